@@ -1,0 +1,3 @@
+//! Example programs for stm-atm.
+
+#![forbid(unsafe_code)]

@@ -1,0 +1,3 @@
+//! Await stm-atm transactions on any executor.
+
+#![forbid(unsafe_code)]

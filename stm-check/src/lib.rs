@@ -1,0 +1,3 @@
+//! Opacity checking, a reference machine and generated programs for stm-atm.
+
+#![forbid(unsafe_code)]

@@ -1,0 +1,1 @@
+//! Transactional variables and isolated transactions: the core of stm-atm.

@@ -1,0 +1,3 @@
+//! Tests across the stm-atm crates.
+
+#![forbid(unsafe_code)]
