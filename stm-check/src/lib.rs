@@ -1,3 +1,5 @@
 //! Opacity checking, a reference machine and generated programs for stm-atm.
 
 #![forbid(unsafe_code)]
+
+pub mod explorer;
