@@ -1,0 +1,34 @@
+//! The command line. Each subcommand has a file with its `Args` and its `run`.
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A subcommand's exit status, or the message for input that it refuses (exit status 2).
+type Status = Result<ExitCode, String>;
+
+/// Checks transactional programs and their histories.
+#[derive(Parser)]
+#[command(name = "stm-check", version)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+impl Command {
+    fn run(self) -> Status {
+        match self {}
+    }
+}
+
+impl Cli {
+    pub(crate) fn run(self) -> ExitCode {
+        self.command.run().unwrap_or_else(|message| {
+            eprintln!("error: {message}");
+            ExitCode::from(2)
+        })
+    }
+}
