@@ -1,0 +1,98 @@
+//! How a run of a program ended.
+
+use std::fmt;
+
+use super::Program;
+
+/// How one transaction ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Ending {
+    /// It committed with this result. Prints as `5`.
+    Returned(i64),
+    /// It threw this value. Prints as `throw 5`.
+    Threw(i64),
+    /// It threw a fresh variable, which holds this value after the abort. Prints as `leak 5`.
+    Leaked(i64),
+    /// Prints as `cancelled`.
+    Cancelled,
+    /// It still waited when the run ended, so it is its thread's last. Prints as `blocked`.
+    Blocked,
+}
+
+impl fmt::Display for Ending {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Returned(value) => write!(f, "{value}"),
+            Self::Threw(value) => write!(f, "throw {value}"),
+            Self::Leaked(value) => write!(f, "leak {value}"),
+            Self::Cancelled => f.write_str("cancelled"),
+            Self::Blocked => f.write_str("blocked"),
+        }
+    }
+}
+
+/// The end of a run, as one line: `x=1 y=0 | a: 0, throw 7, 5 | b: blocked`.
+///
+/// Outcomes are compared and ordered by the bytes of that line.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Outcome {
+    line: String,
+    values: Vec<i64>,
+    endings: Vec<Vec<Ending>>,
+}
+
+impl Outcome {
+    /// An outcome of `program`, from each variable's committed value and each thread's endings,
+    /// in the order declared.
+    ///
+    /// # Panics
+    /// Unless there is one value for each variable and one list for each thread.
+    #[track_caller]
+    pub fn new(program: &Program, values: Vec<i64>, endings: Vec<Vec<Ending>>) -> Self {
+        assert_eq!(values.len(), program.variables.len(), "one value for each variable");
+        assert_eq!(endings.len(), program.threads.len(), "one list of endings for each thread");
+        let variables = program.variables.iter().zip(&values);
+        let variables: Vec<_> = variables.map(|(v, value)| format!("{}={value}", v.name)).collect();
+        let mut line = variables.join(" ");
+        for (thread, endings) in program.threads.iter().zip(&endings) {
+            let endings: Vec<_> = endings.iter().map(Ending::to_string).collect();
+            line += &format!(" | {}: {}", thread.name, endings.join(", "));
+        }
+        Self { line, values, endings }
+    }
+
+    /// The committed value of each variable.
+    pub fn values(&self) -> &[i64] {
+        &self.values
+    }
+
+    /// For each thread, how its transactions ended.
+    pub fn endings(&self) -> &[Vec<Ending>] {
+        &self.endings
+    }
+}
+
+impl Ord for Outcome {
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        self.line.cmp(&other.line)
+    }
+}
+
+impl PartialOrd for Outcome {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.line)
+    }
+}
+
+impl fmt::Debug for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.line, f)
+    }
+}

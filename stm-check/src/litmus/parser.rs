@@ -1,0 +1,315 @@
+//! Reads a program by recursive descent.
+//!
+//! The limits on nesting bound this recursion, and that of everything that later walks the tree.
+
+use std::collections::HashSet;
+use std::str::FromStr;
+
+use super::lexer::{self, Token};
+use super::{
+    Body, Expr, Isolated, MAX_NESTING, MAX_OPERATOR_DEPTH, Open, Operator, ParseError, Place,
+    Program, Thread, Transaction, Variable,
+};
+
+type Parsed<T> = Result<T, ParseError>;
+
+impl Program {
+    /// Reads a program from the contents of a file.
+    ///
+    /// # Errors
+    /// If the bytes are not UTF-8, are not a well-formed program, or pass a limit of this module.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, ParseError> {
+        let tokens = lexer::tokens(bytes)?;
+        Parser { tokens, position: 0, nesting: 0, in_step: false, uses: Vec::new() }.program()
+    }
+}
+
+impl FromStr for Program {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        Self::from_bytes(text.as_bytes())
+    }
+}
+
+struct Parser<'a> {
+    tokens: Vec<(Token<'a>, usize)>,
+    position: usize,
+    nesting: usize,
+    in_step: bool,
+    /// Each use of a variable, with its line. Checked last, since a `var` may follow its uses.
+    uses: Vec<(&'a str, usize)>,
+}
+
+impl<'a> Parser<'a> {
+    fn program(mut self) -> Parsed<Program> {
+        let mut program = Program::default();
+        let (mut variables, mut threads) = (HashSet::new(), HashSet::new());
+        while self.peek(0) != Token::End {
+            if self.eat_word("var") {
+                let name = self.declare("variable", &mut variables)?;
+                self.expect(Token::Symbol("="))?;
+                let negative = self.eat(Token::Symbol("-"));
+                program.variables.push(Variable { name, initial: self.integer(negative)? });
+            } else if self.eat_word("thread") {
+                let name = self.declare("thread", &mut threads)?;
+                program.threads.push(Thread { name, transactions: self.list(Self::transaction)? });
+            } else if !self.eat(Token::Symbol(";")) {
+                return Err(self.expected("`var` or `thread`"));
+            }
+        }
+        match self.uses.iter().find(|(name, _)| !variables.contains(name)) {
+            Some(&(name, line)) => Err(ParseError::new(
+                line,
+                format!("variable {} is not declared", Token::Word(name)),
+            )),
+            None => Ok(program),
+        }
+    }
+
+    fn declare(&mut self, kind: &str, declared: &mut HashSet<&'a str>) -> Parsed<String> {
+        let token @ Token::Word(name) = self.peek(0) else {
+            return Err(self.expected(&format!("the {kind}'s name")));
+        };
+        if !declared.insert(name) {
+            return Err(self.error(format!("{kind} {token} is declared twice")));
+        }
+        self.position += 1;
+        Ok(name.to_owned())
+    }
+
+    fn transaction(&mut self) -> Parsed<Transaction> {
+        let cancellable = self.eat_word("cancellable");
+        let body = if self.eat_word("atomic") {
+            Body::Atomic(self.open_block()?)
+        } else if self.eat_word("atomically") {
+            Body::Atomically(self.step()?)
+        } else {
+            return Err(self.expected("`atomic` or `atomically`"));
+        };
+        Ok(Transaction { cancellable, body })
+    }
+
+    fn open(&mut self) -> Parsed<Open> {
+        if self.peek(1) == Token::Symbol(":=") {
+            Err(self.error("an assignment must be inside `isolated`"))
+        } else if self.eat_word("isolated") {
+            self.step().map(Open::Isolated)
+        } else if self.eat_word("fork") {
+            self.open_block().map(Open::Fork)
+        } else if self.eat_word("throw") {
+            self.expr().map(Open::Throw)
+        } else if self.eat_word("leak") {
+            self.handle().map(Open::Leak)
+        } else if self.eat_word("try") {
+            self.pair("catch", Self::open_block).map(|(body, handler)| Open::Try(body, handler))
+        } else if self.eat_word("if") {
+            self.conditional(Self::open_block, Open::If)
+        } else {
+            Err(self.expected("`isolated`, `fork`, `throw`, `leak`, `try`, `if` or `}`"))
+        }
+    }
+
+    fn isolated(&mut self) -> Parsed<Isolated> {
+        if self.eat_word("either") {
+            self.pair("or", Self::isolated_block).map(|(a, b)| Isolated::Either(a, b))
+        } else if self.eat_word("try") {
+            self.pair("catch", Self::isolated_block).map(|(a, b)| Isolated::Try(a, b))
+        } else if self.eat_word("if") {
+            self.conditional(Self::isolated_block, Isolated::If)
+        } else {
+            self.isolated_without_blocks()
+        }
+    }
+
+    fn isolated_without_blocks(&mut self) -> Parsed<Isolated> {
+        if self.peek(1) == Token::Symbol(":=") {
+            let place = self.place("a variable or a local")?;
+            self.position += 1;
+            Ok(Isolated::Assign(place, self.expr()?))
+        } else if self.eat_word("check") {
+            self.expr().map(Isolated::Check)
+        } else if self.eat_word("retry") {
+            Ok(Isolated::Retry)
+        } else if self.eat_word("throw") {
+            self.expr().map(Isolated::Throw)
+        } else if self.eat_word("leak") {
+            self.handle().map(Isolated::Leak)
+        } else if self.eat_word("new") {
+            let handle = self.handle()?;
+            self.expect(Token::Symbol("="))?;
+            Ok(Isolated::New(handle, self.expr()?))
+        } else {
+            Err(self.expected(
+                "an assignment with `:=`, `check`, `retry`, `throw`, `either`, `try`, `if`, \
+                 `new`, `leak` or `}`",
+            ))
+        }
+    }
+
+    fn step(&mut self) -> Parsed<Vec<Isolated>> {
+        self.in_step = true;
+        let block = self.isolated_block();
+        self.in_step = false;
+        block
+    }
+
+    fn open_block(&mut self) -> Parsed<Vec<Open>> {
+        self.nested(|parser| parser.list(Self::open))
+    }
+
+    fn isolated_block(&mut self) -> Parsed<Vec<Isolated>> {
+        self.nested(|parser| parser.list(Self::isolated))
+    }
+
+    fn list<T>(&mut self, item: fn(&mut Self) -> Parsed<T>) -> Parsed<Vec<T>> {
+        let opened = self.line();
+        self.expect(Token::Symbol("{"))?;
+        let mut items = Vec::new();
+        while !self.eat(Token::Symbol("}")) {
+            if self.peek(0) == Token::End {
+                return Err(self.error(format!("the `{{` on line {opened} is never closed")));
+            } else if !self.eat(Token::Symbol(";")) {
+                items.push(item(self)?);
+            }
+        }
+        Ok(items)
+    }
+
+    fn pair<T>(&mut self, between: &'a str, block: fn(&mut Self) -> Parsed<T>) -> Parsed<(T, T)> {
+        let first = block(self)?;
+        self.expect(Token::Word(between))?;
+        Ok((first, block(self)?))
+    }
+
+    fn conditional<T>(
+        &mut self,
+        block: fn(&mut Self) -> Parsed<Vec<T>>,
+        build: fn(Expr, Vec<T>, Vec<T>) -> T,
+    ) -> Parsed<T> {
+        let (condition, then) = (self.expr()?, block(self)?);
+        let otherwise = if self.eat_word("else") { block(self)? } else { Vec::new() };
+        Ok(build(condition, then, otherwise))
+    }
+
+    fn expr(&mut self) -> Parsed<Expr> {
+        self.binary(0).map(|(expr, _)| expr)
+    }
+
+    /// An expression of operators no looser than `loosest`, and its depth in operators.
+    fn binary(&mut self, loosest: u8) -> Parsed<(Expr, usize)> {
+        let (mut left, mut depth) = self.operand()?;
+        while let Some(operator) = Operator::ALL.into_iter().find(|operator| {
+            self.peek(0) == Token::Symbol(operator.symbol()) && operator.precedence() >= loosest
+        }) {
+            self.position += 1;
+            let (right, right_depth) =
+                self.nested(|parser| parser.binary(operator.precedence() + 1))?;
+            depth = self.deeper(depth.max(right_depth))?;
+            left = Expr::Binary(Box::new(left), operator, Box::new(right));
+        }
+        Ok((left, depth))
+    }
+
+    fn operand(&mut self) -> Parsed<(Expr, usize)> {
+        let negative = self.eat(Token::Symbol("-"));
+        if let Token::Digits(_) = self.peek(0) {
+            Ok((Expr::Int(self.integer(negative)?), 0))
+        } else if negative {
+            let (operand, depth) = self.nested(Self::operand)?;
+            Ok((Expr::Negate(Box::new(operand)), self.deeper(depth)?))
+        } else if self.eat(Token::Symbol("(")) {
+            let inner = self.nested(|parser| parser.binary(0))?;
+            self.expect(Token::Symbol(")"))?;
+            Ok(inner)
+        } else {
+            Ok((Expr::Read(self.place("an expression")?), 0))
+        }
+    }
+
+    fn place(&mut self, wanted: &str) -> Parsed<Place> {
+        let place = match self.peek(0) {
+            Token::Local(name) => Place::Local(name.to_owned()),
+            token @ (Token::Word(_) | Token::Handle(_)) if !self.in_step => {
+                let cause = format!("outside `isolated` only locals may be read, not {token}");
+                return Err(self.error(cause));
+            }
+            Token::Word(name) => {
+                self.uses.push((name, self.line()));
+                Place::Variable(name.to_owned())
+            }
+            Token::Handle(name) => Place::Fresh(name.to_owned()),
+            _ => return Err(self.expected(wanted)),
+        };
+        self.position += 1;
+        Ok(place)
+    }
+
+    fn handle(&mut self) -> Parsed<String> {
+        let Token::Handle(name) = self.peek(0) else {
+            return Err(self.expected("a handle such as `@cell`"));
+        };
+        self.position += 1;
+        Ok(name.to_owned())
+    }
+
+    fn integer(&mut self, negative: bool) -> Parsed<i64> {
+        let token @ Token::Digits(digits) = self.peek(0) else {
+            return Err(self.expected("an integer"));
+        };
+        let value = format!("{}{digits}", if negative { "-" } else { "" }).parse();
+        let value = value.map_err(|_| self.error(format!("{token} does not fit in 64 bits")))?;
+        self.position += 1;
+        Ok(value)
+    }
+
+    fn nested<T>(&mut self, inner: impl FnOnce(&mut Self) -> Parsed<T>) -> Parsed<T> {
+        if self.nesting == MAX_NESTING {
+            return Err(self.error(format!("nesting is deeper than the limit of {MAX_NESTING}")));
+        }
+        self.nesting += 1;
+        let parsed = inner(self);
+        self.nesting -= 1;
+        parsed
+    }
+
+    fn deeper(&self, depth: usize) -> Parsed<usize> {
+        if depth == MAX_OPERATOR_DEPTH {
+            let cause = format!("a chain of operators passes the limit of {MAX_OPERATOR_DEPTH}");
+            return Err(self.error(cause));
+        }
+        Ok(depth + 1)
+    }
+
+    fn peek(&self, ahead: usize) -> Token<'a> {
+        self.tokens.get(self.position + ahead).map_or(Token::End, |&(token, _)| token)
+    }
+
+    fn eat(&mut self, token: Token<'a>) -> bool {
+        let found = self.peek(0) == token;
+        self.position += usize::from(found);
+        found
+    }
+
+    /// A word before `:=` names a variable, whatever it spells.
+    fn eat_word(&mut self, keyword: &'a str) -> bool {
+        self.peek(1) != Token::Symbol(":=") && self.eat(Token::Word(keyword))
+    }
+
+    fn expect(&mut self, token: Token<'a>) -> Parsed<()> {
+        if self.eat(token) { Ok(()) } else { Err(self.expected(&token.to_string())) }
+    }
+
+    fn expected(&self, wanted: &str) -> ParseError {
+        self.error(format!("expected {wanted}, found {}", self.peek(0)))
+    }
+
+    fn error(&self, cause: impl Into<String>) -> ParseError {
+        ParseError::new(self.line(), cause)
+    }
+
+    /// `End` is never eaten, so there is always a current token.
+    fn line(&self) -> usize {
+        self.tokens[self.position].1
+    }
+}
