@@ -4,3 +4,4 @@
 
 pub mod explorer;
 pub mod litmus;
+pub mod reference;

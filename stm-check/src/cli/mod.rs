@@ -1,5 +1,7 @@
 //! The command line. Each subcommand has a file with its `Args` and its `run`.
 
+mod explore;
+
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -16,11 +18,16 @@ pub(crate) struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Print every outcome that a litmus program may have
+    Explore(explore::Args),
+}
 
 impl Command {
     fn run(self) -> Status {
-        match self {}
+        match self {
+            Self::Explore(args) => explore::run(args),
+        }
     }
 }
 

@@ -1,0 +1,208 @@
+//! The reference machine: every outcome that a litmus program may have.
+//!
+//! It follows Figures 3 to 7 of Miculan and Peressotti, *Software Transactional Memory with
+//! Interactions*, with the decisions listed in `docs/litmus.md`, and shares no logic with the
+//! engine.
+//!
+//! ```
+//! use stm_check::reference::{DEFAULT_LIMIT, explore};
+//!
+//! let program = "
+//!     var asked = 0  var answered = 0
+//!     thread master { atomic { isolated { asked := 1 } isolated { check answered } } }
+//!     thread worker { atomically { check asked; answered := 1 } }
+//! ";
+//! let report = explore(&program.parse()?, DEFAULT_LIMIT)?;
+//! let lines: Vec<_> = report.outcomes.iter().map(ToString::to_string).collect();
+//! assert_eq!(lines, ["asked=1 answered=1 | master: 0 | worker: 0"]);
+//! assert!(report.needs_merge);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Rounds
+//!
+//! A run is explored as a series of *rounds*. In each, the waiting transactions start afresh on
+//! the committed state and step in any order until one group commits or aborts; the work of the
+//! other groups is dropped. Dropping is allowed, since any group may be rolled back at any time.
+//! It loses no outcome, since nothing that a live group has touched can change under it, so its
+//! steps can all be moved to just before its end.
+
+mod budget;
+mod participant;
+mod round;
+mod step;
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use self::budget::Budget;
+use self::round::{Exit, Round};
+use self::step::Layout;
+use crate::explorer::{System, TooManyStates};
+use crate::litmus::{Body, Ending, Outcome, Program, Transaction};
+
+/// The limit on states of `stm-check explore`, unless it is given another.
+pub const DEFAULT_LIMIT: usize = 2_000_000;
+
+/// What a program can do.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Report {
+    /// Every allowed outcome, sorted bytewise.
+    pub outcomes: BTreeSet<Outcome>,
+    /// How many states counted towards the limit.
+    pub states: usize,
+    /// At some point a transaction can commit with partners, and cannot alone.
+    pub needs_merge: bool,
+    /// At some point everyone waiting can block alone, and a commit is possible, but other orders
+    /// or subsets get stuck.
+    pub needs_search: bool,
+    /// Some transaction can throw.
+    pub aborts: bool,
+    /// Some transaction can throw after it has merged, so that its partners start again.
+    pub aborts_partner: bool,
+}
+
+/// Finds every outcome of `program`.
+///
+/// # Errors
+/// If that takes more than `limit` states. A state of over a hundred values counts as several.
+///
+/// # Panics
+/// May panic if the program is not [well formed](Program).
+pub fn explore(program: &Program, limit: usize) -> Result<Report, TooManyStates> {
+    let machine = Machine {
+        program,
+        layout: program.variables.iter().map(|variable| &*variable.name).zip(0..).collect(),
+        budget: Budget::new(limit),
+        rounds: RefCell::default(),
+        report: RefCell::default(),
+    };
+    machine.budget.search(&machine, |_, _| false)?;
+    Ok(Report { states: machine.budget.spent(), ..machine.report.take() })
+}
+
+struct Machine<'a> {
+    program: &'a Program,
+    layout: Layout<'a>,
+    budget: Budget,
+    /// Earlier results do not affect a round, so many states share one.
+    rounds: RefCell<FxHashMap<RoundKey, Rc<Options>>>,
+    report: RefCell<Report>,
+}
+
+/// The committed values, and how many transactions each thread has ended.
+type RoundKey = (Vec<i64>, Vec<usize>);
+
+/// The state between two rounds.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Committed {
+    heap: Vec<i64>,
+    endings: Vec<Vec<Ending>>,
+}
+
+/// What can come of a round. Its exits number the waiting threads only.
+struct Options {
+    exits: FxHashSet<Exit>,
+    run_may_end: bool,
+}
+
+impl<'a> Machine<'a> {
+    fn play(&self, heap: &[i64], waiting: &[&'a Body]) -> Result<Options, TooManyStates> {
+        let round = Round::new(&self.layout, &self.budget, heap, waiting);
+        let mut exits: FxHashSet<_> = round.plain_exits.iter().cloned().collect();
+        let mut gets_stuck = false;
+        self.budget.search(&round, |state, moves| {
+            let mut found = round.exits(state).peekable();
+            gets_stuck |= moves.is_empty() && found.peek().is_none();
+            exits.extend(found);
+            false
+        })?;
+
+        let mut all_can_block = true;
+        for body in waiting {
+            all_can_block = all_can_block && self.can_block_alone(heap, body)?;
+        }
+        let (commits, aborts): (Vec<&Exit>, Vec<&Exit>) =
+            exits.iter().partition(|exit| matches!(exit.endings[0].1, Ending::Returned(_)));
+        let committers = |merged| -> FxHashSet<usize> {
+            let commits = commits.iter().filter(|exit| exit.merged == merged);
+            commits.flat_map(|exit| &exit.endings).map(|&(thread, _)| thread).collect()
+        };
+        let mut report = self.report.borrow_mut();
+        report.needs_merge |= !committers(true).is_subset(&committers(false));
+        report.needs_search |= all_can_block && gets_stuck && !commits.is_empty();
+        report.aborts |= !aborts.is_empty();
+        report.aborts_partner |= aborts.iter().any(|exit| exit.merged);
+        Ok(Options { run_may_end: all_can_block && commits.is_empty(), exits })
+    }
+
+    /// Whether some order of its forks leaves a transaction with no step, commit or abort.
+    fn can_block_alone(&self, heap: &[i64], body: &'a Body) -> Result<bool, TooManyStates> {
+        let round = Round::new(&self.layout, &self.budget, heap, &[body]);
+        if !round.plain_exits.is_empty() {
+            return Ok(false);
+        }
+        let space = self.budget.search(&round, |state, moves| {
+            moves.is_empty() && round.exits(state).next().is_none()
+        })?;
+        Ok(space.found().is_some())
+    }
+
+    fn options(&self, state: &Committed, waiting: &[&'a Transaction]) -> Option<Rc<Options>> {
+        let key = (state.heap.clone(), state.endings.iter().map(Vec::len).collect());
+        let mut rounds = self.rounds.borrow_mut();
+        if let Some(options) = rounds.get(&key) {
+            return Some(options.clone());
+        }
+        let bodies: Vec<_> = waiting.iter().map(|transaction| &transaction.body).collect();
+        let options = Rc::new(self.play(&state.heap, &bodies).ok()?);
+        rounds.insert(key, options.clone());
+        Some(options)
+    }
+}
+
+impl System for Machine<'_> {
+    type State = Committed;
+    type Label = ();
+
+    fn initial(&self) -> Committed {
+        let heap = self.program.variables.iter().map(|variable| variable.initial).collect();
+        Committed { heap, endings: vec![Vec::new(); self.program.threads.len()] }
+    }
+
+    fn successors(&self, state: &Committed, out: &mut Vec<((), Committed)>) {
+        let (threads, waiting): (Vec<usize>, Vec<&Transaction>) = (self.program.threads.iter())
+            .enumerate()
+            .filter_map(|(at, thread)| {
+                Some((at, thread.transactions.get(state.endings[at].len())?))
+            })
+            .unzip();
+        // A round that runs out of budget fails the outer search too.
+        let Some(options) = self.options(state, &waiting) else { return };
+
+        if options.run_may_end {
+            let mut endings = state.endings.clone();
+            threads.iter().for_each(|&thread| endings[thread].push(Ending::Blocked));
+            let outcome = Outcome::new(self.program, state.heap.clone(), endings);
+            self.report.borrow_mut().outcomes.insert(outcome);
+        }
+
+        let size =
+            state.heap.len() + state.endings.iter().map(|list| 1 + list.len()).sum::<usize>();
+        let mut advance = |heap: &[i64], ended: &[(usize, Ending)]| {
+            if self.budget.affords(size) {
+                let mut endings = state.endings.clone();
+                ended.iter().for_each(|&(at, ending)| endings[threads[at]].push(ending));
+                out.push(((), Committed { heap: heap.to_vec(), endings }));
+            }
+        };
+        options.exits.iter().for_each(|exit| advance(&exit.heap, &exit.endings));
+        for at in (0..waiting.len()).filter(|&at| waiting[at].cancellable) {
+            advance(&state.heap, &[(at, Ending::Cancelled)]);
+        }
+    }
+}

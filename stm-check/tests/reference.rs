@@ -1,0 +1,173 @@
+//! The reference machine and `stm-check explore`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use stm_check::reference::{DEFAULT_LIMIT, Report, explore};
+
+fn report(text: &str) -> Report {
+    explore(&text.parse().unwrap(), DEFAULT_LIMIT).unwrap()
+}
+
+#[track_caller]
+fn assert_outcomes(text: &str, expected: &[&str]) {
+    let lines: Vec<_> = report(text).outcomes.iter().map(ToString::to_string).collect();
+    assert_eq!(lines, expected);
+}
+
+fn litmus(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/litmus").join(name)
+}
+
+fn command(file: &Path, options: &[&str]) -> Output {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_stm-check"));
+    command.arg("explore").arg(file).args(options).output().unwrap()
+}
+
+#[test]
+fn the_command_prints_every_outcomes_file() {
+    let files = fs::read_dir(litmus("")).unwrap().map(|entry| entry.unwrap().path());
+    let programs: Vec<_> = files.filter(|path| path.extension() == Some("atm".as_ref())).collect();
+    assert!(!programs.is_empty());
+    for program in programs {
+        let output = command(&program, &[]);
+        let expected = fs::read_to_string(program.with_extension("outcomes")).unwrap();
+        assert!(output.status.success(), "{program:?}");
+        assert_eq!(String::from_utf8(output.stdout).unwrap(), expected, "{program:?}");
+    }
+}
+
+#[test]
+fn the_command_refuses_with_status_2_and_no_outcomes() {
+    let bad = Path::new(env!("CARGO_TARGET_TMPDIR")).join("bad.atm");
+    fs::write(&bad, "var x = 0\nvar y").unwrap();
+    for (output, message) in [
+        (command(&bad, &[]), "line 2: expected `=`"),
+        (command(&litmus("absent.atm"), &[]), "cannot read"),
+        (command(&litmus("barrier.atm"), &["--max-states", "10"]), "more than 10 states"),
+    ] {
+        assert_eq!((output.status.code(), &output.stdout[..]), (Some(2), &[][..]));
+        assert!(String::from_utf8(output.stderr).unwrap().contains(message), "{message}");
+    }
+}
+
+#[test]
+fn a_limit_gives_the_whole_answer_or_none() {
+    let program = fs::read_to_string(litmus("foreign-abort.atm")).unwrap().parse().unwrap();
+    let whole = explore(&program, usize::MAX).unwrap();
+    for limit in 0..whole.states {
+        assert_eq!(explore(&program, limit).unwrap_err().limit, limit);
+    }
+    assert_eq!(explore(&program, 2 * whole.states), Ok(whole));
+}
+
+#[test]
+fn a_very_wide_program_is_refused_before_it_fills_memory() {
+    let text = format!("thread a {{ atomic {{ {} }} }}", "fork { isolated { } }".repeat(20_000));
+    assert!(explore(&text.parse().unwrap(), 10_000).is_err());
+}
+
+#[test]
+fn outcomes_are_sorted_as_bytes_not_as_numbers() {
+    assert_outcomes(
+        "var x = 0 thread a { atomically { x := 9 } } thread b { atomically { x := 10 } }",
+        &["x=10 | a: 0 | b: 0", "x=9 | a: 0 | b: 0"],
+    );
+}
+
+#[test]
+fn a_possible_throw_does_not_keep_a_run_going_but_a_possible_commit_does() {
+    let race = |ending| {
+        format!(
+            "var x = 0 thread a {{ atomic {{
+               fork {{ isolated {{ x := 1 }} }} isolated {{ check x == 0 }} {ending}
+             }} }}"
+        )
+    };
+    assert_outcomes(&race("throw 3"), &["x=0 | a: blocked", "x=0 | a: throw 3"]);
+    assert_outcomes(&race(""), &["x=1 | a: 0"]);
+}
+
+#[test]
+fn writes_can_be_seen_until_the_abort() {
+    assert_outcomes(
+        "var x = 0
+         thread a { atomic { isolated { x := 1 } throw 1 } }
+         thread b { atomically { check x; throw 2 } }",
+        &["x=0 | a: throw 1 | b: blocked", "x=0 | a: throw 1 | b: throw 2"],
+    );
+}
+
+#[test]
+fn any_fork_may_throw_first_with_its_own_copy_of_the_locals() {
+    assert_outcomes(
+        "var x = 0 thread a { atomic {
+           isolated { $n := 1 } fork { throw $n } isolated { $n := 2 } throw $n
+         } }",
+        &["x=0 | a: throw 1", "x=0 | a: throw 2"],
+    );
+}
+
+#[test]
+fn a_plain_transaction_that_need_not_wait_is_nobodys_partner() {
+    let with = |kind| {
+        format!(
+            "var x = 0 var y = 0
+             thread a {{ atomic {{ isolated {{ x := 1 }} isolated {{ check y }} }} }}
+             thread b {{ {kind} }}"
+        )
+    };
+    let alone = "x=0 y=0 | a: blocked | b: 0";
+    assert_outcomes(&with("atomically { y := x }"), &[alone]);
+    assert_outcomes(&with("atomic { isolated { y := x } }"), &[alone, "x=1 y=1 | a: 0 | b: 0"]);
+}
+
+#[test]
+fn a_leaked_variable_keeps_what_was_written_where_it_was_created() {
+    for (transaction, values) in [
+        ("atomically { new @c = 1; @c := 2; leak @c }", &[2][..]),
+        ("atomically { new @c = 1; either { @c := 2; retry } or { leak @c } }", &[1]),
+        ("atomically { try { new @c = 1; throw 0 } catch { leak @c } }", &[0]),
+        ("atomically { @c := @c + 3; leak @c }", &[3]),
+        ("atomic { isolated { new @c = 1 } isolated { @c := 2 } leak @c }", &[2]),
+        ("atomic { isolated { new @c = 1 } isolated { @c := 2; leak @c } }", &[1]),
+        ("atomic { isolated { new @c = 1 } fork { isolated { @c := 2 } } leak @c }", &[1, 2]),
+        ("atomic { isolated { new @c = 1 } fork { isolated { new @c = 2 } } leak @c }", &[1]),
+    ] {
+        let lines: Vec<_> = values.iter().map(|value| format!("x=0 | a: leak {value}")).collect();
+        let lines: Vec<_> = lines.iter().map(String::as_str).collect();
+        assert_outcomes(&format!("var x = 0 thread a {{ {transaction} }}"), &lines);
+    }
+}
+
+#[test]
+fn a_cancelled_transaction_leaves_nothing_and_its_thread_goes_on() {
+    assert_outcomes(
+        "var x = 0
+         thread a { cancellable atomic { isolated { x := 1 } isolated { check x == 2 } }
+                    cancellable atomically { retry } }
+         thread b { atomically { check x == 1; x := 2 } }",
+        &[
+            "x=0 | a: cancelled, blocked | b: blocked",
+            "x=0 | a: cancelled, cancelled | b: blocked",
+            "x=2 | a: 0, blocked | b: 0",
+            "x=2 | a: 0, cancelled | b: 0",
+        ],
+    );
+}
+
+#[test]
+fn the_report_tells_what_a_program_exercises() {
+    for (name, expected) in [
+        ("write-skew", [false, false, false, false]),
+        ("request-response", [true, false, false, false]),
+        ("one-order-works", [true, true, false, false]),
+        ("fork-order", [false, true, false, false]),
+        ("fork-throws", [false, false, true, false]),
+        ("foreign-abort", [true, false, true, true]),
+    ] {
+        let r = report(&fs::read_to_string(litmus(name).with_extension("atm")).unwrap());
+        assert_eq!([r.needs_merge, r.needs_search, r.aborts, r.aborts_partner], expected, "{name}");
+    }
+}
