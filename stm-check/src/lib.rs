@@ -3,5 +3,7 @@
 #![forbid(unsafe_code)]
 
 pub mod explorer;
+pub mod history;
 pub mod litmus;
+pub mod opacity;
 pub mod reference;

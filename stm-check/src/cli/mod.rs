@@ -1,6 +1,7 @@
 //! The command line. Each subcommand has a file with its `Args` and its `run`.
 
 mod explore;
+mod history;
 
 use std::process::ExitCode;
 
@@ -21,12 +22,15 @@ pub(crate) struct Cli {
 enum Command {
     /// Print every outcome that a litmus program may have
     Explore(explore::Args),
+    /// Judge a history: is it opaque?
+    History(history::Args),
 }
 
 impl Command {
     fn run(self) -> Status {
         match self {
             Self::Explore(args) => explore::run(args),
+            Self::History(args) => history::run(args),
         }
     }
 }
