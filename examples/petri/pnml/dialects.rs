@@ -1,0 +1,199 @@
+//! What the labels of a place, a transition or an arc mean in each tool's dialect.
+
+use roxmltree::Node;
+
+use super::Refusal;
+use super::label::{Label, allow_only, quote, refuse};
+use super::xml::{elements, own_text, tag};
+
+/// These two leave a `u64` room for 2^31 firings of the heaviest arc.
+const MAX_TOKENS: u64 = i64::MAX as u64;
+pub(super) const MAX_WEIGHT: u64 = u32::MAX as u64;
+
+const OF_PLACES: &str = "initialMarking capacity invariant finalMarking";
+const OF_TRANSITIONS: &str = "timed rate priority delay guard invisible infiniteServer urgent \
+    player distribution value weight firingMode";
+const OF_ARCS: &str = "source target inscription weight type arctype tagged arcpath";
+
+/// Of two enabled transitions, only the one of higher rank may fire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Rank {
+    Timed,
+    Immediate { priority: Option<u64> },
+}
+
+/// Reads the nodes of one net.
+pub(super) struct NodeReader {
+    untimed: bool,
+    /// The one class of PIPE's tokens that the net may use.
+    colour: Option<String>,
+}
+
+const TIMING: &str = "which is a constraint on time or priority (--untimed ignores it)";
+const ANY_TIME: &str = "[0,inf) [0,inf[ [0,infty) [0,w[";
+
+impl NodeReader {
+    pub(super) fn new(untimed: bool) -> Self {
+        NodeReader { untimed, colour: None }
+    }
+
+    /// A place's initial tokens, and its capacity if it has one.
+    pub(super) fn place(&mut self, place: Node) -> Result<(u64, Option<u64>), Refusal> {
+        allow_only(place, OF_PLACES)?;
+        if let Some(invariant) = Label::find(place, "invariant")? {
+            self.require_timeless(&invariant, invariant.is_one_of("<inf"))?;
+        }
+        let tokens = match Label::find(place, "initialMarking")? {
+            Some(marking) => self.count(&marking, MAX_TOKENS)?,
+            None => 0,
+        };
+        let mut capacities = Vec::new();
+        for holder in [place].into_iter().chain(tool_blocks(place)) {
+            if let Some(capacity) = Label::find(holder, "capacity")?
+                && !capacity.is_one_of("inf infinity")
+            {
+                capacities.push(capacity.number(&capacity.text, u64::MAX)?);
+            }
+        }
+        // PIPE writes 0 for no limit.
+        Ok((tokens, capacities.into_iter().filter(|&capacity| capacity != 0).min()))
+    }
+
+    pub(super) fn transition(&self, transition: Node) -> Result<Rank, Refusal> {
+        allow_only(transition, OF_TRANSITIONS)?;
+        if let Some(guard) = Label::find(transition, "guard")?.filter(|g| !g.is_one_of("true")) {
+            return Err(guard.refuse("which belongs to coloured (high-level) nets"));
+        }
+        if self.untimed {
+            return Ok(Rank::Timed);
+        }
+        for delay in elements(transition).filter(|label| tag(*label) == "delay") {
+            let (at, text) = (delay, interval(delay));
+            let delay = Label { owner: transition, at, name: "delay", text };
+            self.require_timeless(&delay, delay.text.is_empty() || delay.is_one_of(ANY_TIME))?;
+        }
+        if transition.has_attribute("delay") {
+            return Err(refuse(transition, &format!("has a delay, {TIMING}")));
+        }
+        // A positive rate only makes an order likelier or rarer.
+        if let Some(rate) = Label::find(transition, "rate")? {
+            self.require_timeless(&rate, !rate.text.parse().is_ok_and(|rate: f64| rate <= 0.0))?;
+        }
+        match Label::find(transition, "timed")? {
+            Some(timed) if timed.is_one_of("true 1") => return Ok(Rank::Timed),
+            Some(timed) if !timed.is_one_of("false 0") => {
+                return Err(timed.refuse("which is neither true nor false"));
+            }
+            _ => {}
+        }
+        let priority = Label::find(transition, "priority")?;
+        let priority = priority.map(|label| label.number(&label.text, u64::MAX)).transpose()?;
+        Ok(Rank::Immediate { priority })
+    }
+
+    /// An ordinary arc's weight.
+    pub(super) fn arc(&mut self, arc: Node) -> Result<u64, Refusal> {
+        for name in ["type", "arctype"] {
+            if let Some(kind) = Label::find(arc, name)?
+                && !kind.is_one_of("normal regular timed")
+            {
+                return Err(kind.refuse("but only ordinary arcs can be run"));
+            }
+        }
+        if let Some(kind) = special_kind_in_tool_blocks(arc) {
+            return Err(refuse(
+                arc,
+                &format!("is marked {kind}, but only ordinary arcs can be run"),
+            ));
+        }
+        allow_only(arc, OF_ARCS)?;
+        if let Some(tagged) = Label::find(arc, "tagged")?.filter(|t| !t.is_one_of("false")) {
+            return Err(tagged.refuse("and a tagged token is a second colour"));
+        }
+        let mut inscription = Label::find(arc, "inscription")?;
+        // TAPAAL's inscription is the ages of the tokens that the arc may take, or a constant 1.
+        if let Some(ages) = inscription.take_if(|label| label.text.starts_with(['[', '(', ']'])) {
+            self.require_timeless(&ages, ages.is_one_of(ANY_TIME))?;
+        }
+        let label = match (Label::find(arc, "weight")?, inscription) {
+            (Some(weight), Some(other)) if other.text != "1" && other.text != weight.text => {
+                return Err(weight.refuse(&format!("but the inscription {}", quote(&other.text))));
+            }
+            (Some(label), _) | (None, Some(label)) => label,
+            // As a label, so that it counts as a token of the default colour.
+            (None, None) => Label { owner: arc, at: arc, name: "weight", text: "1".to_owned() },
+        };
+        match self.count(&label, MAX_WEIGHT)? {
+            0 => Err(label.refuse("but a weight must be at least 1")),
+            weight => Ok(weight),
+        }
+    }
+
+    fn require_timeless(&self, label: &Label, timeless: bool) -> Result<(), Refusal> {
+        if timeless || self.untimed { Ok(()) } else { Err(label.refuse(TIMING)) }
+    }
+
+    /// A number of tokens: `3`, or PIPE's list of colours and numbers, `Default,3,Red,0`.
+    fn count(&mut self, label: &Label, max: u64) -> Result<u64, Refusal> {
+        let mut parts: Vec<&str> = label.text.split(',').map(str::trim).collect();
+        if parts.len() == 1 {
+            parts.insert(0, "Default");
+        }
+        let mut total = 0;
+        for pair in parts.chunks(2) {
+            // Without a letter in the colour, `1,000` would be no tokens of the colour `1`.
+            let (colour, count) = match *pair {
+                [colour, count] if colour.contains(char::is_alphabetic) => (colour, count),
+                _ => return Err(label.refuse("which is not a whole number")),
+            };
+            let count = label.number(count, max)?;
+            if count == 0 {
+                continue;
+            }
+            let first = self.colour.get_or_insert_with(|| colour.to_owned());
+            if first != colour {
+                let colours = format!("{} and {}", quote(first), quote(colour));
+                return Err(label.refuse(&format!("so the net is coloured: it uses {colours}")));
+            }
+            if total != 0 {
+                return Err(label.refuse("which counts one colour twice"));
+            }
+            total = count;
+        }
+        Ok(total)
+    }
+}
+
+fn tool_blocks<'a>(node: Node<'a, 'a>) -> impl Iterator<Item = Node<'a, 'a>> {
+    elements(node).filter(|element| tag(*element) == "toolspecific")
+}
+
+/// Some editors stay within the standard by hiding an arc's kind in their own block.
+fn special_kind_in_tool_blocks(arc: Node) -> Option<&'static str> {
+    let parts = tool_blocks(arc).flat_map(|block| block.descendants()).filter(Node::is_element);
+    parts.filter(|part| own_text(*part) != "false").find_map(|part| {
+        let text = own_text(part);
+        let values =
+            part.attributes().map(|a| if a.value() == "true" { a.name() } else { a.value() });
+        let words: Vec<_> = values.chain([tag(part), &text]).map(str::to_lowercase).collect();
+        ["inhibitor", "reset", "read", "test"]
+            .into_iter()
+            .find(|kind| words.iter().any(|word| word.trim_end_matches("arc").trim_end() == *kind))
+    })
+}
+
+/// TINA's MathML interval as `[0,infty)`, or else all the text in `delay`.
+fn interval(delay: Node) -> String {
+    let bounds = delay.descendants().filter(Node::is_element).filter_map(|part| {
+        let text = if tag(part) == "infinity" { "inf".to_owned() } else { own_text(part) };
+        (!text.is_empty()).then_some(text)
+    });
+    let bounds = bounds.collect::<Vec<_>>().join(",");
+    let Some(interval) = delay.descendants().find(|part| tag(*part) == "interval") else {
+        return bounds;
+    };
+    let closure = interval.attribute("closure").unwrap_or("closed");
+    let open = if closure.starts_with("open") { '(' } else { '[' };
+    let close = if closure.ends_with("open") || bounds.contains("inf") { ')' } else { ']' };
+    format!("{open}{bounds}{close}")
+}

@@ -1,0 +1,287 @@
+use super::*;
+use crate::net::Flow;
+
+/// `body` starts on line 2.
+fn document(body: &str) -> String {
+    format!("<pnml><net id='n'>\n{body}\n</net></pnml>")
+}
+
+/// A place `p`, a transition `t` and an arc `a` between them, with these labels, on lines 2 to 4.
+fn labelled(place: &str, transition: &str, arc: &str) -> String {
+    document(&format!(
+        "<place id='p'>{place}</place>\n<transition id='t'>{transition}</transition>\n\
+         <arc id='a' source='p' target='t'>{arc}</arc>"
+    ))
+}
+
+fn marked(tokens: &str) -> String {
+    labelled(&format!("<initialMarking><text>{tokens}</text></initialMarking>"), "", "")
+}
+
+/// The net in one line, as in `p=1 q=0 | t: 2p -> 1q`.
+#[track_caller]
+fn summary_with(text: impl AsRef<[u8]>, options: &Options) -> String {
+    let net = read(text.as_ref(), options).unwrap();
+    let flows = |flows: &[Flow]| -> String {
+        flows.iter().map(|flow| format!(" {}{}", flow.weight, net.places[flow.place].id)).collect()
+    };
+    let places: Vec<_> = net.places.iter().map(|p| format!("{}={}", p.id, p.initial)).collect();
+    let transitions = (net.transitions.iter())
+        .map(|t| format!(" | {}:{} ->{}", t.id, flows(&t.inputs), flows(&t.outputs)));
+    places.join(" ") + &transitions.collect::<String>()
+}
+
+#[track_caller]
+fn summary(text: impl AsRef<[u8]>) -> String {
+    summary_with(text, &Options::default())
+}
+
+#[track_caller]
+fn assert_refused(text: impl AsRef<[u8]>, line: usize, cause: &str) {
+    let refusal = read(text.as_ref(), &Options::default()).unwrap_err();
+    assert!(refusal.line == line && refusal.cause.contains(cause), "{refusal}");
+}
+
+#[test]
+fn pages_and_references_make_one_net_and_parallel_arcs_add_up() {
+    let text = document(
+        "<page id='outer'>
+           <arc id='a' source='far' target='rt'><inscription><text> 2 </text></inscription></arc>
+           <referencePlace id='far' ref='near'/><referenceTransition id='rt' ref='t'/>
+           <page id='inner'><referencePlace id='near' ref='p'/><transition id='t'/></page>
+           <place id='p'><initialMarking><text>1<!-- -->2</text></initialMarking></place>
+           <arc id='b' source='p' target='t'/><arc id='b' source='t' target='near'/>
+           <toolspecific tool='x'><place id='hidden'/></toolspecific>
+         </page>
+         <finalmarkings><marking><place idref='p'><text>9</text></place></marking></finalmarkings>",
+    );
+    assert_eq!(summary(text), "p=12 | t: 3p -> 1p");
+}
+
+#[test]
+fn names_fall_back_to_ids() {
+    let text = labelled("<name><value>idle</value></name>", "<name><text/></name>", "");
+    let net = read(text.as_bytes(), &Options::default()).unwrap();
+    assert_eq!([&net.name, &net.places[0].name, &net.transitions[0].name], ["n", "idle", "t"]);
+}
+
+#[test]
+fn each_spelling_of_a_count_is_read() {
+    for value in [
+        "<text>3</text>",
+        "<value>3</value><graphics><offset x='1'/></graphics>",
+        "<value>Default,3</value>",
+        "<value>Red,0,Black,3</value>",
+        "<text><![CDATA[+3]]></text><toolspecific><tokengraphics/></toolspecific>",
+        "3",
+    ] {
+        let marking = format!("<initialMarking>{value}</initialMarking>");
+        let text = labelled(&marking, "", &format!("<inscription>{value}</inscription>"));
+        assert_eq!(summary(text), "p=3 | t: 3p ->", "{value}");
+    }
+    let empty = labelled("<initialMarking><value/></initialMarking>", "", "<inscription/>");
+    assert_eq!(summary(empty), "p=0 | t: 1p ->");
+}
+
+#[test]
+fn tapaal_attributes_are_labels() {
+    let text = document(
+        "<place id='p' initialMarking='4' invariant='&lt; inf' positionX='1'/>
+         <transition id='t' priority='0' urgent='false' angle='0'/>
+         <arc id='a' source='p' target='t' type='timed' inscription='[0,inf)' weight='3'/>
+         <arc id='b' source='t' target='p' type='normal' inscription='1' weight='2'/>",
+    );
+    assert_eq!(summary(&text), "p=4 | t: 3p -> 2p");
+    assert_refused(text.replace("[0,inf)", "[2,inf)"), 4, "constraint on time");
+    assert_refused(text.replace("&lt; inf", "&lt;= 5"), 2, "constraint on time");
+    assert_refused(text.replace("'timed'", "'transport'"), 4, "only ordinary arcs");
+    assert_refused(text.replace("inscription='1'", "inscription='7'"), 5, "but the inscription");
+}
+
+#[test]
+fn a_woped_subprocess_replaces_its_transition() {
+    let text = |body: &str| {
+        document(&format!(
+            "<page id='sub'><net><place id='i'/><place id='o'/>{body}</net></page>
+             <place id='i' initialMarking='1'/><place id='o'/><transition id='sub'/>
+             <arc id='a' source='i' target='sub'/><arc id='b' source='sub' target='o'/>"
+        ))
+    };
+    let body = "<transition id='t'/><arc id='a' source='i' target='t'/>\
+                <arc id='b' source='t' target='o'/>";
+    assert_eq!(summary(text(body)), "i=1 o=0 | t: 1i -> 1o");
+    assert_eq!(summary(text("")), "i=1 o=0 | sub: 1i -> 1o");
+    assert_refused(text(body).replace("page id='sub'", "page id='x'"), 2, "no transition's");
+}
+
+#[test]
+fn encodings_line_endings_and_prologues_do_not_matter() {
+    let text = |encoding: &str| {
+        format!("<?xml version='1.0' encoding='{encoding}'?>\n{}", document("<place id='é'/>"))
+    };
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| -> Vec<u8> {
+        text.encode_utf16().flat_map(bytes).collect()
+    };
+    let latin1 = |text: String| -> Vec<u8> { text.chars().map(|c| c as u8).collect() };
+    for bytes in [
+        latin1(text("ISO-8859-1")),
+        utf16(&format!("\u{feff}{}", text("UTF-16")), u16::to_le_bytes),
+        utf16(&text("UTF-16"), u16::to_be_bytes),
+        format!("\u{feff}\n\t\n{}", text("UTF-8")).replace('\n', "\r\n").into(),
+        text("UTF-8").replace("<pnml>", "<!DOCTYPE pnml SYSTEM 'pnml.dtd'><pnml>").into(),
+        "<x:pnml xmlns:x='u'><x:net><x:place id='é'/></x:net></x:pnml>".into(),
+    ] {
+        assert_eq!(summary(bytes), "é=0");
+    }
+    assert_refused(latin1(text("UTF-8")), 3, "not UTF-8");
+    assert_refused(text("Klingon"), 1, "\"Klingon\" is unknown");
+    assert_refused(format!("\r\r\n{}", text("UTF-8").replace("id='é'", "")), 5, "has no id");
+}
+
+#[test]
+fn bad_numbers_are_refused() {
+    assert_refused(marked("-1"), 2, "negative");
+    assert_refused(marked("9223372036854775808"), 2, "above the limit");
+    assert_refused(marked(&"9".repeat(50)), 2, "above the limit");
+    for text in ["1,000", "1.5", "1.000", "1e3", "two", "1 2", "1`red", "Default,", "#(P0)"] {
+        assert_refused(marked(text), 2, "not a whole number");
+    }
+    let weighted = |weight| labelled("", "", &format!("<inscription>{weight}</inscription>"));
+    assert_refused(weighted(0_u64), 4, "at least 1");
+    assert_refused(weighted(1 << 32), 4, "above the limit");
+    let parallel = "</arc>\n<arc source='p' target='t'/>";
+    assert_refused(weighted(u32::MAX.into()).replace("</arc>", parallel), 5, "parallel arcs");
+    assert_refused(marked("1</text><text>2"), 2, "but also");
+}
+
+#[test]
+fn colours_are_refused() {
+    let symmetric = "id='n' type='http://www.pnml.org/version-2009/grammar/symmetricnet'";
+    assert_refused(marked("1").replace("id='n'", symmetric), 1, "coloured");
+    assert_refused(marked("Red,1,Blue,1"), 2, "coloured");
+    assert_refused(marked("<token>1</token>"), 2, "coloured");
+    assert_refused(labelled("<hlinitialMarking/>", "", ""), 2, "coloured");
+    assert_refused(labelled("", "<condition/>", ""), 3, "coloured");
+    assert_refused(labelled("", "<guard>x &gt; 1</guard>", ""), 3, "coloured");
+    assert_refused(labelled("", "", "<hlinscription/>"), 4, "coloured");
+    let red = "<initialMarking>Red,1</initialMarking>";
+    assert_refused(labelled(red, "", "<inscription>Blue,1</inscription>"), 4, "coloured");
+    assert_refused(labelled(red, "", ""), 4, "coloured");
+}
+
+#[test]
+fn special_arcs_are_refused() {
+    for kind in [
+        "<type value='inhibitor'/>",
+        "<type><text>read</text></type>",
+        "<arctype><text>reset</text></arctype>",
+        "<toolspecific tool='x'><inhibitor/></toolspecific>",
+        "<toolspecific tool='x'><kind>Reset</kind></toolspecific>",
+    ] {
+        assert_refused(labelled("", "", kind), 4, "only ordinary arcs");
+        let ordinary = "<type value='normal'/><toolspecific><reset>false</reset></toolspecific>";
+        assert_eq!(summary(labelled("", "", ordinary)), "p=0 | t: 1p ->");
+    }
+    assert_refused(document("<inhibitorArc source='p' target='t'/>"), 2, "only ordinary arcs");
+}
+
+#[test]
+fn unknown_labels_are_refused() {
+    assert_refused(labelled("<tokens>3</tokens>", "", ""), 2, "\"tokens\", whose effect");
+    assert_refused(labelled("3", "", ""), 2, "outside any label");
+    assert_refused(document("<place id='p' marking='3'/>"), 2, "\"marking\", whose effect");
+    assert_refused(document("<group><place id='p'/></group>"), 2, "unknown effect");
+}
+
+#[test]
+fn broken_structure_is_refused() {
+    for (part, cause) in [
+        ("<arc source='p' target='gone'/>", "dangling: its target \"gone\""),
+        ("<arc target='t'/>", "has no source"),
+        ("<arc source='p' target='p'/>", "two places"),
+        ("<arc source='t' target='t'/>", "two transitions"),
+        ("<arc id='a' source='p' target='t'/>", "duplicate id"),
+        ("<page><place id='p'/></page>", "duplicate id"),
+        ("<transition id='p'/>", "duplicate id"),
+        ("<referencePlace id='r' ref='gone'/>", "dangling"),
+        ("<referencePlace id='r' ref='t'/>", "other kind"),
+        ("<referencePlace id='r' ref='s'/><referencePlace id='s' ref='r'/>", "cycle"),
+        ("<referencePlace id='r' ref='p' initialMarking='1'/>", "initialMarking"),
+    ] {
+        assert_refused(marked("1").replace("</net>", &format!("{part}</net>")), 5, cause);
+    }
+}
+
+#[test]
+fn a_file_must_hold_one_whole_net() {
+    assert_refused("", 1, "malformed XML");
+    assert_refused("<svg/>", 1, "not PNML");
+    assert_refused("<pnml/>", 1, "no net");
+    assert_refused(document(""), 1, "no places");
+    assert_refused(document("<place id='p'>"), 3, "malformed XML");
+    assert_refused(marked("1").replace("</net></pnml>", ""), 4, "cut short");
+    let two = marked("1").replace("</net>", "</net><net id='m'><place id='q'/></net>");
+    assert_refused(&two, 5, "--net");
+    assert_eq!(summary_with(two, &Options { net: Some("m".into()), untimed: false }), "q=0");
+}
+
+/// `t` turns each token of `p` into two of `q`, and `u` turns them back.
+fn doubling(tokens: u64, q: &str, t: &str, u: &str) -> String {
+    document(&format!(
+        "<place id='q'>{q}</place><place id='p' initialMarking='{tokens}'/>
+         <transition id='t'>{t}</transition>
+         <transition id='u'>{u}</transition>
+         <arc source='p' target='t'/><arc source='t' target='q' weight='2'/>
+         <arc source='q' target='u' weight='2'/><arc source='u' target='p'/>"
+    ))
+}
+
+#[test]
+fn a_capacity_is_refused_only_if_it_may_bind() {
+    let capped = |tokens, n: u64| doubling(tokens, &format!("<capacity>{n}</capacity>"), "", "");
+    let plain = summary(doubling(3, "", "", ""));
+    assert_eq!(summary(capped(3, 0)), plain);
+    assert_eq!(summary(capped(3, 6)), plain);
+    assert_refused(capped(3, 5), 2, "binding capacity of 5: it would reach 6");
+    assert_refused(capped(1 << 40, 1 << 40), 2, "too many markings");
+    // As many markings, but no transition adds to the total.
+    assert!(summary(capped(1 << 40, 1 << 40).replace("'2'", "'1'")).starts_with("q=0"));
+    let overfull = "<initialMarking>2</initialMarking><capacity>1</capacity>";
+    assert_refused(labelled(overfull, "", ""), 2, "binding capacity");
+}
+
+#[test]
+fn time_and_priority_are_refused_only_if_they_may_bind() {
+    let (timed, urgent) = ("<timed><value>true</value></timed>", "<priority>2</priority>");
+    let delay = |low: u8, high: &str| {
+        format!("<delay><interval closure='closed-open'><cn>{low}</cn>{high}</interval></delay>")
+    };
+    let plain = |tokens| summary(doubling(tokens, "", "", ""));
+    assert_eq!(summary(doubling(2, "", timed, timed)), plain(2));
+    assert_eq!(summary(doubling(2, "", &delay(0, "<ci>infty</ci>"), "")), plain(2));
+    // With one token, the two are never enabled together.
+    assert_eq!(summary(doubling(1, "", timed, urgent)), plain(1));
+    for (t, u, cause) in [
+        (timed, "", "priority over the timed transition \"t\""),
+        ("<priority>1</priority>", urgent, "priority over transition \"t\""),
+        ("", &delay(1, "<ci>infty</ci>"), "delay \"[1,infty)\""),
+        ("", &delay(0, "<cn>4</cn>"), "delay \"[0,4)\""),
+        ("", "<rate>0.0</rate>", "rate"),
+    ] {
+        let text = doubling(2, "", t, u);
+        assert_refused(&text, 4, cause);
+        assert_eq!(summary_with(text, &Options { net: None, untimed: true }), plain(2));
+    }
+}
+
+#[test]
+fn limits_are_enforced() {
+    let nested = |pages: usize| {
+        document(&format!("{}<place id='p'/>{}", "<page>".repeat(pages), "</page>".repeat(pages)))
+    };
+    assert_eq!(summary(nested(xml::MAX_DEPTH - 3)), "p=0");
+    assert_refused(nested(xml::MAX_DEPTH - 2), 2, "nested deeper");
+    assert_refused(nested(100_000), 2, "nested deeper");
+    assert_refused(vec![b' '; MAX_BYTES + 1], 1, "64 MiB");
+    assert_refused(format!("<!DOCTYPE pnml [\n<!ENTITY n '1'>]>{}", marked("&n;")), 2, "entities");
+}
