@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
+use stm_check::litmus::{MAX_NESTING, MAX_OPERATOR_DEPTH};
 use stm_check::reference::{DEFAULT_LIMIT, Report, explore};
 
 fn report(text: &str) -> Report {
@@ -169,5 +170,19 @@ fn the_report_tells_what_a_program_exercises() {
     ] {
         let r = report(&fs::read_to_string(litmus(name).with_extension("atm")).unwrap());
         assert_eq!([r.needs_merge, r.needs_search, r.aborts, r.aborts_partner], expected, "{name}");
+    }
+}
+
+#[test]
+fn the_deepest_programs_fit_on_a_threads_stack() {
+    let sum = format!("x := 0{}", "+1".repeat(MAX_OPERATOR_DEPTH));
+    let nest = |open: &str, inner: &str, close: &str| {
+        format!("{}{inner}{}", open.repeat(MAX_NESTING - 3), close.repeat(MAX_NESTING - 3))
+    };
+    let forks = nest("fork {", &format!("isolated {{ {sum} }}"), "}");
+    let tries = format!("isolated {{ {} }}", nest("try {", &sum, "} catch { }"));
+    for body in [forks, tries] {
+        let text = format!("var x = 0 thread a {{ atomic {{ {body} }} }}");
+        assert_outcomes(&text, &[&format!("x={MAX_OPERATOR_DEPTH} | a: 0")]);
     }
 }

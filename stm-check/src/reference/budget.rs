@@ -6,7 +6,7 @@ use crate::explorer::{self, StateSpace, System, TooManyStates};
 
 /// Making a copy of this many values counts as one more state, so that the limit also bounds the
 /// memory that a very wide program takes.
-const VALUES_PER_STATE: usize = 128;
+const VALUES_PER_STATE: usize = 64;
 
 pub(super) struct Budget {
     limit: usize,

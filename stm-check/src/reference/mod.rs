@@ -45,7 +45,7 @@ use crate::explorer::{System, TooManyStates};
 use crate::litmus::{Body, Ending, Outcome, Program, Transaction};
 
 /// The limit on states of `stm-check explore`, unless it is given another.
-pub const DEFAULT_LIMIT: usize = 2_000_000;
+pub const DEFAULT_LIMIT: usize = 1_000_000;
 
 /// What a program can do.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -69,7 +69,7 @@ pub struct Report {
 /// Finds every outcome of `program`.
 ///
 /// # Errors
-/// If that takes more than `limit` states. A state of over a hundred values counts as several.
+/// If that takes more than `limit` states. A state of 64 values or more counts as several.
 ///
 /// # Panics
 /// May panic if the program is not [well formed](Program).
