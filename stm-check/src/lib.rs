@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 pub mod explorer;
+pub mod generate;
 pub mod history;
 pub mod litmus;
 pub mod opacity;

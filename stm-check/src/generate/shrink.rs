@@ -1,0 +1,118 @@
+//! Smaller programs, the boldest cuts first.
+//!
+//! A candidate has fewer nodes, or as many with one of them simpler, so shrinking ends.
+
+use quickcheck::Arbitrary;
+
+use crate::litmus::{Body, Expr, Isolated, Open, Program, Thread, Transaction, Variable};
+
+pub(super) fn program(program: &Program) -> Vec<Program> {
+    let Program { variables, threads } = program;
+    let with_threads = |threads| Program { variables: variables.clone(), threads };
+    let with_variables = |variables| Program { variables, threads: threads.clone() };
+    // The reader refuses a program that uses a variable which is gone.
+    let well_formed = |program: &Program| program.to_string().parse::<Program>().is_ok();
+    (list(threads, thread).into_iter().map(with_threads))
+        .chain(list(variables, variable).into_iter().map(with_variables).filter(well_formed))
+        .collect()
+}
+
+/// `items` with one of them dropped, or replaced by one of the runs that `replacements` offers.
+fn list<T: Clone>(items: &[T], replacements: fn(&T) -> Vec<Vec<T>>) -> Vec<Vec<T>> {
+    let splice = |at: usize, run: &[T]| [&items[..at], run, &items[at + 1..]].concat();
+    let mut out: Vec<_> = (0..items.len()).map(|at| splice(at, &[])).collect();
+    for (at, item) in items.iter().enumerate() {
+        out.extend(replacements(item).iter().map(|run| splice(at, run)));
+    }
+    out
+}
+
+/// Each of `parts`, built into a run of one item.
+fn each<P, T>(parts: impl IntoIterator<Item = P>, build: impl Fn(P) -> T) -> Vec<Vec<T>> {
+    parts.into_iter().map(|part| vec![build(part)]).collect()
+}
+
+/// For a statement with two blocks: either block in its place, or one of them smaller.
+fn branches<T: Clone>(
+    (first, second): (&[T], &[T]),
+    replacements: fn(&T) -> Vec<Vec<T>>,
+    build: impl Fn(Vec<T>, Vec<T>) -> T,
+) -> Vec<Vec<T>> {
+    let mut out = vec![first.to_vec(), second.to_vec()];
+    out.extend(each(list(first, replacements), |first| build(first, second.to_vec())));
+    out.extend(each(list(second, replacements), |second| build(first.to_vec(), second)));
+    out
+}
+
+fn variable(variable: &Variable) -> Vec<Vec<Variable>> {
+    each(variable.initial.shrink(), |initial| Variable { name: variable.name.clone(), initial })
+}
+
+fn thread(thread: &Thread) -> Vec<Vec<Thread>> {
+    let build = |transactions| Thread { name: thread.name.clone(), transactions };
+    each(list(&thread.transactions, transaction), build)
+}
+
+fn transaction(&Transaction { cancellable, ref body }: &Transaction) -> Vec<Vec<Transaction>> {
+    let build = |body| Transaction { cancellable, body };
+    let mut out = match body {
+        Body::Atomic(block) => each(list(block, open), |block| build(Body::Atomic(block))),
+        Body::Atomically(step) => each(list(step, isolated), |step| build(Body::Atomically(step))),
+    };
+    if cancellable {
+        out.insert(0, vec![Transaction { cancellable: false, body: body.clone() }]);
+    }
+    out
+}
+
+fn open(statement: &Open) -> Vec<Vec<Open>> {
+    match statement {
+        Open::Isolated(step) => each(list(step, isolated), Open::Isolated),
+        Open::Fork(child) => [vec![child.clone()], each(list(child, open), Open::Fork)].concat(),
+        Open::Throw(value) => each(expr(value), Open::Throw),
+        Open::Leak(_) => vec![vec![Open::Throw(Expr::Int(0))]],
+        Open::Try(a, b) => branches((a, b), open, Open::Try),
+        Open::If(test, a, b) => [
+            branches((a, b), open, |a, b| Open::If(test.clone(), a, b)),
+            each(expr(test), |test| Open::If(test, a.clone(), b.clone())),
+        ]
+        .concat(),
+    }
+}
+
+fn isolated(statement: &Isolated) -> Vec<Vec<Isolated>> {
+    match statement {
+        Isolated::Assign(place, value) => each(expr(value), |e| Isolated::Assign(place.clone(), e)),
+        Isolated::New(handle, value) => each(expr(value), |e| Isolated::New(handle.clone(), e)),
+        Isolated::Check(test) => each(expr(test), Isolated::Check),
+        Isolated::Retry => Vec::new(),
+        Isolated::Throw(value) => each(expr(value), Isolated::Throw),
+        Isolated::Leak(_) => vec![vec![Isolated::Throw(Expr::Int(0))]],
+        Isolated::Either(a, b) => branches((a, b), isolated, Isolated::Either),
+        Isolated::Try(a, b) => branches((a, b), isolated, Isolated::Try),
+        Isolated::If(test, a, b) => [
+            branches((a, b), isolated, |a, b| Isolated::If(test.clone(), a, b)),
+            each(expr(test), |test| Isolated::If(test, a.clone(), b.clone())),
+        ]
+        .concat(),
+    }
+}
+
+fn expr(whole: &Expr) -> Vec<Expr> {
+    let mut out = vec![Expr::Int(0), Expr::Int(1)];
+    match whole {
+        Expr::Int(value) => return value.shrink().map(Expr::Int).collect(),
+        Expr::Read(_) => {}
+        Expr::Negate(operand) => {
+            out.push((**operand).clone());
+            out.extend(expr(operand).into_iter().map(|operand| Expr::Negate(operand.into())));
+        }
+        Expr::Binary(left, operator, right) => {
+            out.extend([(**left).clone(), (**right).clone()]);
+            let build = |left, right| Expr::Binary(left, *operator, right);
+            out.extend(expr(left).into_iter().map(|left| build(left.into(), right.clone())));
+            out.extend(expr(right).into_iter().map(|right| build(left.clone(), right.into())));
+        }
+    }
+    out
+}
