@@ -34,6 +34,7 @@ fn errors_give_the_line_and_the_cause() {
         ("c1\nr1(x,0)", 2, "transaction 1 has already committed"),
         ("m2(1) a1\nc2", 2, "transaction 2 has already aborted"),
         ("c1\nm2(1)", 2, "transaction 1 has already committed"),
+        ("m2(1) begin1", 1, "transaction 1 has already begun"),
         ("m1(1)", 1, "into itself"),
         (&long_name, 1, "longer than the limit"),
     ] {
@@ -49,8 +50,9 @@ fn a_refused_event_leaves_no_trace() {
     let mut history = parse("c1");
     assert_eq!(history.push(Event::merge(2, 1)), Err(IllFormed::AfterCommit(1)));
     assert_eq!(history.push(Event::write(1, 0, 5)), Err(IllFormed::AfterCommit(1)));
+    history.push(Event::begin(2)).unwrap();
     history.push(Event::write(2, 0, 5)).unwrap();
-    assert_eq!(history.to_string(), "c1 w2(v0,5)");
+    assert_eq!(history.to_string(), "c1 begin2 w2(v0,5)");
 }
 
 #[test]

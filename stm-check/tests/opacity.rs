@@ -106,6 +106,12 @@ fn a_later_merge_does_not_excuse_a_stale_read() {
 }
 
 #[test]
+fn a_transaction_starts_at_its_begin() {
+    assert!(check(&parse("begin2 w1(x,1) c1 r2(x,0) c2")).holds());
+    assert_eq!(violation(Criterion::Opacity, &parse("w1(x,1) c1 begin2 r2(x,0)")).cycle(), [1, 2]);
+}
+
+#[test]
 fn merges_must_join_separate_groups() {
     assert!(Checker::new(Criterion::MergeForest).check(&parse("m2(1) m4(3) m2(4) c1")).holds());
     assert_eq!(violation(Criterion::MergeForest, &parse("m2(1) m3(2) m1(3)")).event(), Some(2));

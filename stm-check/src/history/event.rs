@@ -13,6 +13,8 @@ pub type Value = i64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Op {
+    /// The transaction starts. Optional: without it, the first other event is the start.
+    Begin,
     /// A read.
     Read {
         /// The variable read.
@@ -55,6 +57,11 @@ pub struct Event {
 impl Event {
     fn new(tx: TxId, op: Op) -> Self {
         Self { tx, op, participant: None, step: None }
+    }
+
+    /// `tx` starts. Record this if a transaction fixes its snapshot before its first access.
+    pub fn begin(tx: TxId) -> Self {
+        Self::new(tx, Op::Begin)
     }
 
     /// `tx` reads `value` from `var`.

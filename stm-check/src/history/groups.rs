@@ -26,6 +26,11 @@ impl Groups {
         self.sets.find_mut(index)
     }
 
+    /// As [`Self::of`], for a transaction that has been seen.
+    pub(crate) fn find(&self, tx: TxId) -> Option<usize> {
+        self.ids.get_index_of(&tx).map(|index| self.sets.find(index))
+    }
+
     /// The transaction that the rest of `tx`'s group has merged into.
     pub(crate) fn root(&mut self, tx: TxId) -> TxId {
         let group = self.of(tx);

@@ -59,6 +59,9 @@ pub enum IllFormed {
     /// The transaction, or one merged with it, has aborted.
     #[error("transaction {0} has already aborted")]
     AfterAbort(TxId),
+    /// A begin is not the first event to name its transaction.
+    #[error("transaction {0} has already begun")]
+    AfterBegin(TxId),
     /// A read of this value would not tell which write it saw.
     #[error("the value {0} is written twice to one variable")]
     RepeatedValue(Value),
@@ -87,9 +90,12 @@ impl History {
         if self.events.len() == MAX_EVENTS {
             return Err(IllFormed::TooLong);
         }
-        let group = self.live_group(event.tx)?;
+        self.check_live(event.tx)?;
         match event.op {
-            Op::Read { .. } => {}
+            Op::Begin if self.groups.find(event.tx).is_some() => {
+                return Err(IllFormed::AfterBegin(event.tx));
+            }
+            Op::Begin | Op::Read { .. } | Op::Commit | Op::Abort => {}
             Op::Write { value: 0, .. } => return Err(IllFormed::InitialValue),
             Op::Write { var, value } => {
                 if self.writes.contains_key(&(var, value)) {
@@ -99,21 +105,21 @@ impl History {
             }
             Op::Merge { into } if into == event.tx => return Err(IllFormed::SelfMerge(into)),
             Op::Merge { into } => {
-                self.live_group(into)?;
+                self.check_live(into)?;
                 self.groups.merge(event.tx, into);
             }
-            Op::Commit | Op::Abort => {
-                self.endings.insert(group, event);
-            }
+        }
+        let group = self.groups.of(event.tx);
+        if matches!(event.op, Op::Commit | Op::Abort) {
+            self.endings.insert(group, event);
         }
         self.events.push(event);
         Ok(())
     }
 
-    fn live_group(&mut self, tx: TxId) -> Result<usize, IllFormed> {
-        let group = self.groups.of(tx);
-        match self.endings.get(&group) {
-            None => Ok(group),
+    fn check_live(&self, tx: TxId) -> Result<(), IllFormed> {
+        match self.groups.find(tx).and_then(|group| self.endings.get(&group)) {
+            None => Ok(()),
             Some(Event { op: Op::Commit, .. }) => Err(IllFormed::AfterCommit(tx)),
             Some(_) => Err(IllFormed::AfterAbort(tx)),
         }

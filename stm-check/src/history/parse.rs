@@ -90,35 +90,38 @@ impl<'a> Reader<'a> {
     }
 
     fn event(&mut self) -> Result<Event, String> {
-        let Some(kind) = ['r', 'w', 'm', 'c', 'a'].into_iter().find(|&kind| self.eat(kind)) else {
+        let Some(kind) =
+            ["r", "w", "m", "c", "a", "begin"].into_iter().find(|&kind| self.eat(kind))
+        else {
             return Err("expected an event, such as r1(x,0), w1(x,5), m2(1), c1 or a1".into());
         };
         let tx = self.number("a transaction number")?;
         let mut event = match kind {
-            'c' => Event::commit(tx),
-            'a' => Event::abort(tx),
-            'm' => {
-                self.expect('(')?;
+            "begin" => Event::begin(tx),
+            "c" => Event::commit(tx),
+            "a" => Event::abort(tx),
+            "m" => {
+                self.expect("(")?;
                 Event::merge(tx, self.number("a transaction number")?)
             }
             _ => {
-                self.expect('(')?;
+                self.expect("(")?;
                 let var = self.variable()?;
-                self.expect(',')?;
+                self.expect(",")?;
                 let value = self.number("a value")?;
-                if kind == 'r' { Event::read(tx, var, value) } else { Event::write(tx, var, value) }
+                if kind == "r" { Event::read(tx, var, value) } else { Event::write(tx, var, value) }
             }
         };
-        if !matches!(kind, 'c' | 'a') {
+        if matches!(kind, "r" | "w" | "m") {
             self.skip_space();
-            if !self.eat(')') {
+            if !self.eat(")") {
                 return Err("expected `)`".into());
             }
         }
-        if self.eat('@') {
+        if self.eat("@") {
             event = event.by(self.number("a participant number")?);
         }
-        if self.eat(':') {
+        if self.eat(":") {
             event = event.in_step(self.number("a step number")?);
         }
         if self.rest.starts_with(|c: char| !c.is_whitespace()) {
@@ -154,7 +157,7 @@ impl<'a> Reader<'a> {
         })
     }
 
-    fn expect(&mut self, mark: char) -> Result<(), String> {
+    fn expect(&mut self, mark: &str) -> Result<(), String> {
         self.skip_space();
         if !self.eat(mark) {
             return Err(format!("expected `{mark}`"));
@@ -163,7 +166,7 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    fn eat(&mut self, mark: char) -> bool {
+    fn eat(&mut self, mark: &str) -> bool {
         self.rest.strip_prefix(mark).map(|rest| self.rest = rest).is_some()
     }
 

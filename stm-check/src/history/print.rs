@@ -43,6 +43,7 @@ impl Labels {
     pub(crate) fn event(&self, event: &Event) -> String {
         let tx = event.tx;
         match event.op {
+            Op::Begin => format!("begin{tx}"),
             Op::Read { var, value } => format!("r{tx}({},{value})", self.of(var)),
             Op::Write { var, value } => format!("w{tx}({},{value})", self.of(var)),
             Op::Merge { into } => format!("m{tx}({into})"),

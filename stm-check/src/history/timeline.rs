@@ -219,6 +219,7 @@ impl<'a> Picture<'a> {
         let mut layer = Group::new();
         for (event, cell) in self.events.iter().zip(&self.cells) {
             let (fill, ink) = match event.op {
+                Op::Begin => ("#e4e6ea", INK),
                 Op::Read { .. } => ("white", INK),
                 Op::Write { .. } => ("#fff1c2", INK),
                 Op::Merge { .. } => (MERGE, "white"),

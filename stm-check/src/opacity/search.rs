@@ -29,10 +29,17 @@ pub(super) enum Outcome {
     OutOfBudget,
 }
 
-struct Choice {
-    untried: Option<Link>,
-    /// The earlier choices that the failure of the first alternative rests on.
+/// Which of two alternatives is being tried.
+enum Choice {
+    First { second: Link },
+    Second(Failure),
+}
+
+/// Why an alternative failed.
+struct Failure {
+    /// The earlier choices that it rests on.
     blame: BTreeSet<usize>,
+    shortest: Cycle,
 }
 
 /// Tries the order of the commits, which is free, and then the others if `any_order` allows.
@@ -58,8 +65,9 @@ fn search(digest: &Digest, mut preferred: Vec<usize>, budget: &mut Budget) -> Ou
     while budget.spend(graph.size() + digest.reads.len() + digest.versions.len()) {
         let sorted = graph.sort(&preferred);
         if let Some(cycle) = graph.cycle(&sorted) {
-            let Some((depth, link)) = back_jump(&mut choices, &cycle) else {
-                return Outcome::Cyclic(cycle);
+            let (depth, link) = match back_jump(&mut choices, cycle) {
+                Ok(alternative) => alternative,
+                Err(cycle) => return Outcome::Cyclic(cycle),
             };
             graph.retract(depth);
             graph.add(link, Some(depth));
@@ -76,15 +84,15 @@ fn search(digest: &Digest, mut preferred: Vec<usize>, budget: &mut Budget) -> Ou
                     graph.add(fact, None);
                     learned = true;
                 }
-                either => _ = open.get_or_insert(either),
+                (first, Some(second)) => _ = open.get_or_insert((first, second)),
             }
         }
         match open {
             _ if learned => {}
             None => return Outcome::Serial(sorted.ranks),
-            Some((first, untried)) => {
+            Some((first, second)) => {
                 graph.add(first, Some(choices.len()));
-                choices.push(Choice { untried, blame: BTreeSet::new() });
+                choices.push(Choice::First { second });
             }
         }
         preferred = sorted.order;
@@ -108,17 +116,23 @@ fn places(digest: &Digest, read: &Read, intruder: usize) -> (Link, Option<Link>)
 }
 
 /// Drops choices down to the latest that is to blame for `cycle` and has an alternative left.
-/// Returns its depth and that alternative.
-fn back_jump(choices: &mut Vec<Choice>, cycle: &Cycle) -> Option<(usize, Link)> {
-    let mut blame: BTreeSet<usize> = cycle.choices.iter().copied().collect();
-    loop {
-        let depth = blame.pop_last()?;
+/// Returns its depth and that alternative, or else the shortest cycle of the whole refutation.
+fn back_jump(choices: &mut Vec<Choice>, cycle: Cycle) -> Result<(usize, Link), Cycle> {
+    let mut failure = Failure { blame: cycle.choices.iter().copied().collect(), shortest: cycle };
+    while let Some(depth) = failure.blame.pop_last() {
         choices.truncate(depth + 1);
-        let choice = &mut choices[depth];
-        if let Some(link) = choice.untried.take() {
-            choice.blame = blame;
-            return Some((depth, link));
+        match &mut choices[depth] {
+            &mut Choice::First { second } => {
+                choices[depth] = Choice::Second(failure);
+                return Ok((depth, second));
+            }
+            Choice::Second(first) => {
+                failure.blame.append(&mut first.blame);
+                if first.shortest.links.len() <= failure.shortest.links.len() {
+                    std::mem::swap(&mut first.shortest, &mut failure.shortest);
+                }
+            }
         }
-        blame.append(&mut choice.blame);
     }
+    Err(failure.shortest)
 }
