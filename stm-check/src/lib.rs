@@ -6,5 +6,6 @@ pub mod explorer;
 pub mod generate;
 pub mod history;
 pub mod litmus;
+pub mod models;
 pub mod opacity;
 pub mod reference;

@@ -1,7 +1,9 @@
 //! The command line. Each subcommand has a file with its `Args` and its `run`.
 
+mod algorithm;
 mod explore;
 mod history;
+mod preference;
 
 use std::process::ExitCode;
 
@@ -24,6 +26,10 @@ enum Command {
     Explore(explore::Args),
     /// Judge a history: is it opaque?
     History(history::Args),
+    /// Judge every history of some transactions under a model of an algorithm
+    Algorithm(algorithm::Args),
+    /// Run some transactions under reader or writer preference
+    Preference(preference::Args),
 }
 
 impl Command {
@@ -31,6 +37,8 @@ impl Command {
         match self {
             Self::Explore(args) => explore::run(args),
             Self::History(args) => history::run(args),
+            Self::Algorithm(args) => algorithm::run(args),
+            Self::Preference(args) => preference::run(args),
         }
     }
 }

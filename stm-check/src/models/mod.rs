@@ -1,0 +1,4 @@
+//! Runnable models of neighbouring designs, on the shared [`explorer`](crate::explorer).
+
+pub mod algorithms;
+pub mod preference;
