@@ -191,3 +191,39 @@ fn the_search_agrees_with_the_definition_where_it_must_choose() {
     }
     assert!(verdicts.iter().all(|&count| count > 500), "{verdicts:?}");
 }
+
+/// Old transactions that touch little, and young ones that read any committed value and then merge:
+/// the whole often has a serial order where a prefix has none.
+#[test]
+fn prefixes_before_merges_agree_with_the_definition() {
+    let mut rng = Rng::with_seed(3);
+    let mut only_a_prefix_fails = 0;
+    for _ in 0..10_000 {
+        let mut history: History = "begin0 begin1".parse().unwrap();
+        let mut committed = vec![(0, 0), (1, 0)];
+        for round in 1..rng.i64(4..10) {
+            let (tx, var) = (rng.u64(..7), rng.u64(..2));
+            let (known, value) = committed[rng.usize(..committed.len())];
+            let merge = Event::merge(tx, rng.u64(..3));
+            let events = match rng.u8(..6) {
+                0 | 1 => vec![Event::write(tx, var, round), Event::commit(tx)],
+                2 => vec![Event::read(tx, known, value)],
+                3 => vec![merge],
+                _ => vec![Event::read(tx, known, value), merge],
+            };
+            let pushed = events.iter().all(|&event| history.push(event).is_ok());
+            if pushed && events.contains(&Event::commit(tx)) {
+                committed.push((var, round));
+            }
+        }
+        for criterion in [Criterion::Opacity, Criterion::ConflictOpacity] {
+            let verdict = Checker::new(criterion).check(&history);
+            let expected = by_definition(history.events(), criterion);
+            assert!(verdict != Verdict::Undecided && verdict.holds() == expected, "{history}");
+        }
+        let all = transactions(history.events());
+        let whole = serializes(&all.iter().collect::<Vec<_>>(), &BTreeMap::new(), real_time);
+        only_a_prefix_fails += u32::from(whole && !stm_check::opacity::check(&history).holds());
+    }
+    assert!(only_a_prefix_fails > 100, "{only_a_prefix_fails}");
+}
