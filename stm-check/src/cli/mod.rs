@@ -1,7 +1,9 @@
 //! The command line. Each subcommand has a file with its `Args` and its `run`.
 
 mod algorithm;
+mod atccs;
 mod explore;
+mod handshake;
 mod history;
 mod preference;
 
@@ -26,6 +28,10 @@ enum Command {
     Explore(explore::Args),
     /// Judge a history: is it opaque?
     History(history::Args),
+    /// Evaluate, normalise and compare atomic expressions over messages
+    Atccs(atccs::Args),
+    /// Check the shared-variable handshake against a synchronous channel
+    Handshake(handshake::Args),
     /// Judge every history of some transactions under a model of an algorithm
     Algorithm(algorithm::Args),
     /// Run some transactions under reader or writer preference
@@ -37,6 +43,8 @@ impl Command {
         match self {
             Self::Explore(args) => explore::run(args),
             Self::History(args) => history::run(args),
+            Self::Atccs(args) => atccs::run(args),
+            Self::Handshake(args) => handshake::run(args),
             Self::Algorithm(args) => algorithm::run(args),
             Self::Preference(args) => preference::run(args),
         }

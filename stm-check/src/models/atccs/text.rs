@@ -1,0 +1,188 @@
+//! The text form of expressions and states.
+
+use std::fmt::{self, Display, Formatter};
+use std::str::FromStr;
+
+use super::{Expr, Messages};
+
+/// These bound the recursion of whatever walks an expression, and the cubic cost of equivalence.
+const MAX_TERMS: usize = 500;
+const MAX_PARENTHESES: usize = 100;
+
+const KEYWORDS: [&str; 5] = ["rd", "wt", "end", "retry", "orElse"];
+
+/// Text that is no expression or no state.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}, column {column}: {cause}")]
+#[non_exhaustive]
+pub struct ParseError {
+    /// Counted from 1.
+    pub line: usize,
+    /// In characters, counted from 1.
+    pub column: usize,
+    /// What is wrong there.
+    pub cause: String,
+}
+
+struct Parser<'a> {
+    text: &'a str,
+    /// Starts at the next token.
+    rest: &'a str,
+    terms: usize,
+}
+
+fn is_name_part(character: char) -> bool {
+    character.is_alphanumeric() || character == '_' || character == '\''
+}
+
+impl<'a> Parser<'a> {
+    fn new(text: &'a str) -> Self {
+        let text = text.trim_start_matches('\u{feff}');
+        Parser { text, rest: text.trim_start(), terms: 0 }
+    }
+
+    /// A word, one other character, or nothing at the end.
+    fn peek(&self) -> &'a str {
+        let word = self.rest.find(|c| !is_name_part(c)).unwrap_or(self.rest.len());
+        &self.rest[..word.max(self.rest.chars().next().map_or(0, char::len_utf8))]
+    }
+
+    fn eat(&mut self, token: &str) -> bool {
+        let found = self.peek() == token;
+        if found {
+            self.rest = self.rest[token.len()..].trim_start();
+        }
+        found
+    }
+
+    fn error(&self, cause: String) -> ParseError {
+        let before = &self.text[..self.text.len() - self.rest.len()];
+        let column = before.chars().rev().take_while(|&c| c != '\n').count() + 1;
+        ParseError { line: before.matches('\n').count() + 1, column, cause }
+    }
+
+    fn expected(&self, wanted: &str) -> ParseError {
+        self.error(match self.peek() {
+            "" => format!("expected {wanted}, but the text ends"),
+            found => format!("expected {wanted}, found {found:?}"),
+        })
+    }
+
+    fn require(&mut self, token: &str, wanted: &str) -> Result<(), ParseError> {
+        if self.eat(token) { Ok(()) } else { Err(self.expected(wanted)) }
+    }
+
+    fn name(&mut self) -> Result<&'a str, ParseError> {
+        let name = self.peek();
+        if !name.starts_with(char::is_alphabetic) || KEYWORDS.contains(&name) {
+            return Err(self.expected("a message name"));
+        }
+        self.eat(name);
+        Ok(name)
+    }
+
+    fn count_term(&mut self) -> Result<(), ParseError> {
+        self.terms += 1;
+        if self.terms > MAX_TERMS {
+            return Err(self.error(format!("more than {MAX_TERMS} of rd, wt, end and retry")));
+        }
+        Ok(())
+    }
+
+    fn choice(&mut self, depth: usize) -> Result<Expr, ParseError> {
+        let (mut earlier, mut last) = (Vec::new(), self.sequence(depth)?);
+        while self.eat("orElse") {
+            earlier.push(std::mem::replace(&mut last, self.sequence(depth)?));
+        }
+        Ok(earlier.into_iter().rfold(last, |rest, first| first.or_else(rest)))
+    }
+
+    fn sequence(&mut self, depth: usize) -> Result<Expr, ParseError> {
+        let mut actions = Vec::new();
+        while let action @ ("rd" | "wt") = self.peek() {
+            self.count_term()?;
+            self.eat(action);
+            actions.push((action, self.name()?));
+            self.require(".", "a dot and the rest of the sequence, as in \".end\"")?;
+        }
+        let last = match self.peek() {
+            word @ ("end" | "retry") => {
+                self.count_term()?;
+                self.eat(word);
+                if word == "end" { Expr::End } else { Expr::Retry }
+            }
+            "(" if depth == MAX_PARENTHESES => {
+                return Err(self.error(format!("parentheses nest deeper than {MAX_PARENTHESES}")));
+            }
+            _ => {
+                self.require("(", "rd, wt, end, retry or an opening parenthesis")?;
+                let inner = self.choice(depth + 1)?;
+                self.require(")", "orElse or a closing parenthesis")?;
+                inner
+            }
+        };
+        Ok(actions.into_iter().rfold(last, |then, (action, name)| {
+            if action == "rd" { Expr::read(name, then) } else { Expr::write(name, then) }
+        }))
+    }
+}
+
+impl FromStr for Expr {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Expr, ParseError> {
+        let mut parser = Parser::new(text);
+        let expr = parser.choice(0)?;
+        parser.require("", "orElse or nothing more")?;
+        Ok(expr)
+    }
+}
+
+impl FromStr for Messages {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Messages, ParseError> {
+        let mut parser = Parser::new(text);
+        let braced = parser.eat("{");
+        let mut messages = Messages::default();
+        while !matches!(parser.peek(), "" | "}") {
+            messages.insert(parser.name()?);
+            parser.eat(",");
+        }
+        if braced {
+            parser.require("}", "a closing brace")?;
+        }
+        parser.require("", "nothing more")?;
+        Ok(messages)
+    }
+}
+
+impl Display for Expr {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Expr::End => f.write_str("end"),
+            Expr::Retry => f.write_str("retry"),
+            Expr::Read(name, then) => write!(f, "rd {name}.{}", Tight(then)),
+            Expr::Write(name, then) => write!(f, "wt {name}.{}", Tight(then)),
+            Expr::OrElse(first, second) => write!(f, "{} orElse {second}", Tight(first)),
+        }
+    }
+}
+
+/// An expression in a place where a choice needs parentheses.
+struct Tight<'a>(&'a Expr);
+
+impl Display for Tight<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            choice @ Expr::OrElse(..) => write!(f, "({choice})"),
+            sequence => sequence.fmt(f),
+        }
+    }
+}
+
+impl Display for Messages {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{{{}}}", self.iter().collect::<Vec<_>>().join(", "))
+    }
+}
