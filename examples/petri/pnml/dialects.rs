@@ -10,7 +10,7 @@ use super::xml::{elements, own_text, tag};
 const MAX_TOKENS: u64 = i64::MAX as u64;
 pub(super) const MAX_WEIGHT: u64 = u32::MAX as u64;
 
-const OF_PLACES: &str = "initialMarking capacity invariant finalMarking";
+const OF_PLACES: &str = "initialMarking capacity invariant finalMarking tagged";
 const OF_TRANSITIONS: &str = "timed rate priority delay guard invisible infiniteServer urgent \
     player distribution value weight firingMode";
 const OF_ARCS: &str = "source target inscription weight type arctype tagged arcpath";
@@ -40,6 +40,7 @@ impl NodeReader {
     /// A place's initial tokens, and its capacity if it has one.
     pub(super) fn place(&mut self, place: Node) -> Result<(u64, Option<u64>), Refusal> {
         allow_only(place, OF_PLACES)?;
+        require_untagged(place)?;
         if let Some(invariant) = Label::find(place, "invariant")? {
             self.require_timeless(&invariant, invariant.is_one_of("<inf"))?;
         }
@@ -107,9 +108,7 @@ impl NodeReader {
             ));
         }
         allow_only(arc, OF_ARCS)?;
-        if let Some(tagged) = Label::find(arc, "tagged")?.filter(|t| !t.is_one_of("false")) {
-            return Err(tagged.refuse("and a tagged token is a second colour"));
-        }
+        require_untagged(arc)?;
         let mut inscription = Label::find(arc, "inscription")?;
         // TAPAAL's inscription is the ages of the tokens that the arc may take, or a constant 1.
         if let Some(ages) = inscription.take_if(|label| label.text.starts_with(['[', '(', ']'])) {
@@ -164,6 +163,15 @@ impl NodeReader {
     }
 }
 
+fn require_untagged(node: Node) -> Result<(), Refusal> {
+    match Label::find(node, "tagged")? {
+        Some(tagged) if !tagged.is_one_of("false") => {
+            Err(tagged.refuse("and a tagged token is a second colour"))
+        }
+        _ => Ok(()),
+    }
+}
+
 fn tool_blocks<'a>(node: Node<'a, 'a>) -> impl Iterator<Item = Node<'a, 'a>> {
     elements(node).filter(|element| tag(*element) == "toolspecific")
 }
@@ -171,10 +179,13 @@ fn tool_blocks<'a>(node: Node<'a, 'a>) -> impl Iterator<Item = Node<'a, 'a>> {
 /// Some editors stay within the standard by hiding an arc's kind in their own block.
 fn special_kind_in_tool_blocks(arc: Node) -> Option<&'static str> {
     let parts = tool_blocks(arc).flat_map(|block| block.descendants()).filter(Node::is_element);
-    parts.filter(|part| own_text(*part) != "false").find_map(|part| {
+    let is_off = |part: &Node| {
+        part.attribute("value") == Some("false") || matches!(&*own_text(*part), "false" | "0")
+    };
+    parts.filter(|part| !is_off(part)).find_map(|part| {
         let text = own_text(part);
-        let values =
-            part.attributes().map(|a| if a.value() == "true" { a.name() } else { a.value() });
+        let attributes = part.attributes().filter(|a| a.name() != "tool");
+        let values = attributes.map(|a| if a.value() == "true" { a.name() } else { a.value() });
         let words: Vec<_> = values.chain([tag(part), &text]).map(str::to_lowercase).collect();
         ["inhibitor", "reset", "read", "test"]
             .into_iter()

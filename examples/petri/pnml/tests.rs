@@ -164,6 +164,12 @@ fn colours_are_refused() {
     assert_refused(labelled("", "<condition/>", ""), 3, "coloured");
     assert_refused(labelled("", "<guard>x &gt; 1</guard>", ""), 3, "coloured");
     assert_refused(labelled("", "", "<hlinscription/>"), 4, "coloured");
+    assert_refused(labelled("<tagged>true</tagged>", "", ""), 2, "second colour");
+    assert_refused(
+        labelled("<tagged>false</tagged>", "", "<tagged>true</tagged>"),
+        4,
+        "second colour",
+    );
     let red = "<initialMarking>Red,1</initialMarking>";
     assert_refused(labelled(red, "", "<inscription>Blue,1</inscription>"), 4, "coloured");
     assert_refused(labelled(red, "", ""), 4, "coloured");
@@ -179,9 +185,10 @@ fn special_arcs_are_refused() {
         "<toolspecific tool='x'><kind>Reset</kind></toolspecific>",
     ] {
         assert_refused(labelled("", "", kind), 4, "only ordinary arcs");
-        let ordinary = "<type value='normal'/><toolspecific><reset>false</reset></toolspecific>";
-        assert_eq!(summary(labelled("", "", ordinary)), "p=0 | t: 1p ->");
     }
+    let ordinary = "<type value='normal'/>\
+        <toolspecific tool='test'><reset>false</reset><inhibitor value='false'/></toolspecific>";
+    assert_eq!(summary(labelled("", "", ordinary)), "p=0 | t: 1p ->");
     assert_refused(document("<inhibitorArc source='p' target='t'/>"), 2, "only ordinary arcs");
 }
 
