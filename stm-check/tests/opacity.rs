@@ -106,6 +106,14 @@ fn a_later_merge_does_not_excuse_a_stale_read() {
 }
 
 #[test]
+fn a_group_answers_for_its_members_reads_between_two_merges() {
+    // 6 needs 4 before 3, and 7 needs the opposite. Only merging with the old 1 frees 6.
+    let history = parse("begin1 w3(x,1) w4(x,2) c3 c4 r6(x,1) m5(6) r7(x,2) m5(1)");
+    let violation = violation(Criterion::Opacity, &history);
+    assert!(violation.to_string().starts_with("before event 9, m5(1), "), "{violation}");
+}
+
+#[test]
 fn a_transaction_starts_at_its_begin() {
     assert!(check(&parse("begin2 w1(x,1) c1 r2(x,0) c2")).holds());
     assert_eq!(violation(Criterion::Opacity, &parse("w1(x,1) c1 begin2 r2(x,0)")).cycle(), [1, 2]);
