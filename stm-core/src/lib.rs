@@ -1,1 +1,27 @@
-//! Transactional variables and isolated transactions: the core of stm-atm.
+//! Transactional variables and isolated transactions.
+//!
+//! This is the core of `stm-atm`, which re-exports all of it and adds transactions that interact.
+//! Start with [`atomically`], [`TVar`] and [`Tx`].
+
+mod attempt;
+mod context;
+mod error;
+mod itm;
+mod options;
+mod priority;
+mod raw;
+mod run;
+#[doc(hidden)]
+pub mod seam;
+mod side;
+mod sync;
+mod tvar;
+mod tx;
+mod wait;
+
+pub use error::{Exception, Misuse, Step, Stop};
+pub use itm::{BoxItm, Itm, check, choice, itm, new_var, pure, retry, sequence, throw};
+pub use options::{CancelToken, Options, Preference};
+pub use run::{atomically, atomically_with};
+pub use tvar::{ATVar, TVar};
+pub use tx::Tx;

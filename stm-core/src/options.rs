@@ -1,0 +1,127 @@
+//! How one transaction is run.
+
+use std::time::Duration;
+
+use crate::sync::Arc;
+use crate::wait::{Latch, Listener};
+
+/// How to run a transaction. The same options serve plain and open ones, on threads and tasks.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use stm_core::{Exception, Options, TVar, atomically_with};
+/// let ready = TVar::new(false);
+/// let options = Options::new().name("wait for ready").timeout(Duration::from_millis(5));
+/// let result = atomically_with(&options, |tx| tx.check(tx.read(&ready)?));
+/// assert!(matches!(result, Err(Exception::TimedOut)));
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Options {
+    pub(crate) name: Option<Arc<str>>,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) token: Option<CancelToken>,
+    pub(crate) alone: bool,
+    pub(crate) search_budget: u64,
+    pub(crate) preference: Preference,
+}
+
+pub(crate) static DEFAULT: Options = Options::new();
+
+impl Options {
+    /// No name, timeout or token; free to merge; reader preference.
+    pub const fn new() -> Self {
+        Self {
+            name: None,
+            timeout: None,
+            token: None,
+            alone: false,
+            search_budget: 25_000,
+            preference: Preference::Reader,
+        }
+    }
+
+    /// Names the transaction in diagnostics.
+    pub fn name(mut self, name: impl Into<Arc<str>>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Ends the transaction with [`Exception::TimedOut`](crate::Exception::TimedOut), and no effect,
+    /// if it has not committed this long after it started. With zero, it commits only if it need
+    /// not wait.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// Ends the transaction with [`Exception::Cancelled`](crate::Exception::Cancelled), and no
+    /// effect, if `token` is cancelled before it commits.
+    pub fn cancel_token(mut self, token: &CancelToken) -> Self {
+        self.token = Some(token.clone());
+        self
+    }
+
+    /// Never merges. Where the transaction meets another's claim, or another meets its own, one side
+    /// gives way or is rolled back.
+    pub fn alone(mut self) -> Self {
+        self.alone = true;
+        self
+    }
+
+    /// How many steps the engine may spend looking for an order in which stuck transactions commit.
+    /// The default is 25,000. Among transactions that are stuck together, the largest budget counts.
+    pub fn search_budget(mut self, steps: u64) -> Self {
+        self.search_budget = steps;
+        self
+    }
+
+    /// What a plain transaction does when it writes what a running group has claimed.
+    pub fn preference(mut self, preference: Preference) -> Self {
+        self.preference = preference;
+        self
+    }
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// Who goes first when a plain writer meets the claim of a running group.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Preference {
+    /// The writer gives way for a while: 10 ms, doubled each time the holder was rolled back for
+    /// overrunning it.
+    #[default]
+    Reader,
+    /// The group is rolled back at once. Such writers can starve others.
+    Writer,
+}
+
+/// Cancels the transactions that were given it. Clones are the same token.
+#[derive(Clone, Debug, Default)]
+pub struct CancelToken(Arc<Latch>);
+
+impl CancelToken {
+    /// A token that is not cancelled.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Cancels every transaction with this token that has not committed, and every later one.
+    pub fn cancel(&self) {
+        self.0.set();
+    }
+
+    /// Whether [`cancel`](Self::cancel) has been called.
+    pub fn is_cancelled(&self) -> bool {
+        self.0.is_set()
+    }
+
+    pub(crate) fn listener(&self) -> Listener {
+        Listener::new(self.0.clone())
+    }
+}

@@ -1,0 +1,231 @@
+//! Keeps transactions from starving.
+//!
+//! One that keeps losing reserves the variables that it needs, and younger writers give way. Every
+//! reservation runs out, so a holder that stalls delays nobody for ever, and none is held across a
+//! wait, so reservations cannot deadlock.
+
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use crate::raw::cell::Cell;
+use crate::sync::{Arc, AtomicBool, AtomicU64, Instant, Ordering};
+use crate::wait::{Alarm, Latch, Listener};
+
+/// Conflicts in a row before an attempt reserves what it reads.
+const CONFLICTS_TOLERATED: u32 = 8;
+/// Wake-ups in vain before a sleeper asks to go first.
+const FUTILE_WAKEUPS_TOLERATED: u32 = 8;
+
+/// How long others give way to a transaction that has already overrun this many times.
+pub fn patience(overruns: u32) -> Duration {
+    Duration::from_millis(10) * (1 << overruns.min(24))
+}
+
+/// A transaction's age: lower is older.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(u64);
+
+impl Ticket {
+    /// Younger than every ticket so far.
+    pub fn next() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+
+    /// The ticket as a number.
+    pub fn number(self) -> u64 {
+        self.0
+    }
+}
+
+/// A claim to go first, which ends when it is dropped.
+pub struct Reservation {
+    ticket: Ticket,
+    released: Arc<Latch>,
+}
+
+impl Reservation {
+    /// A claim that covers no variable yet.
+    pub fn new(ticket: Ticket) -> Self {
+        Self { ticket, released: Arc::default() }
+    }
+
+    /// Leave to reserve variables, from now until the patience runs out.
+    pub fn lease(&self, overruns: u32) -> Lease {
+        let until = Instant::now() + patience(overruns);
+        Lease { ticket: self.ticket, released: self.released.clone(), until }
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.released.set();
+    }
+}
+
+/// A [`Reservation`] as its variables know it.
+#[derive(Clone)]
+pub struct Lease {
+    ticket: Ticket,
+    released: Arc<Latch>,
+    until: Instant,
+}
+
+impl Lease {
+    pub(crate) fn reserve(&self, cell: &Cell) {
+        crate::side::reserve(cell, self);
+    }
+
+    pub(crate) fn is_released(&self) -> bool {
+        self.released.is_set()
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.released, &other.released)
+    }
+
+    pub(crate) fn holds_at(&self, now: Instant) -> bool {
+        now < self.until && !self.is_released()
+    }
+
+    pub(crate) fn against(&self, ticket: Ticket) -> Option<GiveWay> {
+        (self.ticket < ticket).then(|| GiveWay::new(self.released.clone(), self.until))
+    }
+}
+
+/// A sleeper's request that the variable which wakes it be reserved for it.
+#[derive(Clone)]
+pub(crate) struct Seniority {
+    ticket: Ticket,
+    released: Arc<Latch>,
+    honoured: Arc<AtomicBool>,
+}
+
+impl Seniority {
+    pub(crate) fn ticket(&self) -> Ticket {
+        self.ticket
+    }
+
+    pub(crate) fn honour(&self) -> Lease {
+        self.honoured.store(true, Ordering::Relaxed);
+        let until = Instant::now() + patience(0);
+        Lease { ticket: self.ticket, released: self.released.clone(), until }
+    }
+}
+
+/// Counts turns lost, and tells when to go first. Each such turn doubles the wait for the next, so
+/// a waiter whom no write can satisfy slows its writers ever less.
+#[derive(Default)]
+pub struct Losses {
+    count: u32,
+    turns_given: u32,
+}
+
+impl Losses {
+    /// Counts one.
+    pub fn add(&mut self) {
+        self.count = self.count.saturating_add(1);
+    }
+
+    /// Whether it is time to go first.
+    pub fn deserve_a_turn(&self) -> bool {
+        self.count >> self.turns_given.min(24) >= FUTILE_WAKEUPS_TOLERATED
+    }
+
+    /// Notes that it went first.
+    pub fn turn_given(&mut self) {
+        self.turns_given += 1;
+    }
+}
+
+/// How a transaction, or one step of it, has fared so far.
+#[derive(Default)]
+pub struct Standing {
+    ticket: Option<Ticket>,
+    conflicts: u32,
+    overruns: u32,
+    futile_wakeups: Losses,
+    honoured: Option<Arc<AtomicBool>>,
+    reservation: Option<Reservation>,
+    lease_ends: Option<Instant>,
+}
+
+impl Standing {
+    /// The standing of a transaction whose age is known.
+    pub fn of(ticket: Ticket) -> Self {
+        Self { ticket: Some(ticket), ..Self::default() }
+    }
+
+    pub(crate) fn ticket(&mut self) -> Ticket {
+        *self.ticket.get_or_insert_with(Ticket::next)
+    }
+
+    /// The lease for the next attempt, if it has earned one. `release` must follow that attempt.
+    pub fn lease(&mut self) -> Option<Lease> {
+        if self.conflicts < CONFLICTS_TOLERATED {
+            return None;
+        }
+        let ticket = self.ticket();
+        let reservation = self.reservation.get_or_insert_with(|| Reservation::new(ticket));
+        let lease = reservation.lease(self.overruns);
+        self.lease_ends = Some(lease.until);
+        Some(lease)
+    }
+
+    /// Gives up whatever is reserved.
+    #[inline]
+    pub fn release(&mut self) {
+        self.reservation = None;
+    }
+
+    /// Keeps a reservation until the next `release`.
+    pub(crate) fn inherit(&mut self, reservation: Option<Reservation>) {
+        self.reservation = reservation;
+    }
+
+    /// Counts a conflict, and returns how many there have been in a row.
+    pub fn conflicted(&mut self) -> u32 {
+        if self.lease_ends.take().is_some_and(|end| end <= Instant::now()) {
+            self.overruns += 1;
+        }
+        self.conflicts = self.conflicts.saturating_add(1);
+        self.conflicts
+    }
+
+    /// Notes an attempt that ran to a retry.
+    pub fn retried(&mut self) {
+        self.conflicts = 0;
+    }
+
+    /// Call after `release`, before each sleep.
+    pub(crate) fn seniority(&mut self) -> Option<Seniority> {
+        self.futile_wakeups.add();
+        if self.honoured.take().is_some_and(|flag| flag.load(Ordering::Relaxed)) {
+            self.futile_wakeups.turn_given();
+        }
+        if !self.futile_wakeups.deserve_a_turn() {
+            return None;
+        }
+        let ticket = self.ticket();
+        let released = self.reservation.insert(Reservation::new(ticket)).released.clone();
+        Some(Seniority { ticket, released, honoured: self.honoured.insert(Arc::default()).clone() })
+    }
+}
+
+/// A wait for another transaction to get out of the way, with an end.
+pub struct GiveWay {
+    cleared: Listener,
+    alarm: Alarm,
+}
+
+impl GiveWay {
+    /// Waits until `cleared` is set, or until `until`.
+    pub fn new(cleared: Arc<Latch>, until: Instant) -> Self {
+        Self { cleared: Listener::new(cleared), alarm: Alarm::new(until) }
+    }
+
+    /// Ready when it is time to try again.
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.cleared.poll(cx).is_ready() { Poll::Ready(()) } else { self.alarm.poll(cx) }
+    }
+}

@@ -1,0 +1,259 @@
+//! A variable in memory: its version lock, its committed value and its count of handles.
+//!
+//! # Invariants
+//! - The value changes only under the lock, and the version then grows.
+//! - Flags change only while the word is unlocked or by the lock's holder, so unlocking is a store.
+//! - A writer reads [`CLOCK`] after taking all its locks and gives each variable a later version.
+//!   So a variable no newer than a reading of the clock has not changed since that reading.
+//!   Versions may run ahead of the clock; only readers with long logs advance it.
+//! - Nobody blocks, or takes any other kind of lock, while holding a version lock.
+
+use std::marker::PhantomData;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::ptr::{self, NonNull};
+
+use once_cell::race::OnceBox;
+
+use super::reclaim;
+use super::value::{self, Dropper, Garbage};
+use crate::side::Side;
+use crate::sync::{AtomicU32, AtomicU64, Backoff, Ordering};
+
+/// Plain transactions may be asleep on the variable.
+pub(crate) const WAITED: u64 = 1;
+/// A starving transaction may have asked writers to give way.
+pub(crate) const RESERVED: u64 = 2;
+/// The open engine guards the variable, and every write goes through it.
+pub(crate) const LINKED: u64 = 4;
+/// An open transaction that has not ended has written the variable.
+pub(crate) const OFFERED: u64 = 8;
+pub(super) const FLAGS: u64 = 15;
+/// The top bit, so that one comparison finds a word that is either locked or too new.
+pub(super) const LOCKED: u64 = 1 << 63;
+
+/// Alone on its cache line, which then stays shared among writers.
+#[repr(align(128))]
+pub(super) struct Clock(pub(super) AtomicU64);
+
+/// Kept with all flag bits set, so that it compares directly with a lock word.
+pub(super) static CLOCK: Clock = Clock(AtomicU64::new(FLAGS));
+
+pub(crate) struct Cell {
+    pub(super) word: AtomicU64,
+    pub(super) bits: AtomicU64,
+    handles: AtomicU32,
+    /// While `LINKED`, which of the open engine's domains guards the variable. Otherwise 0.
+    pub(super) link: AtomicU32,
+    pub(super) dropper: Option<Dropper>,
+    side: OnceBox<Side>,
+}
+
+impl Cell {
+    pub(crate) fn id(&self) -> usize {
+        ptr::from_ref(self).addr()
+    }
+
+    pub(crate) fn side(&self) -> &Side {
+        self.side.get_or_init(Box::default)
+    }
+
+    pub(crate) fn side_if_any(&self) -> Option<&Side> {
+        self.side.get()
+    }
+
+    pub(crate) fn has(&self, flag: u64) -> bool {
+        self.word.load(Ordering::SeqCst) & flag != 0
+    }
+
+    /// The word and the value at one moment when no commit is under way.
+    #[inline]
+    pub(super) fn load(&self) -> (u64, u64) {
+        let mut backoff = Backoff::default();
+        loop {
+            let (word, bits, again) = self.glance();
+            if word == again && word & LOCKED == 0 {
+                return (word, bits);
+            }
+            backoff.pause();
+        }
+    }
+
+    /// The word, the value, and the word again.
+    #[inline(always)]
+    pub(super) fn glance(&self) -> (u64, u64, u64) {
+        let word = self.word.load(Ordering::SeqCst);
+        let bits = self.bits.load(Ordering::Acquire);
+        (word, bits, self.word.load(Ordering::Relaxed))
+    }
+
+    /// Changes the word once it is unlocked, and returns what it was.
+    #[inline]
+    fn update(&self, change: impl Fn(u64) -> u64) -> u64 {
+        let mut backoff = Backoff::default();
+        loop {
+            let word = self.word.load(Ordering::SeqCst);
+            if word & LOCKED == 0 && (change(word) == word || self.swap_word(word, change(word))) {
+                return word;
+            }
+            backoff.pause();
+        }
+    }
+
+    #[inline]
+    pub(super) fn swap_word(&self, from: u64, to: u64) -> bool {
+        self.word.compare_exchange(from, to, Ordering::SeqCst, Ordering::Relaxed).is_ok()
+    }
+
+    /// Returns the word as it was.
+    pub(crate) fn change_flags(&self, set: u64, clear: u64) -> u64 {
+        self.update(|word| (word | set & FLAGS) & !(clear & FLAGS))
+    }
+
+    /// Returns the word as it was.
+    #[inline]
+    pub(super) fn lock(&self) -> u64 {
+        self.update(|word| word | LOCKED)
+    }
+
+    #[inline]
+    pub(super) fn unlock(&self, word: u64) {
+        self.word.store(word, Ordering::Release);
+    }
+
+    /// Commits `bits` and unlocks. If `before` has `WAITED`, the caller must wake the sleepers.
+    ///
+    /// # Safety
+    /// The caller holds the lock, and gives up `bits`, which encodes this variable's type.
+    #[inline]
+    pub(super) unsafe fn publish(&self, bits: u64, before: u64, clock: u64) -> Option<Garbage> {
+        let replaced = self.bits.load(Ordering::Relaxed);
+        self.bits.store(bits, Ordering::Release);
+        let version = (before | FLAGS).max(clock) + 1;
+        self.unlock(version | before & FLAGS & !WAITED);
+        // SAFETY: under the lock, only this thread took the old value out.
+        unsafe { Garbage::new(replaced, self.dropper) }
+    }
+
+    /// Another handle, unless the last one has gone.
+    pub(crate) fn handle(&self) -> Option<Handle> {
+        let more = |count| (count > 0).then(|| one_more(count));
+        let counted = self.handles.fetch_update(Ordering::Relaxed, Ordering::Relaxed, more);
+        counted.ok().map(|_| Handle(self.address()))
+    }
+
+    /// A pointer that may free the cell, which one made from `&self` may not.
+    fn address(&self) -> NonNull<Self> {
+        NonNull::new(value::address(self.id() as u64)).expect("a reference is not null")
+    }
+}
+
+fn one_more(handles: u32) -> u32 {
+    // As in `Arc`: an overflow would free a variable in use, and unwinding could not undo it.
+    if handles > u32::MAX / 2 {
+        std::process::abort();
+    }
+    handles + 1
+}
+
+impl Drop for Cell {
+    fn drop(&mut self) {
+        // SAFETY: the cell owns its value. One is here if a commit followed the last handle's drop.
+        drop(unsafe { Garbage::new(self.bits.load(Ordering::Acquire), self.dropper) });
+    }
+}
+
+/// A counted reference to a variable of any type.
+pub(crate) struct Handle(NonNull<Cell>);
+
+// SAFETY: a cell's fields are all thread-safe, and `Typed::new` takes only `Send + Sync` values.
+unsafe impl Send for Handle {}
+// SAFETY: as above.
+unsafe impl Sync for Handle {}
+impl UnwindSafe for Handle {}
+impl RefUnwindSafe for Handle {}
+
+impl Handle {
+    #[inline(always)]
+    pub(crate) fn cell(&self) -> &Cell {
+        // SAFETY: the cell is not retired while a handle counts.
+        unsafe { self.0.as_ref() }
+    }
+
+    pub(super) fn is_last(&self) -> bool {
+        self.cell().handles.load(Ordering::Relaxed) == 1
+    }
+
+    /// Whoever looks at the value borrows a handle, so it can go at once. Logs may still point to
+    /// the cell.
+    #[cold]
+    fn free(&mut self) {
+        let cell = self.cell();
+        if cell.dropper.is_some() {
+            let word = cell.lock();
+            let bits = cell.bits.swap(0, Ordering::Acquire);
+            cell.unlock(word);
+            // SAFETY: under the lock, only this thread took the value out.
+            unsafe { Garbage::new(bits, cell.dropper) }.into_iter().for_each(reclaim::dispose);
+        }
+        // SAFETY: `Typed::new` encoded the cell, and its count never rises again from 0.
+        let garbage = unsafe { Garbage::new(cell.id() as u64, value::dropper::<Cell>()) };
+        garbage.into_iter().for_each(reclaim::retire);
+        reclaim::run_due();
+    }
+}
+
+impl Clone for Handle {
+    #[inline]
+    fn clone(&self) -> Self {
+        one_more(self.cell().handles.fetch_add(1, Ordering::Relaxed));
+        Self(self.0)
+    }
+}
+
+impl Drop for Handle {
+    #[inline]
+    fn drop(&mut self) {
+        if self.cell().handles.fetch_sub(1, Ordering::AcqRel) == 1 {
+            self.free();
+        }
+    }
+}
+
+/// A handle whose cell holds a `T`. Invariant in `T`, as anything writable must be.
+pub(crate) struct Typed<T>(Handle, PhantomData<fn(T) -> T>);
+
+impl<T: Send + Sync + 'static> Typed<T> {
+    pub(crate) fn new(value: T) -> Self {
+        let cell = Cell {
+            word: AtomicU64::new(0),
+            bits: AtomicU64::new(value::encode(value)),
+            handles: AtomicU32::new(1),
+            link: AtomicU32::new(0),
+            dropper: value::dropper::<T>(),
+            side: OnceBox::new(),
+        };
+        let address = NonNull::new(value::address(value::encode(cell))).expect("a box is not null");
+        Self(Handle(address), PhantomData)
+    }
+
+    /// Shows `look` the committed value.
+    pub(crate) fn with_committed<R>(&self, look: impl FnOnce(&T) -> R) -> R {
+        let _pinned = (!value::is_inline::<T>()).then(reclaim::pin);
+        let (_, bits) = self.cell().load();
+        // SAFETY: the cell holds a `T`. It was loaded while pinned, and `self` is a handle.
+        look(unsafe { value::decode(&bits) })
+    }
+}
+
+impl<T> Typed<T> {
+    #[inline(always)]
+    pub(crate) fn cell(&self) -> &Cell {
+        self.0.cell()
+    }
+}
+
+impl<T> Clone for Typed<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone(), PhantomData)
+    }
+}

@@ -1,0 +1,14 @@
+//! All the `unsafe` code of the project, behind interfaces that are safe to call.
+//!
+//! Two things can be freed under a reader: a replaced value, and a variable whose last handle has
+//! gone. Both go through [`reclaim::retire`], and a [`log::Log`] is pinned for as long as it lives,
+//! so whatever a log points to outlives it.
+
+#![allow(unsafe_code)]
+
+pub(crate) mod cell;
+pub(crate) mod log;
+pub(crate) mod reclaim;
+pub(crate) mod slot;
+pub(crate) mod value;
+mod writes;

@@ -1,0 +1,161 @@
+//! Frees what no log can reach any more, at a moment when users' destructors may run.
+//!
+//! Garbage is *retired* while some log may still point to it, and *due* once none can. The epoch
+//! collector only moves batches from one state to the other, because it runs inside unrelated
+//! transactions. Due garbage is dropped in a loop, so a long chain of variables needs no stack.
+
+use std::cell::{Cell, RefCell};
+use std::mem;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::LazyLock;
+
+use crossbeam_epoch::{Collector, Guard, LocalHandle};
+
+use super::value::Garbage;
+use crate::context::{self, Place};
+use crate::sync::{AtomicUsize, Mutex, Ordering, thread, thread_local};
+
+const BATCH: usize = 32;
+/// Between steps a destructor could wait on its own transaction's claims, so due garbage is kept
+/// for the end of the poll, up to this much.
+const KEPT_BETWEEN_STEPS: usize = 1024;
+/// With this many batches in flight, a pinned thread has probably lost its core.
+const CROWDED: usize = 512;
+
+static COLLECTOR: LazyLock<Collector> = LazyLock::new(Collector::new);
+static EXPIRED: Mutex<Vec<Vec<Garbage>>> = Mutex::new(Vec::new());
+/// Batches given to the collector and not yet taken from `EXPIRED`.
+static IN_FLIGHT: AtomicUsize = AtomicUsize::new(0);
+
+struct Bin {
+    epoch: LocalHandle,
+    retired: RefCell<Vec<Garbage>>,
+    due: RefCell<Vec<Garbage>>,
+}
+
+thread_local! {
+    static BIN: Bin = Bin { epoch: register(), retired: RefCell::default(), due: RefCell::default() };
+    static HAS_WORK: Cell<bool> = const { Cell::new(false) };
+    static DROPPING: Cell<bool> = const { Cell::new(false) };
+}
+
+pub(super) fn register() -> LocalHandle {
+    COLLECTOR.register()
+}
+
+pub(super) fn pin() -> Guard {
+    BIN.try_with(|bin| bin.epoch.pin()).unwrap_or_else(|_| register().pin())
+}
+
+/// Drops `garbage` after every log that is open now has closed.
+pub(super) fn retire(garbage: Garbage) {
+    add(garbage, |bin| &bin.retired, BATCH);
+}
+
+/// Drops `garbage`, which no log points to, as soon as this thread is outside all transactions.
+pub(crate) fn dispose(garbage: Garbage) {
+    add(garbage, |bin| &bin.due, 1);
+}
+
+#[inline]
+fn add(garbage: Garbage, list: impl FnOnce(&Bin) -> &RefCell<Vec<Garbage>>, enough: usize) {
+    let mut garbage = Some(garbage);
+    let _ = BIN.try_with(|bin| {
+        let mut list = list(bin).borrow_mut();
+        list.extend(garbage.take());
+        if list.len() >= enough {
+            HAS_WORK.with(|flag| flag.set(true));
+        }
+    });
+    // The thread is exiting, and its bin has gone.
+    if let Some(garbage) = garbage {
+        send_off(&register(), vec![garbage]);
+    }
+}
+
+fn send_off(epoch: &LocalHandle, batch: Vec<Garbage>) {
+    let guard = epoch.pin();
+    if !batch.is_empty() {
+        IN_FLIGHT.fetch_add(1, Ordering::Relaxed);
+        guard.defer(move || EXPIRED.lock().push(batch));
+    }
+    guard.flush();
+}
+
+/// Runs the destructors that are due, if the thread's place allows it.
+#[inline]
+pub(crate) fn run_due() {
+    if HAS_WORK.with(Cell::get) {
+        run_due_now();
+    }
+}
+
+#[cold]
+fn run_due_now() {
+    let _ = BIN.try_with(|bin| {
+        if context::place() == Place::InStep {
+            return;
+        }
+        if bin.retired.borrow().len() >= BATCH {
+            bin.collect();
+        }
+        let allowed =
+            context::place() == Place::Outside || bin.due.borrow().len() >= KEPT_BETWEEN_STEPS;
+        if allowed && !DROPPING.with(|flag| flag.replace(true)) {
+            context::outside(|| bin.drop_due());
+            HAS_WORK.with(|flag| flag.set(false));
+            DROPPING.with(|flag| flag.set(false));
+        }
+    });
+}
+
+/// Moves a part batch along, so that garbage does not wait for more garbage.
+#[cold]
+pub(crate) fn tidy() {
+    let _ = BIN.try_with(|bin| {
+        if !bin.retired.borrow().is_empty() || IN_FLIGHT.load(Ordering::Relaxed) > 0 {
+            bin.collect();
+        }
+    });
+}
+
+/// Leaves this thread's garbage to other threads. For one that must never run users' code.
+pub(crate) fn hand_over() {
+    BIN.with(Bin::hand_over);
+}
+
+impl Bin {
+    fn collect(&self) {
+        let batch = self.retired.replace(Vec::with_capacity(BATCH));
+        send_off(&self.epoch, batch);
+        let expired = mem::take(&mut *EXPIRED.lock());
+        if IN_FLIGHT.fetch_sub(expired.len(), Ordering::Relaxed) - expired.len() > CROWDED {
+            thread::yield_now();
+        }
+        self.due.borrow_mut().extend(expired.into_iter().flatten());
+        HAS_WORK.with(|flag| flag.set(true));
+    }
+
+    fn drop_due(&self) {
+        let next = || self.due.borrow_mut().pop();
+        let drop_all = || std::iter::from_fn(next).for_each(drop);
+        // The value may be a stranger's, so its panic is not this caller's to hear. The panic hook
+        // has reported it.
+        while catch_unwind(AssertUnwindSafe(drop_all)).is_err() {}
+        self.due.borrow_mut().shrink_to(4 * KEPT_BETWEEN_STEPS);
+    }
+
+    fn hand_over(&self) {
+        let mut batch = self.retired.take();
+        batch.append(&mut self.due.borrow_mut());
+        if !batch.is_empty() {
+            send_off(&self.epoch, batch);
+        }
+    }
+}
+
+impl Drop for Bin {
+    fn drop(&mut self) {
+        self.hand_over();
+    }
+}

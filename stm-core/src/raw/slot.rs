@@ -1,0 +1,225 @@
+//! The open engine's hold on a variable, and the tentative value that it keeps there.
+//!
+//! The engine works with values of unknown type. Each one stays tied to its variable, and the ties
+//! are checked, so no use of this interface can give a variable a value of another type.
+
+use std::marker::PhantomData;
+
+use super::cell::{CLOCK, Cell, Handle, LINKED, OFFERED, WAITED};
+use super::reclaim;
+use super::value::Garbage;
+use super::writes::Write;
+use crate::priority::{GiveWay, Lease, Ticket};
+use crate::side::Wakeups;
+use crate::sync::{Arc, Ordering};
+
+/// Tells live variables apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct VarId(pub(crate) usize);
+
+/// Answers the reads of a step in place of committed state.
+pub trait View {
+    /// The value that the step sees, or `None` if that would not agree with its earlier reads.
+    fn read<'log>(&self, var: VarRef<'log>) -> Option<Seen<'log>>;
+}
+
+/// A variable that an open log has touched. It cannot leave the log's thread, which is pinned.
+#[derive(Clone, Copy)]
+pub struct VarRef<'log>(&'log Cell, PhantomData<*const ()>);
+
+impl<'log> VarRef<'log> {
+    pub(super) fn new(cell: &'log Cell) -> Self {
+        Self(cell, PhantomData)
+    }
+
+    /// The variable's identity.
+    pub fn id(self) -> VarId {
+        VarId(self.0.id())
+    }
+
+    /// The domain that guards the variable. Only that domain's lock keeps the answer true.
+    pub fn domain(self) -> Option<u32> {
+        Some(self.0.link.load(Ordering::Acquire)).filter(|&domain| domain != 0)
+    }
+
+    pub(crate) fn cell(self) -> &'log Cell {
+        self.0
+    }
+}
+
+/// A value that was loaded for a log.
+pub struct Seen<'log> {
+    var: VarRef<'log>,
+    bits: u64,
+}
+
+impl Seen<'_> {
+    pub(super) fn bits_of(self, cell: &Cell) -> u64 {
+        assert_eq!(self.var.0.id(), cell.id(), "a view answered for another variable");
+        self.bits
+    }
+}
+
+/// A write or a creation that is still in its log.
+pub struct Pending<'log>(&'log mut Write);
+
+impl<'log> Pending<'log> {
+    pub(super) fn new(write: &'log mut Write) -> Self {
+        Self(write)
+    }
+
+    /// The variable's identity.
+    pub fn id(&self) -> VarId {
+        VarId(self.0.cell().id())
+    }
+
+    /// Whether the log created the variable.
+    pub fn is_fresh(&self) -> bool {
+        self.0.fresh
+    }
+}
+
+/// Why a variable could not be linked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unlinkable {
+    /// This other domain guards it.
+    Elsewhere(u32),
+    /// It has no handles left, so nobody can read it again.
+    Gone,
+}
+
+/// A reading of the clock, taken after all the slots of one commit were locked.
+#[derive(Clone, Copy)]
+pub struct CommitTime(u64);
+
+impl CommitTime {
+    /// Reads the clock.
+    pub fn now() -> Self {
+        Self(CLOCK.0.load(Ordering::SeqCst))
+    }
+}
+
+/// A linked variable. While this lives, plain commits write the variable only through its domain.
+pub struct Slot {
+    var: Handle,
+    tentative: Option<u64>,
+    /// The word before `lock`, until `commit`.
+    locked: Option<u64>,
+}
+
+impl Slot {
+    /// Puts the variable under `domain`, which is not 0 and whose lock the caller holds.
+    pub fn link(var: VarRef<'_>, domain: u32) -> Result<Self, Unlinkable> {
+        if let Some(other) = var.domain() {
+            return Err(Unlinkable::Elsewhere(other));
+        }
+        let handle = var.0.handle().ok_or(Unlinkable::Gone)?;
+        let word = var.0.lock();
+        let other = var.domain();
+        if other.is_none() {
+            var.0.link.store(domain, Ordering::Release);
+        }
+        var.0.unlock(word | LINKED);
+        match other {
+            Some(other) => Err(Unlinkable::Elsewhere(other)),
+            None => Ok(Self { var: handle, tentative: None, locked: None }),
+        }
+    }
+
+    /// Moves the variable to `domain`. The caller holds the locks of both.
+    pub fn relink(&self, domain: u32) {
+        self.var.cell().link.store(domain, Ordering::Release);
+    }
+
+    /// Whether nothing but this slot refers to the variable.
+    pub fn is_orphan(&self) -> bool {
+        self.var.is_last()
+    }
+
+    /// The variable's name, if it was given one.
+    pub fn name(&self) -> Option<Arc<str>> {
+        self.var.cell().side_if_any()?.name()
+    }
+
+    /// The committed value, or the tentative one if it is asked for and there is one.
+    pub fn see<'log>(&self, var: VarRef<'log>, tentative: bool) -> Seen<'log> {
+        assert_eq!(var.0.id(), self.var.cell().id(), "a slot was asked for another variable");
+        let staged = self.tentative.filter(|_| tentative);
+        Seen { var, bits: staged.unwrap_or_else(|| var.0.bits.load(Ordering::Acquire)) }
+    }
+
+    /// Whether there is a tentative value.
+    pub fn is_staged(&self) -> bool {
+        self.tentative.is_some()
+    }
+
+    /// Makes a logged write the tentative value. False if the variable was only created.
+    pub fn stage(&mut self, write: Pending<'_>) -> bool {
+        assert_eq!(write.id().0, self.var.cell().id(), "a slot was given another's value");
+        let Some(bits) = write.0.bits.take() else { return false };
+        self.discard();
+        self.tentative = Some(bits);
+        true
+    }
+
+    /// Forgets the tentative value.
+    pub fn discard(&mut self) {
+        if let Some(bits) = self.tentative.take() {
+            // SAFETY: the slot owned the value, and `stage` checked that it has this cell's type.
+            let garbage = unsafe { Garbage::new(bits, self.var.cell().dropper) };
+            garbage.into_iter().for_each(reclaim::retire);
+        }
+    }
+
+    /// Tells plain transactions that wait on the variable, now or later, to join the open engine.
+    pub fn offer(&self, wakeups: &mut Wakeups) {
+        if self.var.cell().change_flags(OFFERED, WAITED) & WAITED != 0 {
+            wakeups.add(self.var.cell());
+        }
+    }
+
+    /// Takes back `offer`.
+    pub fn withdraw_offer(&self) {
+        self.var.cell().change_flags(0, OFFERED);
+    }
+
+    /// The first half of a commit. Does nothing without a tentative value.
+    pub fn lock(&mut self) {
+        if self.tentative.is_some() && self.locked.is_none() {
+            self.locked = Some(self.var.cell().lock());
+        }
+    }
+
+    /// The second half: the tentative value becomes the committed one. False if not locked.
+    pub fn commit(&mut self, time: CommitTime, wakeups: &mut Wakeups) -> bool {
+        let cell = self.var.cell();
+        let Some(before) = self.locked.take() else { return false };
+        let bits = self.tentative.take().expect("a locked slot keeps its tentative value");
+        // SAFETY: the slot holds the lock and owned `bits`, whose type `stage` checked.
+        unsafe { cell.publish(bits, before, time.0) }.into_iter().for_each(reclaim::retire);
+        if before & WAITED != 0 {
+            wakeups.add(cell);
+        }
+        true
+    }
+
+    /// Asks younger transactions to leave the variable alone.
+    pub fn reserve(&self, lease: &Lease) {
+        lease.reserve(self.var.cell());
+    }
+
+    /// The wait that a transaction older than `ticket` has asked for, if any.
+    pub fn reserved_against(&self, ticket: Ticket) -> Option<GiveWay> {
+        crate::side::reserved_against(self.var.cell(), ticket)
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.discard();
+        let cell = self.var.cell();
+        let word = self.locked.take().unwrap_or_else(|| cell.lock());
+        cell.link.store(0, Ordering::Release);
+        cell.unlock(word & !(LINKED | OFFERED));
+    }
+}

@@ -1,0 +1,124 @@
+//! What the open engine and the async runners build on. Not for users: it may change in any release.
+//!
+//! The core calls upward in two cases only, both through [`Engine`]: a plain transaction writes a
+//! variable that a [`Slot`] holds, or waits on one that an open transaction has written.
+
+use std::error::Error;
+use std::future::poll_fn;
+use std::sync::OnceLock;
+use std::task::{Context, Poll};
+
+pub use crate::attempt::{Attempt, Body, Ending, Hook, Keeping, drop_later, run_hooks};
+pub use crate::context::{Place, Visit, may_start, outside, place};
+use crate::error::{Exception, Misuse, Stop};
+use crate::options::Options;
+pub use crate::priority::{GiveWay, Lease, Losses, Reservation, Standing, Ticket, patience};
+pub use crate::raw::log::{Detour, Refusal};
+pub use crate::raw::slot::{CommitTime, Pending, Seen, Slot, Unlinkable, VarId, VarRef, View};
+pub use crate::run::run_plain;
+pub use crate::side::Wakeups;
+use crate::sync::{Arc, Instant};
+pub use crate::wait::{Alarm, Latch, Limits, block_on};
+
+/// Locks, atomics and threads.
+pub mod sync {
+    pub use crate::sync::*;
+}
+
+/// The open engine, as plain transactions see it.
+pub trait Engine: Sync {
+    /// Commits a plain attempt that writes linked variables. A writer that gives way passes the
+    /// place where the start of its wait is kept.
+    fn commit(&self, attempt: &mut Attempt, since: Option<&mut Option<Instant>>) -> Guarded;
+
+    /// Takes in a plain transaction that retries on committed state.
+    fn adopt(&self, options: &Options, ticket: Ticket) -> Box<dyn Guest>;
+}
+
+/// What came of [`Engine::commit`].
+pub enum Guarded {
+    /// It committed.
+    Committed,
+    /// Something that it read has changed.
+    Conflict,
+    /// It must wait, and then run again.
+    GiveWay(GiveWay),
+    /// A variable was linked or unlinked meanwhile. The same attempt may try again.
+    Moved,
+}
+
+/// A plain transaction in the open engine. Dropping it withdraws the transaction.
+pub trait Guest: Send {
+    /// Runs `body` whenever it may get further. The body is the same in every call.
+    fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        body: &mut dyn Body,
+        limits: Option<&mut Limits>,
+    ) -> Poll<Result<Departure, Exception>>;
+}
+
+/// How a [`Guest`] left the engine.
+pub enum Departure {
+    /// It merged and committed, and the body has its result.
+    Committed,
+    /// It no longer retries on committed state. It keeps the turn that it may have been given.
+    Unblocked(Option<Reservation>),
+}
+
+static ENGINE: OnceLock<&'static dyn Engine> = OnceLock::new();
+
+/// Names the engine. Must come before the first [`Slot::link`].
+pub fn install(engine: &'static dyn Engine) {
+    ENGINE.get_or_init(|| engine);
+}
+
+pub(crate) fn engine() -> &'static dyn Engine {
+    *ENGINE.get().expect("the engine is installed before it links a variable")
+}
+
+/// The options that only the open engine acts on.
+pub struct OpenOptions {
+    /// See [`Options::name`].
+    pub name: Option<Arc<str>>,
+    /// See [`Options::alone`].
+    pub alone: bool,
+    /// See [`Options::search_budget`].
+    pub search_budget: u64,
+}
+
+impl OpenOptions {
+    /// Picks them out.
+    pub fn of(options: &Options) -> Self {
+        let Options { ref name, alone, search_budget, .. } = *options;
+        Self { name: name.clone(), alone, search_budget }
+    }
+}
+
+/// What `stop` threw.
+pub fn exception_of(stop: Stop) -> Exception {
+    stop.into_exception()
+}
+
+/// The thrown error, if a handler for `E` takes it.
+pub fn select<E: Error + 'static>(stop: Stop) -> Result<E, Stop> {
+    stop.select()
+}
+
+/// Throws `misuse`.
+pub fn misuse(misuse: Misuse) -> Stop {
+    misuse.into_stop()
+}
+
+/// Lets the executor run other tasks.
+pub async fn yield_now() {
+    let mut yielded = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}

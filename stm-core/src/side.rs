@@ -1,0 +1,145 @@
+//! What few variables have, kept out of line: sleepers, reservations and a name.
+//!
+//! The side's lock comes before the variable's version lock, and no other is taken under it.
+
+use std::sync::OnceLock;
+
+use slab::Slab;
+
+use crate::priority::{GiveWay, Lease, Seniority, Ticket};
+use crate::raw::cell::{Cell, Handle, OFFERED, RESERVED, WAITED};
+use crate::raw::log::Log;
+use crate::sync::{Arc, Instant, Mutex};
+use crate::wait::Latch;
+
+#[derive(Default)]
+pub(crate) struct Side {
+    sleepers: Mutex<Slab<Sleeper>>,
+    leases: Mutex<Vec<Lease>>,
+    name: OnceLock<Arc<str>>,
+}
+
+struct Sleeper {
+    woken: Arc<Latch>,
+    seniority: Option<Seniority>,
+}
+
+impl Side {
+    pub(crate) fn name(&self) -> Option<Arc<str>> {
+        self.name.get().cloned()
+    }
+
+    pub(crate) fn set_name(&self, name: Arc<str>) {
+        self.name.get_or_init(|| name);
+    }
+}
+
+pub(crate) fn reserve(cell: &Cell, lease: &Lease) {
+    let mut leases = cell.side().leases.lock();
+    leases.retain(|other| !other.is_released() && !other.is_same(lease));
+    leases.push(lease.clone());
+    cell.change_flags(RESERVED, 0);
+}
+
+/// The wait that a transaction older than `ticket` has asked of the variable's writers, if any.
+#[inline]
+pub(crate) fn reserved_against(cell: &Cell, ticket: Ticket) -> Option<GiveWay> {
+    if !cell.has(RESERVED) {
+        return None;
+    }
+    let now = Instant::now();
+    let mut leases = cell.side().leases.lock();
+    leases.retain(|lease| lease.holds_at(now));
+    if leases.is_empty() {
+        cell.change_flags(0, RESERVED);
+    }
+    leases.iter().find_map(|lease| lease.against(ticket))
+}
+
+/// Variables whose sleepers are to be woken once the caller holds no lock.
+#[derive(Default)]
+pub struct Wakeups {
+    first: Option<Handle>,
+    rest: Vec<Handle>,
+}
+
+impl Wakeups {
+    /// A sleeper holds a handle, so a variable without one has no sleepers.
+    pub(crate) fn add(&mut self, cell: &Cell) {
+        match self.first {
+            None => self.first = cell.handle(),
+            Some(_) => self.rest.extend(cell.handle()),
+        }
+    }
+
+    /// Wakes them.
+    #[inline]
+    pub fn send(&mut self) {
+        if let Some(first) = self.first.take() {
+            wake_sleepers(first);
+            self.rest.drain(..).for_each(wake_sleepers);
+        }
+    }
+}
+
+fn wake_sleepers(var: Handle) {
+    let side = var.cell().side();
+    let mut sleepers = std::mem::take(&mut *side.sleepers.lock());
+    let seniors = sleepers.iter().filter_map(|(_, sleeper)| sleeper.seniority.as_ref());
+    if let Some(eldest) = seniors.min_by_key(|seniority| seniority.ticket()) {
+        eldest.honour().reserve(var.cell());
+    }
+    sleepers.drain().for_each(|sleeper| sleeper.woken.set());
+}
+
+/// A plain transaction's place among the sleepers of everything it read.
+pub(crate) struct Watch {
+    woken: Arc<Latch>,
+    places: Vec<(Handle, usize)>,
+    /// Whether an open transaction has written one of the variables.
+    pub(crate) offered: bool,
+}
+
+impl Watch {
+    /// Joins each variable's sleepers, then sets its flag and checks its version in one operation.
+    /// So a commit either comes before that check or finds the flag.
+    pub(crate) fn register(log: &mut Log, seniority: Option<&Seniority>) -> Self {
+        let mut watch = Self { woken: Arc::default(), places: Vec::new(), offered: false };
+        let mut reads: Vec<_> = log.each_read().collect();
+        reads.sort_unstable_by_key(|(cell, _)| cell.id());
+        reads.dedup_by_key(|(cell, _)| cell.id());
+        for (cell, is_unchanged) in reads {
+            if let Some(handle) = cell.handle() {
+                let sleeper = Sleeper { woken: watch.woken.clone(), seniority: seniority.cloned() };
+                watch.places.push((handle, cell.side().sleepers.lock().insert(sleeper)));
+            }
+            let word = cell.change_flags(WAITED, 0);
+            watch.offered |= word & OFFERED != 0;
+            if !is_unchanged(word) {
+                watch.woken.set();
+                break;
+            }
+        }
+        watch
+    }
+
+    pub(crate) fn woken(&self) -> &Arc<Latch> {
+        &self.woken
+    }
+
+    pub(crate) fn is_hopeless(&self) -> bool {
+        self.places.is_empty() && !self.woken.is_set()
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        for (var, key) in &self.places {
+            let mut sleepers = var.cell().side().sleepers.lock();
+            // A wake-up empties the table, and the key may be another's by now.
+            if sleepers.get(*key).is_some_and(|sleeper| Arc::ptr_eq(&sleeper.woken, &self.woken)) {
+                sleepers.remove(*key);
+            }
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! The direct style of the isolated language.
+
+use std::cell::{Cell, RefCell};
+use std::error::Error;
+use std::fmt;
+
+use crate::attempt::Hook;
+use crate::error::{Step, Stop};
+use crate::raw::log::Log;
+use crate::tvar::TVar;
+
+/// What the log remembers, whatever user code does with the [`Stop`] that it was given.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Signal {
+    None,
+    Retry,
+    Conflict,
+}
+
+/// The log of one attempt at an isolated action. Every operation gives a [`Step`], to pass on with
+/// `?`.
+pub struct Tx {
+    pub(crate) log: Log,
+    pub(crate) signal: Cell<Signal>,
+    pub(crate) hooks: RefCell<Vec<Hook>>,
+}
+
+impl Tx {
+    /// A clone of the variable's value.
+    #[doc(alias = "readTVar")]
+    #[inline(always)]
+    pub fn read<T: Clone + 'static>(&self, var: &TVar<T>) -> Step<T> {
+        self.log.read(&var.0, T::clone).ok_or_else(|| self.raise(Signal::Conflict))
+    }
+
+    /// The variable's value, without a clone. A later write does not change what this refers to.
+    #[inline]
+    pub fn read_ref<'a, T: 'static>(&'a self, var: &'a TVar<T>) -> Step<&'a T> {
+        self.log.lend(&var.0).ok_or_else(|| self.raise(Signal::Conflict))
+    }
+
+    /// Gives the variable a new value.
+    #[doc(alias = "writeTVar")]
+    #[inline]
+    pub fn write<T: 'static>(&self, var: &TVar<T>, value: T) -> Step<()> {
+        self.log.write(&var.0, value);
+        Ok(())
+    }
+
+    /// Replaces the variable's value with what `change` makes of it.
+    #[doc(alias = "modifyTVar")]
+    #[inline]
+    pub fn modify<T: 'static>(&self, var: &TVar<T>, change: impl FnOnce(&T) -> T) -> Step<()> {
+        let changed = self.log.read(&var.0, change).ok_or_else(|| self.raise(Signal::Conflict))?;
+        self.write(var, changed)
+    }
+
+    /// Gives the variable a new value, and returns a clone of the old one.
+    #[doc(alias = "swapTVar")]
+    pub fn replace<T: Clone + 'static>(&self, var: &TVar<T>, value: T) -> Step<T> {
+        let old = self.read(var)?;
+        self.write(var, value)?;
+        Ok(old)
+    }
+
+    /// A new variable. If the code that creates it is undone, it keeps its last written value, so an
+    /// exception can carry it out.
+    #[doc(alias = "newTVar", alias = "newATVar", alias = "leak")]
+    pub fn new_var<T: Send + Sync + 'static>(&self, value: T) -> Step<TVar<T>> {
+        Ok(TVar(self.log.create(value)))
+    }
+
+    /// Undoes this step, and runs it again when something that it read has changed.
+    ///
+    /// The call itself decides this, even if its result is thrown away.
+    pub fn retry<T>(&self) -> Step<T> {
+        Err(self.raise(Signal::Retry))
+    }
+
+    /// Retries unless `condition` holds.
+    #[inline]
+    pub fn check(&self, condition: bool) -> Step<()> {
+        if condition { Ok(()) } else { self.retry() }
+    }
+
+    /// Throws `error`, as `?` does.
+    #[doc(alias = "throwSTM")]
+    pub fn throw<T>(&self, error: impl Into<Box<dyn Error + Send + Sync>>) -> Step<T> {
+        Err(error.into().into())
+    }
+
+    /// Runs `first`; if that retries, undoes its writes and runs `second`. What `first` read still
+    /// counts: it is validated, claimed and waited on.
+    #[doc(alias = "orElse")]
+    pub fn or_else<T>(
+        &self,
+        first: impl FnOnce(&Self) -> Step<T>,
+        second: impl FnOnce(&Self) -> Step<T>,
+    ) -> Step<T> {
+        self.optional(first)?.map_or_else(|| second(self), Ok)
+    }
+
+    /// Runs `action`; if that retries, undoes its writes and gives `None`.
+    pub fn optional<T>(&self, action: impl FnOnce(&Self) -> Step<T>) -> Step<Option<T>> {
+        // A retry that was swallowed before this point is not this choice's to take back.
+        if self.signal.get() != Signal::None {
+            return Err(Stop::SIGNAL);
+        }
+        let (mark, hooks) = (self.log.mark(), self.hooks.borrow().len());
+        let result = action(self);
+        if self.signal.get() == Signal::Retry {
+            self.signal.set(Signal::None);
+            self.log.undo(mark);
+            self.forget_hooks_from(hooks);
+            return Ok(None);
+        }
+        self.log.keep(mark);
+        if self.signal.get() == Signal::Conflict { Err(Stop::SIGNAL) } else { result.map(Some) }
+    }
+
+    /// Runs the first of `actions` that does not retry. Retries if they all do.
+    #[doc(alias = "asum", alias = "msum")]
+    pub fn choice<T, A: FnOnce(&Self) -> Step<T>>(
+        &self,
+        actions: impl IntoIterator<Item = A>,
+    ) -> Step<T> {
+        for action in actions {
+            if let Some(value) = self.optional(action)? {
+                return Ok(value);
+            }
+        }
+        self.retry()
+    }
+
+    /// Runs `body`; if that throws an `E`, undoes its writes and runs `handler`. A handler for
+    /// [`Exception`](crate::Exception) takes whatever was thrown. A retry passes through.
+    #[doc(alias = "catchSTM")]
+    pub fn catch<T, E: Error + 'static>(
+        &self,
+        body: impl FnOnce(&Self) -> Step<T>,
+        handler: impl FnOnce(&Self, E) -> Step<T>,
+    ) -> Step<T> {
+        let (mark, hooks) = (self.log.mark(), self.hooks.borrow().len());
+        let result = body(self);
+        let caught = match (self.signal.get(), result) {
+            (Signal::None, Err(stop)) => stop.select::<E>().map_err(Err),
+            (Signal::None, Ok(value)) => Err(Ok(value)),
+            _ => Err(Err(Stop::SIGNAL)),
+        };
+        match caught {
+            Ok(error) => {
+                self.log.undo(mark);
+                self.forget_hooks_from(hooks);
+                handler(self, error)
+            }
+            Err(result) => {
+                self.log.keep(mark);
+                result
+            }
+        }
+    }
+
+    /// Runs `hook` once, after the transaction has committed, on the thread or task that started it.
+    /// A hook in code that is undone never runs. Hooks may start transactions.
+    pub fn on_commit(&self, hook: impl FnOnce() + Send + 'static) -> Step<()> {
+        self.hooks.borrow_mut().push(Box::new(hook));
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn forget_hooks_from(&self, kept: usize) {
+        if self.hooks.borrow().len() > kept {
+            crate::attempt::drop_later(self.hooks.borrow_mut().split_off(kept));
+        }
+    }
+
+    #[cold]
+    fn raise(&self, signal: Signal) -> Stop {
+        self.signal.set(self.signal.get().max(signal));
+        Stop::SIGNAL
+    }
+}
+
+impl fmt::Debug for Tx {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Tx").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,69 @@
+//! A flag that is set once.
+
+use std::task::{Context, Poll, Waker};
+
+use slab::Slab;
+
+use crate::sync::{Arc, AtomicBool, Mutex, Ordering};
+
+/// A flag that is set once, and wakes whoever listens.
+#[derive(Debug, Default)]
+pub struct Latch {
+    is_set: AtomicBool,
+    wakers: Mutex<Slab<Waker>>,
+}
+
+impl Latch {
+    /// Sets the flag.
+    pub fn set(&self) {
+        self.is_set.store(true, Ordering::Release);
+        let wakers = std::mem::take(&mut *self.wakers.lock());
+        wakers.into_iter().for_each(|(_, waker)| waker.wake());
+    }
+
+    pub(crate) fn is_set(&self) -> bool {
+        self.is_set.load(Ordering::Acquire)
+    }
+}
+
+/// One wait on a latch. Dropping it deregisters.
+pub(crate) struct Listener {
+    latch: Arc<Latch>,
+    /// Nothing is inserted once the latch is set, so a key never comes to mean another's waker.
+    key: Option<usize>,
+}
+
+impl Listener {
+    pub(crate) fn new(latch: Arc<Latch>) -> Self {
+        Self { latch, key: None }
+    }
+
+    pub(crate) fn is_set(&self) -> bool {
+        self.latch.is_set()
+    }
+
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.latch.is_set() {
+            return Poll::Ready(());
+        }
+        let waker = cx.waker().clone();
+        let _earlier = self.deregister();
+        let mut wakers = self.latch.wakers.lock();
+        if self.latch.is_set() {
+            return Poll::Ready(());
+        }
+        self.key = Some(wakers.insert(waker));
+        Poll::Pending
+    }
+
+    fn deregister(&mut self) -> Option<Waker> {
+        let key = self.key.take().filter(|_| !self.latch.is_set())?;
+        self.latch.wakers.lock().try_remove(key)
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.deregister();
+    }
+}

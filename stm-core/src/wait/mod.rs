@@ -1,0 +1,13 @@
+//! Ways to wait that serve threads and tasks alike. Wakers are cloned, woken and dropped outside
+//! every lock here.
+
+mod latch;
+mod limits;
+mod park;
+mod timer;
+
+pub use latch::Latch;
+pub(crate) use latch::Listener;
+pub use limits::Limits;
+pub use park::block_on;
+pub use timer::Alarm;

@@ -1,0 +1,118 @@
+//! One thread that wakes wakers at their times, so that timeouts need no particular executor. It
+//! starts on first use and sleeps while no alarm is set.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::task::{Context, Poll, Waker};
+
+use crate::context::{Place, Visit};
+use crate::raw::reclaim;
+use crate::sync::{Instant, Mutex, thread};
+
+struct Timer {
+    alarms: BTreeMap<(Instant, u64), Waker>,
+    next_key: u64,
+    /// When the thread will next look by itself.
+    looks_at: Option<Instant>,
+    thread: Option<thread::Thread>,
+}
+
+static TIMER: Mutex<Timer> =
+    Mutex::new(Timer { alarms: BTreeMap::new(), next_key: 0, looks_at: None, thread: None });
+
+/// A wait for a moment in time. Dropping it deregisters.
+pub struct Alarm {
+    at: Option<Instant>,
+    set: Option<(u64, Waker)>,
+}
+
+impl Alarm {
+    /// An alarm that is not yet registered.
+    pub fn new(at: Instant) -> Self {
+        Self { at: Some(at), set: None }
+    }
+
+    pub(super) fn never() -> Self {
+        Self { at: None, set: None }
+    }
+
+    /// Wakes `waker` on the timer's thread at `at`. This cannot be taken back.
+    pub fn wake_at(at: Instant, waker: Waker) {
+        register(at, waker);
+    }
+
+    pub(super) fn is_due(&self) -> bool {
+        self.at.is_some_and(|at| at <= Instant::now())
+    }
+
+    /// Ready once the moment has passed.
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.is_due() {
+            return Poll::Ready(());
+        }
+        let registered = self.set.as_ref().is_some_and(|(_, waker)| waker.will_wake(cx.waker()));
+        if let Some(at) = self.at.filter(|_| !registered) {
+            self.deregister();
+            self.set = Some((register(at, cx.waker().clone()), cx.waker().clone()));
+        }
+        Poll::Pending
+    }
+
+    fn deregister(&mut self) -> Option<Waker> {
+        let (key, _) = self.set.take()?;
+        TIMER.lock().alarms.remove(&(self.at?, key))
+    }
+}
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        self.deregister();
+    }
+}
+
+fn register(at: Instant, waker: Waker) -> u64 {
+    let mut timer = TIMER.lock();
+    timer.next_key += 1;
+    let key = timer.next_key;
+    timer.alarms.insert((at, key), waker);
+    if timer.looks_at.is_none_or(|planned| at < planned) {
+        timer.looks_at = Some(at);
+        let thread = timer.thread.get_or_insert_with(spawn).clone();
+        drop(timer);
+        thread.unpark();
+    }
+    key
+}
+
+fn spawn() -> thread::Thread {
+    let spawned = thread::Builder::new().name("stm-timer".into()).spawn(serve);
+    spawned.expect("the system refused a thread for transaction timeouts").thread().clone()
+}
+
+fn serve() {
+    // A destructor that blocked here would stop every timeout, so this thread runs none.
+    let _in_engine = Visit::to(Place::InStep);
+    loop {
+        let now = Instant::now();
+        let mut timer = TIMER.lock();
+        let next = timer.alarms.first_key_value().map(|((at, _), _)| *at);
+        if next.is_some_and(|at| at <= now) {
+            let due = timer.alarms.pop_first();
+            timer.looks_at = Some(now);
+            drop(timer);
+            // One executor's broken waker must not stop the others' timeouts.
+            let _ = catch_unwind(AssertUnwindSafe(|| due.map(|(_, waker)| waker.wake())));
+            reclaim::hand_over();
+            continue;
+        }
+        // Keeping a plan whose alarm has gone spares a wake-up for each of a stream of timeouts.
+        let planned = timer.looks_at.filter(|&planned| planned > now);
+        timer.looks_at = next.into_iter().chain(planned).min();
+        let looks_at = timer.looks_at;
+        drop(timer);
+        match looks_at {
+            Some(at) => thread::park_timeout(at - now),
+            None => thread::park(),
+        }
+    }
+}
