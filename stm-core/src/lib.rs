@@ -3,6 +3,9 @@
 //! This is the core of `stm-atm`, which re-exports all of it and adds transactions that interact.
 //! Start with [`atomically`], [`TVar`] and [`Tx`].
 
+#[doc(hidden)]
+#[path = "notation.rs"]
+pub mod __itm;
 mod attempt;
 mod context;
 mod error;

@@ -1,0 +1,195 @@
+//! Turns a do-block into direct style.
+
+use proc_macro2::{Span, TokenStream};
+use quote::{ToTokens, quote, quote_spanned};
+use syn::{Expr, Lifetime, Result, Token};
+
+use crate::language::{Language, Target, hidden_at};
+use crate::plain;
+use crate::syntax::{Arm, Block, Program, Source, Statement, Term};
+
+/// What becomes of a term's value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    /// It is the value of the whole macro, or of the right side of a `<-`.
+    Kept,
+    Dropped,
+    /// There must be none: the term ends the `else` of a binding.
+    Impossible,
+}
+
+/// Where a `return` goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Exit {
+    Macro,
+    /// Rust refuses a bare `break` in a labelled block, so a bind gets a label only if it is taken.
+    Bind {
+        taken: bool,
+    },
+}
+
+struct Expander {
+    target: Target,
+    exit: Exit,
+    /// How many right sides of `<-` enclose this point.
+    depth: usize,
+}
+
+pub(crate) fn program(language: Language, program: Program) -> Result<TokenStream> {
+    let Program { library, capture, body } = program;
+    let mut expander =
+        Expander { target: Target { language, library }, exit: Exit::Macro, depth: 0 };
+    let body = expander.block(body, Fate::Kept)?;
+    let support = expander.target.support(Span::mixed_site());
+    let body = quote_spanned!(Span::mixed_site()=> {
+        let _value = #body;
+        #[allow(unreachable_code)]
+        #support::Step::Ok(_value)
+    });
+    Ok(expander.target.action(capture, &body))
+}
+
+fn bind_label(depth: usize) -> Lifetime {
+    Lifetime::new(&format!("'bind{depth}"), Span::mixed_site())
+}
+
+fn value_or_unit(value: Option<impl ToTokens>, keyword: &Token![return]) -> TokenStream {
+    value.map_or_else(|| quote_spanned!(hidden_at(keyword)=> ()), ToTokens::into_token_stream)
+}
+
+impl Expander {
+    fn block(&mut self, block: Block, fate: Fate) -> Result<TokenStream> {
+        let mut statements = block.into_iter().peekable();
+        let mut tokens = TokenStream::new();
+        while let Some((attributes, statement)) = statements.next() {
+            let fate = if statements.peek().is_none() { fate } else { Fate::Dropped };
+            let statement = self.statement(statement, fate)?;
+            tokens.extend(quote!(#(#attributes)* #statement));
+        }
+        Ok(quote_spanned!(Span::mixed_site()=> { #tokens }))
+    }
+
+    fn statement(&mut self, statement: Statement, fate: Fate) -> Result<TokenStream> {
+        match statement {
+            Statement::Item(item) => Ok(item.into_token_stream()),
+            Statement::Term { term, semicolon } => {
+                let drops = semicolon && fate == Fate::Kept && !matches!(term, Term::Return(..));
+                let fate = if drops { Fate::Dropped } else { fate };
+                let term = self.term(term, fate)?;
+                let end = (fate == Fate::Dropped).then(|| Token![;](Span::mixed_site()));
+                Ok(quote!(#term #end))
+            }
+            Statement::Binding { pattern, source, otherwise } => {
+                let span = hidden_at(&pattern);
+                let value = match source {
+                    Some(Source::Bound(term)) => self.bound(term)?,
+                    Some(Source::Let(value)) => self.plain(value)?.into_token_stream(),
+                    None => return Ok(quote_spanned!(span=> let #pattern;)),
+                };
+                let Some(otherwise) = otherwise else {
+                    return Ok(quote_spanned!(span=> let #pattern = #value;));
+                };
+                let otherwise = self.block(otherwise, Fate::Impossible)?;
+                Ok(quote_spanned!(span=> let #pattern = (#value) else #otherwise;))
+            }
+        }
+    }
+
+    /// The right side of a `<-`. A block there is a do-block of its own, which `return` ends.
+    fn bound(&mut self, term: Term) -> Result<TokenStream> {
+        if matches!(term, Term::Action(_) | Term::Plain(_)) {
+            return self.term(term, Fate::Kept);
+        }
+        let outer = std::mem::replace(&mut self.exit, Exit::Bind { taken: false });
+        self.depth += 1;
+        let (label, value) = (bind_label(self.depth), self.term(term, Fate::Kept)?);
+        self.depth -= 1;
+        if std::mem::replace(&mut self.exit, outer) == (Exit::Bind { taken: false }) {
+            return Ok(value);
+        }
+        Ok(quote_spanned!(Span::mixed_site()=> #label: { #value }))
+    }
+
+    fn term(&mut self, term: Term, fate: Fate) -> Result<TokenStream> {
+        Ok(match term {
+            Term::Action(action) => self.action(action, fate)?,
+            Term::Plain(Expr::Tuple(unit)) if unit.elems.is_empty() => {
+                quote_spanned!(hidden_at(&unit)=> {})
+            }
+            Term::Plain(expression) => {
+                let (span, expression) = (hidden_at(&expression), self.plain(expression)?);
+                quote_spanned!(span=> { #expression; })
+            }
+            Term::Return(keyword, value) => {
+                let value = value.map(|value| self.plain(value)).transpose()?;
+                let value = value_or_unit(value, &keyword);
+                if fate == Fate::Kept { value } else { self.leave(&keyword, &value) }
+            }
+            Term::Block(label, block) => {
+                let block = self.block(block, fate)?;
+                quote!(#label #block)
+            }
+            Term::If { keyword, condition, then, otherwise } => {
+                let condition = self.plain(condition)?;
+                let fate = if otherwise.is_some() { fate } else { Fate::Dropped };
+                let then = self.block(then, fate)?;
+                let otherwise = otherwise.map(|term| self.term(*term, fate)).transpose()?;
+                let otherwise = otherwise.iter();
+                quote!(#keyword #condition #then #(else #otherwise)*)
+            }
+            Term::Match { keyword, scrutinee, arms } => {
+                let scrutinee = self.plain(scrutinee)?;
+                let arms = arms.into_iter().map(|arm| self.arm(arm, fate));
+                let arms = arms.collect::<Result<TokenStream>>()?;
+                quote!(#keyword #scrutinee { #arms })
+            }
+            Term::Loop { head, subject, body } => {
+                let subject = subject.map(|subject| self.plain(subject)).transpose()?;
+                let body = self.block(body, Fate::Dropped)?;
+                quote!(#head #subject #body)
+            }
+        })
+    }
+
+    fn arm(&mut self, Arm { head, guard, body }: Arm, fate: Fate) -> Result<TokenStream> {
+        let guard = guard.map(|guard| self.plain(guard)).transpose()?.into_iter();
+        let body = self.term(body, fate)?;
+        let end = (fate == Fate::Dropped).then(|| Token![;](Span::mixed_site()));
+        Ok(quote_spanned!(Span::mixed_site()=> #head #(if #guard)* => { #body #end }))
+    }
+
+    fn action(&mut self, action: Expr, fate: Fate) -> Result<TokenStream> {
+        let span = hidden_at(&action);
+        let action = self.plain(action)?;
+        let (support, value) = (self.target.support(span), self.target.run(&action));
+        Ok(match fate {
+            Fate::Kept => value,
+            Fate::Dropped => quote_spanned!(span=> #support::Unused(#value).settle()),
+            Fate::Impossible => quote_spanned!(span=> match #support::never(#value) {}),
+        })
+    }
+
+    fn plain(&mut self, mut expression: Expr) -> Result<Expr> {
+        plain::adapt(&mut expression, |exit| {
+            let value = value_or_unit(exit.expr.as_ref(), &exit.return_token);
+            self.leave(&exit.return_token, &value)
+        })?;
+        Ok(expression)
+    }
+
+    /// A `return` that is not at the end of its block.
+    fn leave(&mut self, keyword: &Token![return], value: &TokenStream) -> TokenStream {
+        let span = hidden_at(keyword);
+        match &mut self.exit {
+            Exit::Macro => {
+                let support = self.target.support(span);
+                quote_spanned!(span=> return #support::Step::Ok(#value))
+            }
+            Exit::Bind { taken } => {
+                *taken = true;
+                let label = bind_label(self.depth);
+                quote_spanned!(span=> break #label (#value))
+            }
+        }
+    }
+}

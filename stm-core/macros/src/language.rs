@@ -1,0 +1,84 @@
+//! What differs between `itm!` and `atm!`: the closure, and how one action is run.
+
+use proc_macro2::{Ident, Span, TokenStream, TokenTree};
+use quote::{quote, quote_spanned};
+use syn::spanned::Spanned;
+use syn::{Expr, Token};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Language {
+    Isolated,
+    Open,
+}
+
+pub(crate) struct Target {
+    pub(crate) language: Language,
+    pub(crate) library: TokenTree,
+}
+
+/// A span that reports errors at `tokens`, and whose names the user's code cannot see.
+pub(crate) fn hidden_at(tokens: &impl Spanned) -> Span {
+    Span::mixed_site().located_at(tokens.span())
+}
+
+impl Target {
+    /// The module of the items that expansions call.
+    pub(crate) fn support(&self, span: Span) -> TokenStream {
+        let mut library = self.library.clone();
+        library.set_span(library.span().located_at(span));
+        match self.language {
+            Language::Isolated => quote_spanned!(span=> #library::__itm),
+            Language::Open => quote_spanned!(span=> #library::__atm),
+        }
+    }
+
+    fn context(&self, span: Span) -> Ident {
+        match self.language {
+            Language::Isolated => Ident::new("_tx", span),
+            Language::Open => Ident::new("_cx", span),
+        }
+    }
+
+    /// The action whose direct style is `body`.
+    pub(crate) fn action(&self, capture: Option<Token![move]>, body: &TokenStream) -> TokenStream {
+        let span = Span::mixed_site();
+        let (support, context) = (self.support(span), self.context(span));
+        match self.language {
+            Language::Isolated => quote_spanned!(span=> #support::itm(#capture |#context| #body)),
+            Language::Open => {
+                quote_spanned!(span=> #support::Atm::new(async #capture |#context| #body))
+            }
+        }
+    }
+
+    /// Runs `action` and gives its value. It is only borrowed, so a named one can run again.
+    pub(crate) fn run(&self, action: &Expr) -> TokenStream {
+        let span = hidden_at(action);
+        let (support, context) = (self.support(span), self.context(span));
+        match (self.language, action) {
+            (_, Expr::Group(group)) => self.run(&group.expr),
+            (Language::Isolated, Expr::Closure(_)) => {
+                quote_spanned!(span=> #support::run_once(#context, #action)?)
+            }
+            (Language::Isolated, _) => quote_spanned!(span=> #support::run(#context, &(#action))?),
+            (Language::Open, _) => match call_of_isolated(action) {
+                // The dead branch uses the caller's import, and proves that it is the library's.
+                Some((name, step)) => quote_spanned!(span=> ({
+                    if false {
+                        let _ = #support::same(#support::isolated, #name)(#support::nothing);
+                    }
+                    #context.isolated(#step)
+                }).await?),
+                None => quote_spanned!(span=> #context.run(#support::open(&(#action))).await?),
+            },
+        }
+    }
+}
+
+/// The two parts of `isolated(step)`, which can run without the `Atm` that the call would allocate.
+fn call_of_isolated(action: &Expr) -> Option<(&Expr, TokenStream)> {
+    let Expr::Call(call) = action else { return None };
+    let Expr::Path(name) = &*call.func else { return None };
+    let step = &call.args;
+    (name.path.is_ident("isolated") && step.len() == 1).then(|| (&*call.func, quote!(#step)))
+}
