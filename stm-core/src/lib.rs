@@ -7,6 +7,7 @@
 #[path = "notation.rs"]
 pub mod __itm;
 mod attempt;
+pub mod containers;
 mod context;
 mod error;
 mod itm;

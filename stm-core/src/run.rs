@@ -69,6 +69,18 @@ pub async fn run_plain<T>(
     }
 }
 
+/// [`run_plain`] for the alarm thread. That stays in the engine throughout, so that it runs no
+/// destructor, and would otherwise be refused as if inside a step.
+pub(crate) async fn run_in_engine(
+    mut action: impl FnMut(&Tx) -> Step<()>,
+) -> Result<(), Exception> {
+    let mut run = Run { in_engine: true, ..Run::start(&DEFAULT, false)? };
+    match run.attempt(&mut action) {
+        Some(result) => result,
+        None => run.persist(action).await,
+    }
+}
+
 /// What must happen before the next attempt.
 enum Setback {
     Conflict,
@@ -87,6 +99,7 @@ struct Struggle {
 struct Run<'a> {
     options: &'a Options,
     blocking: bool,
+    in_engine: bool,
     limits: Option<Box<Limits>>,
     struggle: Option<Box<Struggle>>,
 }
@@ -98,7 +111,7 @@ impl<'a> Run<'a> {
         if options.timeout.is_some() || options.token.is_some() {
             limits.insert(Box::new(Limits::start(options))).check_token()?;
         }
-        Ok(Self { options, blocking, limits, struggle: None })
+        Ok(Self { options, blocking, in_engine: false, limits, struggle: None })
     }
 
     fn struggle(&mut self) -> &mut Struggle {
@@ -229,7 +242,9 @@ impl<'a> Run<'a> {
                     self.within_limits(|cx| woken.poll(cx)).await?;
                 }
             }
-            context::may_start(false)?;
+            if !self.in_engine {
+                context::may_start(false)?;
+            }
             if let Some(result) = self.attempt(&mut action) {
                 return result;
             }

@@ -77,6 +77,13 @@ impl<T: Send + Sync + 'static> TVar<T> {
     }
 }
 
+impl<T> TVar<T> {
+    /// Whether there is no other handle. Sleepers and open transactions hold one; logs do not.
+    pub(crate) fn is_only_handle(&self) -> bool {
+        self.0.is_last()
+    }
+}
+
 impl<T> Clone for TVar<T> {
     fn clone(&self) -> Self {
         Self(self.0.clone())

@@ -180,7 +180,7 @@ impl Handle {
     }
 
     pub(super) fn is_last(&self) -> bool {
-        self.cell().handles.load(Ordering::Relaxed) == 1
+        self.cell().handles.load(Ordering::Acquire) == 1
     }
 
     /// Whoever looks at the value borrows a handle, so it can go at once. Logs may still point to
@@ -249,6 +249,10 @@ impl<T> Typed<T> {
     #[inline(always)]
     pub(crate) fn cell(&self) -> &Cell {
         self.0.cell()
+    }
+
+    pub(crate) fn is_last(&self) -> bool {
+        self.0.is_last()
     }
 }
 

@@ -1,0 +1,146 @@
+//! A position in a sequence of slots.
+//!
+//! Readers and writers each move a cursor of their own, and learn from the slot under it whether
+//! they may go on. So they share a variable only when they stand at the same slot.
+
+use std::sync::{Arc, OnceLock};
+
+use super::slot::Slot;
+use super::store::Store;
+use crate::{Step, TVar, Tx};
+
+pub(super) struct Cursor<T> {
+    /// How many slots lie behind it.
+    position: TVar<u64>,
+    track: Track<T>,
+}
+
+enum Track<T> {
+    Ring(Arc<[Slot<T>]>),
+    /// The segment that holds the position. One that every cursor has left is freed.
+    Chain(Store<Arc<Segment<T>>>),
+}
+
+struct Segment<T> {
+    start: u64,
+    slots: Box<[Slot<T>]>,
+    /// Segments double in length up to this.
+    longest: usize,
+    /// Not transactional: a step that is undone leaves only empty slots for the next to use.
+    next: OnceLock<Arc<Self>>,
+}
+
+impl<T: Clone + Send + Sync + 'static> Cursor<T> {
+    /// Two cursors at the start of a ring of empty slots.
+    pub(super) fn ring(length: usize) -> (Self, Self) {
+        // The slots are allocated between the positions, to keep those on different cache lines.
+        let position = TVar::new(0);
+        let slots: Arc<[_]> = (0..length).map(|_| Slot::new(None)).collect();
+        let first = Self { position, track: Track::Ring(slots.clone()) };
+        (first, Self { position: TVar::new(0), track: Track::Ring(slots) })
+    }
+
+    /// Two cursors at the start of an endless chain, whose segments have up to `longest` slots.
+    pub(super) fn chain(longest: usize) -> (Self, Self) {
+        let segment = Segment::new(0, longest.min(4), longest);
+        (Self::in_segment(0, segment.clone()), Self::in_segment(0, segment))
+    }
+
+    fn in_segment(position: u64, segment: Arc<Segment<T>>) -> Self {
+        Self { position: TVar::new(position), track: Track::Chain(Store::new(Some(segment))) }
+    }
+
+    /// Another cursor at this one's position. Its variables are not from `Tx::new_var`: if it
+    /// outlives an undo, it must not keep its moves past items that are gone again.
+    pub(super) fn duplicate(&self, tx: &Tx) -> Step<Self> {
+        let position = self.position(tx)?;
+        Ok(match &self.track {
+            Track::Ring(slots) => {
+                Self { position: TVar::new(position), track: Track::Ring(slots.clone()) }
+            }
+            Track::Chain(segment) => Self::in_segment(position, segment.get(tx)?),
+        })
+    }
+
+    #[inline]
+    pub(super) fn position(&self, tx: &Tx) -> Step<u64> {
+        tx.read(&self.position)
+    }
+
+    /// Shows `look` the slot under the cursor.
+    pub(super) fn look<R>(&self, tx: &Tx, look: impl FnOnce(&Slot<T>) -> Step<R>) -> Step<R> {
+        let position = self.position(tx)?;
+        match &self.track {
+            Track::Ring(slots) => look(ring_slot(slots, position)),
+            Track::Chain(segment) => look(segment.get(tx)?.slot(position)),
+        }
+    }
+
+    /// Shows `visit` the slot under the cursor, and moves on if that gives something.
+    #[inline]
+    pub(super) fn pass<R>(
+        &self,
+        tx: &Tx,
+        visit: impl FnOnce(&Slot<T>) -> Step<Option<R>>,
+    ) -> Step<Option<R>> {
+        let position = self.position(tx)?;
+        let found = match &self.track {
+            Track::Ring(slots) => visit(ring_slot(slots, position))?,
+            Track::Chain(current) => {
+                let segment = current.get(tx)?;
+                let found = visit(segment.slot(position))?;
+                if found.is_some() && position + 1 == segment.end() {
+                    current.set(tx, segment.next())?;
+                }
+                found
+            }
+        };
+        if found.is_some() {
+            tx.write(&self.position, position + 1)?;
+        }
+        Ok(found)
+    }
+
+    /// Fills the slot under the cursor and moves on. False if that slot is full.
+    #[inline]
+    pub(super) fn put(&self, tx: &Tx, item: T) -> Step<bool> {
+        Ok(self.pass(tx, |slot| Ok(slot.put(tx, item)?.then_some(())))?.is_some())
+    }
+}
+
+#[inline]
+fn ring_slot<T>(slots: &[Slot<T>], position: u64) -> &Slot<T> {
+    let length = slots.len() as u64;
+    let index = if length.is_power_of_two() { position & (length - 1) } else { position % length };
+    &slots[index as usize]
+}
+
+impl<T: Clone + Send + Sync + 'static> Segment<T> {
+    fn new(start: u64, length: usize, longest: usize) -> Arc<Self> {
+        let slots = (0..length).map(|_| Slot::new(None)).collect();
+        Arc::new(Self { start, slots, longest, next: OnceLock::new() })
+    }
+
+    fn slot(&self, position: u64) -> &Slot<T> {
+        &self.slots[(position - self.start) as usize]
+    }
+
+    fn end(&self) -> u64 {
+        self.start + self.slots.len() as u64
+    }
+
+    fn next(&self) -> Arc<Self> {
+        let length = self.longest.min(2 * self.slots.len());
+        self.next.get_or_init(|| Self::new(self.end(), length, self.longest)).clone()
+    }
+}
+
+/// A loop, because a long chain would overflow the stack.
+impl<T> Drop for Segment<T> {
+    fn drop(&mut self) {
+        let mut next = self.next.take();
+        while let Some(mut segment) = next.and_then(Arc::into_inner) {
+            next = segment.next.take();
+        }
+    }
+}

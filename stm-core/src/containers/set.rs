@@ -1,0 +1,68 @@
+//! A hash set with a variable for each key.
+
+use std::borrow::Borrow;
+use std::hash::Hash;
+
+use super::TMap;
+use crate::{Step, Tx};
+
+/// A hash set in which different keys do not conflict, whether they are present or absent.
+#[doc(alias = "StmContainers.Set", alias = "HashSet")]
+pub struct TSet<K>(TMap<K, ()>);
+
+handle!(TSet<K>);
+
+impl<K: Hash + Eq + Clone + Send + 'static> TSet<K> {
+    /// An empty set.
+    pub fn new() -> Self {
+        Self(TMap::new())
+    }
+
+    /// Whether the key is in the set.
+    #[doc(alias = "member", alias = "lookup")]
+    pub fn contains<Q>(&self, tx: &Tx, key: &Q) -> Step<bool>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        self.0.contains_key(tx, key)
+    }
+
+    /// Adds the key. False if it was in the set already.
+    pub fn insert(&self, tx: &Tx, key: K) -> Step<bool> {
+        Ok(!self.contains(tx, &key)? && self.0.insert(tx, key, ())?.is_none())
+    }
+
+    /// Removes the key. False if it was not in the set.
+    #[doc(alias = "delete")]
+    pub fn remove<Q>(&self, tx: &Tx, key: &Q) -> Step<bool>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        Ok(self.0.remove(tx, key)?.is_some())
+    }
+
+    /// Every key, in no particular order. This conflicts with every change.
+    #[doc(alias = "toList", alias = "listT", alias = "iter")]
+    pub fn to_vec(&self, tx: &Tx) -> Step<Vec<K>> {
+        Ok(self.0.to_vec(tx)?.into_iter().map(|(key, ())| key).collect())
+    }
+
+    /// The number of keys. This visits them all, and conflicts with every change.
+    #[doc(alias = "size")]
+    pub fn len(&self, tx: &Tx) -> Step<usize> {
+        self.0.len(tx)
+    }
+
+    /// Whether there are no keys, at the cost of [`len`](Self::len).
+    pub fn is_empty(&self, tx: &Tx) -> Step<bool> {
+        self.0.is_empty(tx)
+    }
+}
+
+impl<K: Hash + Eq + Clone + Send + 'static> Default for TSet<K> {
+    fn default() -> Self {
+        Self::new()
+    }
+}

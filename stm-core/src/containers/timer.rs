@@ -1,0 +1,100 @@
+//! A flag that is set at a moment in time.
+//!
+//! An ordinary transaction sets the flag, so sleepers wake and claims are respected. It runs on the
+//! alarm thread as a future: where it must give way to an open transaction it returns, and its
+//! waker sets another alarm to go on. So that thread never blocks, and runs no user's code.
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
+use std::time::{Duration, Instant};
+
+use crate::run::run_in_engine;
+use crate::seam::Alarm;
+use crate::seam::sync::Mutex;
+use crate::{Step, TVar, Tx};
+
+/// Fires once, at a moment in time. Dropping its last handle cancels it.
+///
+/// Make it before the transaction: one that is made inside starts afresh with each attempt, and
+/// would never be seen to fire.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use stm_core::{atomically, containers::{Queue, Timer}};
+/// let inbox = Queue::<u32>::unbounded();
+/// let timer = Timer::after(Duration::from_millis(5));
+/// let letter = atomically(|tx| {
+///     tx.or_else(|tx| inbox.pop(tx).map(Some), |tx| timer.wait(tx).map(|()| None))
+/// })?;
+/// assert_eq!(letter, None);
+/// # Ok::<(), stm_core::Exception>(())
+/// ```
+#[doc(alias = "registerDelay", alias = "Delay")]
+#[derive(Clone)]
+pub struct Timer {
+    fired: TVar<bool>,
+    _alarm: Option<Arc<Alarm>>,
+}
+
+impl Timer {
+    /// A timer that fires when `delay` has passed. One too long for the clock never fires.
+    pub fn after(delay: Duration) -> Self {
+        Instant::now().checked_add(delay).map_or_else(|| Self::settled(false), Self::at)
+    }
+
+    /// A timer that fires at `moment`. If that has passed, it has fired already.
+    pub fn at(moment: Instant) -> Self {
+        let fired = TVar::new(false);
+        let flag = fired.clone();
+        let firing = Firing(Mutex::new(Some(Box::pin(async move {
+            run_in_engine(|tx| tx.write(&flag, true)).await.expect("a lone write cannot fail");
+        }))));
+        let mut alarm = Alarm::new(moment);
+        if alarm.poll(&mut Context::from_waker(&Arc::new(firing).into())).is_ready() {
+            return Self::settled(true);
+        }
+        Self { fired, _alarm: Some(Arc::new(alarm)) }
+    }
+
+    fn settled(fired: bool) -> Self {
+        Self { fired: TVar::new(fired), _alarm: None }
+    }
+
+    /// Retries until the timer has fired.
+    pub fn wait(&self, tx: &Tx) -> Step<()> {
+        tx.check(self.has_fired(tx)?)
+    }
+
+    /// Whether the timer has fired.
+    pub fn has_fired(&self, tx: &Tx) -> Step<bool> {
+        tx.read(&self.fired)
+    }
+}
+
+impl fmt::Debug for Timer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Timer").finish_non_exhaustive()
+    }
+}
+
+/// The transaction that sets the flag, until it has ended. Only the alarm thread wakes this.
+struct Firing(Mutex<Option<Pin<Box<dyn Future<Output = ()> + Send>>>>);
+
+impl Wake for Firing {
+    fn wake(self: Arc<Self>) {
+        let waker = Waker::from(Arc::new(Resume(self.clone())));
+        let mut cx = Context::from_waker(&waker);
+        self.0.lock().take_if(|transaction| transaction.as_mut().poll(&mut cx).is_ready());
+    }
+}
+
+/// Sends a wake-up from any thread to the alarm thread.
+struct Resume(Arc<Firing>);
+
+impl Wake for Resume {
+    fn wake(self: Arc<Self>) {
+        Alarm::wake_at(Instant::now(), self.0.clone().into());
+    }
+}
