@@ -1,0 +1,114 @@
+//! Which operations conflict. The second commits in the middle of the first's attempt.
+
+use stm_core::containers::*;
+use stm_core::{Step, TVar, Tx};
+
+use crate::{elsewhere, run, waiting, watched};
+
+fn conflict<A, B: Send>(
+    first: impl Fn(&Tx) -> Step<A>,
+    second: impl Fn(&Tx) -> Step<B> + Sync,
+) -> bool {
+    let (mut attempts, forces_validation) = (0, TVar::new(()));
+    run(|tx| {
+        attempts += 1;
+        first(tx)?;
+        if attempts == 1 {
+            elsewhere(|| run(&second));
+        }
+        tx.write(&forces_validation, ())
+    });
+    attempts > 1
+}
+
+/// Enough lookups of other keys to sweep every part of the map several times.
+fn churn(map: &TMap<u32, u32>) {
+    (1_000_000..1_005_000).for_each(|key| assert_eq!(run(|tx| map.get(tx, &key)), None));
+}
+
+#[test]
+fn producers_and_consumers_pass_each_other() {
+    for queue in [Queue::unbounded(), Queue::bounded(2), Queue::bounded(5)] {
+        let push = |tx: &Tx| queue.push(tx, String::new());
+        run(push);
+        for _ in 0..150 {
+            assert!(!conflict(push, |tx| queue.pop(tx)));
+            assert!(!conflict(|tx| queue.pop(tx), push));
+        }
+        assert!(conflict(|tx| queue.try_pop(tx), |tx| queue.pop(tx)));
+    }
+}
+
+#[test]
+fn subscribers_pass_each_other_and_the_writer() {
+    let channel = Broadcast::new();
+    let (a, b) = run(|tx| Ok((channel.subscribe(tx)?, channel.subscribe(tx)?)));
+    run(|tx| (0..2).try_for_each(|item| channel.push(tx, item)));
+    assert!(!conflict(|tx| a.pop(tx), |tx| b.pop(tx)));
+    assert!(!conflict(|tx| a.pop(tx), |tx| channel.push(tx, 2)));
+}
+
+#[test]
+fn only_equal_indices_conflict() {
+    let array = TArray::new(2, 0);
+    assert!(!conflict(|tx| array.get(tx, 0), |tx| array.set(tx, 1, 1)));
+    assert!(conflict(|tx| array.get(tx, 0), |tx| array.set(tx, 0, 1)));
+}
+
+#[test]
+fn only_equal_keys_conflict() {
+    let map = TMap::new();
+    let others = |tx: &Tx| (1..2_000).try_for_each(|key| map.insert(tx, key, 0).map(drop));
+    assert!(!conflict(|tx| map.get(tx, &0), others));
+    assert!(!conflict(|tx| map.insert(tx, 5_000, 0), |tx| map.insert(tx, 5_001, 0)));
+    assert!(!conflict(|tx| map.remove(tx, &1), |tx| map.remove(tx, &2)));
+    assert!(conflict(|tx| map.get(tx, &0), |tx| map.insert(tx, 0, 0)));
+    assert!(conflict(|tx| map.get(tx, &0), |tx| map.remove(tx, &0)));
+}
+
+#[test]
+fn a_scan_conflicts_with_a_key_that_it_never_saw() {
+    let set = TSet::new();
+    assert!(conflict(|tx| set.len(tx), |tx| set.insert(tx, 1)));
+    assert!(!conflict(|tx| set.len(tx), |tx| set.contains(tx, &2)));
+}
+
+#[test]
+fn a_sweep_neither_disturbs_nor_hides_a_lookup() {
+    let map = TMap::new();
+    let look_then_churn = |tx: &Tx| map.get(tx, &0).map(|_| elsewhere(|| churn(&map)));
+    assert!(!conflict(look_then_churn, |_| Ok(())));
+    assert!(conflict(look_then_churn, |tx| map.insert(tx, 0, 0)));
+}
+
+#[test]
+fn a_sweep_shows_no_removal_to_an_older_attempt() {
+    let (map, present) = (TMap::new(), TVar::new(true));
+    run(|tx| map.insert(tx, 0, 0));
+    run(|tx| {
+        let expected = tx.read(&present)?;
+        if expected {
+            elsewhere(|| {
+                run(|tx| map.remove(tx, &0).and_then(|_| tx.write(&present, false)));
+                churn(&map);
+            });
+        }
+        assert_eq!(map.contains_key(tx, &0)?, expected);
+        Ok(())
+    });
+}
+
+#[test]
+fn sleepers_on_absent_keys_survive_sweeps() {
+    watched(|| {
+        let map = TMap::new();
+        let (keyed, scanned) = (map.clone(), map.clone());
+        let for_key = waiting(move |tx| keyed.get(tx, &7)?.map_or_else(|| tx.retry(), Ok));
+        let for_any = waiting(move |tx| tx.check(!scanned.is_empty(tx)?));
+        churn(&map);
+        run(|tx| map.insert(tx, 8, 80));
+        for_any.join().unwrap().unwrap();
+        run(|tx| map.insert(tx, 7, 70));
+        assert_eq!(for_key.join().unwrap().unwrap(), 70);
+    });
+}

@@ -1,0 +1,118 @@
+//! Limits, closing, and faults that other libraries' containers have had.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
+use stm_core::atomically;
+use stm_core::containers::*;
+
+use crate::{run, waiting, watched};
+
+#[test]
+fn a_flush_frees_exactly_the_capacity() {
+    for capacity in [5, 70_000] {
+        let queue = Queue::bounded(capacity);
+        let fill = || (0..=capacity).filter(|&item| run(|tx| queue.try_push(tx, item))).count();
+        assert_eq!(fill(), capacity);
+        assert_eq!(run(|tx| queue.pop(tx)), 0);
+        assert!(!run(|tx| queue.is_full(tx)));
+        assert!(run(|tx| queue.flush(tx)).into_iter().eq(1..capacity));
+        assert!(run(|tx| queue.is_empty(tx)));
+        assert_eq!(fill(), capacity);
+        assert!(run(|tx| queue.is_full(tx)));
+    }
+}
+
+/// The queue is then dropped with its backlog, which must not recurse.
+#[test]
+fn a_reader_advances_through_a_backlog_that_keeps_growing() {
+    watched(|| {
+        let (queue, done) = (Queue::unbounded(), AtomicBool::new(false));
+        (0..1_000_000).for_each(|item| run(|tx| queue.push(tx, item)));
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                while !done.load(Ordering::Relaxed) {
+                    run(|tx| queue.push(tx, -1));
+                }
+            });
+            let mut attempts = 0;
+            let mut pop = || run(|tx| (attempts += 1, queue.pop(tx)).1);
+            let in_order = (0..10_000).all(|expected| pop() == expected);
+            done.store(true, Ordering::Relaxed);
+            assert!(in_order);
+            assert_eq!(attempts, 10_000);
+        });
+    });
+}
+
+#[test]
+fn a_subscriber_far_behind_drops_without_recursion() {
+    let channel = Broadcast::new();
+    let subscriber = run(|tx| channel.subscribe(tx));
+    let item = std::sync::Arc::new(());
+    (0..100_000).for_each(|_| run(|tx| channel.push(tx, item.clone())));
+    drop(subscriber);
+    assert_eq!(std::sync::Arc::strong_count(&item), 1);
+}
+
+#[test]
+fn closing_wakes_everyone_who_waits() {
+    watched(|| {
+        let (empty, full, channel) = (Queue::unbounded(), Queue::bounded(1), Broadcast::new());
+        run(|tx| full.push(tx, ()));
+        let (popped, pushed) = (empty.clone(), full.clone());
+        let subscriber = run(|tx| channel.subscribe(tx));
+        let waiters = [
+            waiting(move |tx| popped.pop(tx)),
+            waiting(move |tx| pushed.push(tx, ())),
+            waiting(move |tx| subscriber.pop(tx)),
+        ];
+        run(|tx| empty.close(tx).and(full.close(tx)).and(channel.close(tx)));
+        for waiter in waiters {
+            assert_eq!(waiter.join().unwrap().unwrap_err().downcast().ok(), Some(Closed));
+        }
+    });
+}
+
+#[test]
+fn a_subscriber_that_outlives_an_undo_starts_where_it_subscribed() {
+    let channel = Broadcast::new();
+    let mut escaped = None;
+    let undone = atomically(|tx| {
+        let subscriber = escaped.insert(channel.subscribe(tx)?);
+        channel.push(tx, 1)?;
+        subscriber.pop(tx)?;
+        tx.throw::<()>("undo")
+    });
+    assert!(undone.is_err());
+    run(|tx| channel.push(tx, 2));
+    assert_eq!(run(|tx| escaped.as_ref().unwrap().try_pop(tx)), Some(2));
+}
+
+#[test]
+fn too_many_permits_throw() {
+    let semaphore = Semaphore::new(usize::MAX);
+    assert!(atomically(|tx| semaphore.release(tx)).unwrap_err().to_string().contains("permits"));
+    assert_eq!(run(|tx| semaphore.available(tx)), usize::MAX);
+}
+
+#[test]
+#[should_panic(expected = "capacity of at least 1")]
+fn a_queue_needs_room() {
+    Queue::<u8>::bounded(0);
+}
+
+#[test]
+#[should_panic(expected = "the len is 2 but the index is 2")]
+fn an_index_must_be_in_bounds() {
+    let array = TArray::new(2, 0);
+    run(|tx| array.get(tx, 2));
+}
+
+#[test]
+fn handles_cross_threads() {
+    fn handle<T: Clone + Send + Sync + Unpin + std::fmt::Debug>() {}
+    type Job = Parcel<std::cell::Cell<u8>>;
+    handle::<(Job, Queue<Job>, TMVar<Job>, Promise<Job>, Broadcast<Job>, Subscriber<Job>)>();
+    handle::<(TArray<Job>, TMap<u8, Job>, TSet<u8>, Semaphore, Timer)>();
+}
