@@ -1,9 +1,11 @@
 //! A flag that is set once.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::{Context, Poll, Waker};
 
 use slab::Slab;
 
+use crate::context::{self, Place, Visit};
 use crate::sync::{Arc, AtomicBool, Mutex, Ordering};
 
 /// A flag that is set once, and wakes whoever listens.
@@ -14,11 +16,18 @@ pub struct Latch {
 }
 
 impl Latch {
-    /// Sets the flag.
+    /// Sets the flag. Wakers are called outside any step, so they may start transactions.
     pub fn set(&self) {
         self.is_set.store(true, Ordering::Release);
         let wakers = std::mem::take(&mut *self.wakers.lock());
-        wakers.into_iter().for_each(|(_, waker)| waker.wake());
+        if wakers.is_empty() {
+            return;
+        }
+        let _outside = (context::place() == Place::InStep).then(|| Visit::to(Place::Outside));
+        for (_, waker) in wakers {
+            // A stranger's broken waker must cost nobody else a wake-up. The panic hook reports it.
+            let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
+        }
     }
 
     pub(crate) fn is_set(&self) -> bool {
