@@ -31,10 +31,13 @@ struct Bin {
     epoch: LocalHandle,
     retired: RefCell<Vec<Garbage>>,
     due: RefCell<Vec<Garbage>>,
+    /// Until its first collection. A thread that exits young collects only that once, and without
+    /// it a stream of such threads would never free each other's garbage.
+    is_new: Cell<bool>,
 }
 
 thread_local! {
-    static BIN: Bin = Bin { epoch: register(), retired: RefCell::default(), due: RefCell::default() };
+    static BIN: Bin = Bin::new();
     static HAS_WORK: Cell<bool> = const { Cell::new(false) };
     static DROPPING: Cell<bool> = const { Cell::new(false) };
 }
@@ -96,7 +99,8 @@ fn run_due_now() {
         if context::place() == Place::InStep {
             return;
         }
-        if bin.retired.borrow().len() >= BATCH {
+        let inherits = bin.is_new.replace(false) && IN_FLIGHT.load(Ordering::Relaxed) > 0;
+        if inherits || bin.retired.borrow().len() >= BATCH {
             bin.collect();
         }
         let allowed =
@@ -125,6 +129,16 @@ pub(crate) fn hand_over() {
 }
 
 impl Bin {
+    fn new() -> Self {
+        HAS_WORK.with(|flag| flag.set(true));
+        Self {
+            epoch: register(),
+            retired: RefCell::default(),
+            due: RefCell::default(),
+            is_new: Cell::new(true),
+        }
+    }
+
     fn collect(&self) {
         let batch = self.retired.replace(Vec::with_capacity(BATCH));
         send_off(&self.epoch, batch);
