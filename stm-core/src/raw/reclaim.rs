@@ -5,7 +5,7 @@
 //! transactions. Due garbage is dropped in a loop, so a long chain of variables needs no stack.
 
 use std::cell::{Cell, RefCell};
-use std::mem;
+use std::mem::{self, ManuallyDrop};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::LazyLock;
 
@@ -30,7 +30,6 @@ static IN_FLIGHT: AtomicUsize = AtomicUsize::new(0);
 struct Bin {
     epoch: LocalHandle,
     retired: RefCell<Vec<Garbage>>,
-    due: RefCell<Vec<Garbage>>,
     /// Until its first collection. A thread that exits young collects only that once, and without
     /// it a stream of such threads would never free each other's garbage.
     is_new: Cell<bool>,
@@ -38,6 +37,9 @@ struct Bin {
 
 thread_local! {
     static BIN: Bin = Bin::new();
+    /// Has no destructor, so it still serves the destructors of thread-locals that outlive the bin.
+    static DUE: ManuallyDrop<RefCell<Vec<Garbage>>> =
+        const { ManuallyDrop::new(RefCell::new(Vec::new())) };
     static HAS_WORK: Cell<bool> = const { Cell::new(false) };
     static DROPPING: Cell<bool> = const { Cell::new(false) };
 }
@@ -51,22 +53,13 @@ pub(super) fn pin() -> Guard {
 }
 
 /// Drops `garbage` after every log that is open now has closed.
-pub(super) fn retire(garbage: Garbage) {
-    add(garbage, |bin| &bin.retired, BATCH);
-}
-
-/// Drops `garbage`, which no log points to, as soon as this thread is outside all transactions.
-pub(crate) fn dispose(garbage: Garbage) {
-    add(garbage, |bin| &bin.due, 1);
-}
-
 #[inline]
-fn add(garbage: Garbage, list: impl FnOnce(&Bin) -> &RefCell<Vec<Garbage>>, enough: usize) {
+pub(super) fn retire(garbage: Garbage) {
     let mut garbage = Some(garbage);
     let _ = BIN.try_with(|bin| {
-        let mut list = list(bin).borrow_mut();
-        list.extend(garbage.take());
-        if list.len() >= enough {
+        let mut retired = bin.retired.borrow_mut();
+        retired.extend(garbage.take());
+        if retired.len() >= BATCH {
             HAS_WORK.with(|flag| flag.set(true));
         }
     });
@@ -74,6 +67,12 @@ fn add(garbage: Garbage, list: impl FnOnce(&Bin) -> &RefCell<Vec<Garbage>>, enou
     if let Some(garbage) = garbage {
         send_off(&register(), vec![garbage]);
     }
+}
+
+/// Drops `garbage`, which no log points to, as soon as this thread is outside all transactions.
+pub(crate) fn dispose(garbage: Garbage) {
+    DUE.with(|due| due.borrow_mut().push(garbage));
+    HAS_WORK.with(|flag| flag.set(true));
 }
 
 fn send_off(epoch: &LocalHandle, batch: Vec<Garbage>) {
@@ -95,22 +94,34 @@ pub(crate) fn run_due() {
 
 #[cold]
 fn run_due_now() {
-    let _ = BIN.try_with(|bin| {
-        if context::place() == Place::InStep {
-            return;
-        }
+    let place = context::place();
+    if place == Place::InStep {
+        return;
+    }
+    let collected = BIN.try_with(|bin| {
         let inherits = bin.is_new.replace(false) && IN_FLIGHT.load(Ordering::Relaxed) > 0;
         if inherits || bin.retired.borrow().len() >= BATCH {
             bin.collect();
         }
-        let allowed =
-            context::place() == Place::Outside || bin.due.borrow().len() >= KEPT_BETWEEN_STEPS;
-        if allowed && !DROPPING.with(|flag| flag.replace(true)) {
-            context::outside(|| bin.drop_due());
-            HAS_WORK.with(|flag| flag.set(false));
-            DROPPING.with(|flag| flag.set(false));
-        }
     });
+    let allowed =
+        place == Place::Outside || DUE.with(|due| due.borrow().len()) >= KEPT_BETWEEN_STEPS;
+    if allowed && !DROPPING.with(|flag| flag.replace(true)) {
+        context::outside(drop_due);
+        // Once the bin has gone, nothing else will free the list.
+        let room = if collected.is_ok() { 4 * KEPT_BETWEEN_STEPS } else { 0 };
+        DUE.with(|due| due.borrow_mut().shrink_to(room));
+        HAS_WORK.with(|flag| flag.set(false));
+        DROPPING.with(|flag| flag.set(false));
+    }
+}
+
+fn drop_due() {
+    let next = || DUE.with(|due| due.borrow_mut().pop());
+    let drop_all = || std::iter::from_fn(next).for_each(drop);
+    // The value may be a stranger's, so its panic is not this caller's to hear. The panic hook has
+    // reported it.
+    while catch_unwind(AssertUnwindSafe(drop_all)).is_err() {}
 }
 
 /// Moves a part batch along, so that garbage does not wait for more garbage.
@@ -131,12 +142,7 @@ pub(crate) fn hand_over() {
 impl Bin {
     fn new() -> Self {
         HAS_WORK.with(|flag| flag.set(true));
-        Self {
-            epoch: register(),
-            retired: RefCell::default(),
-            due: RefCell::default(),
-            is_new: Cell::new(true),
-        }
+        Self { epoch: register(), retired: RefCell::default(), is_new: Cell::new(true) }
     }
 
     fn collect(&self) {
@@ -146,22 +152,13 @@ impl Bin {
         if IN_FLIGHT.fetch_sub(expired.len(), Ordering::Relaxed) - expired.len() > CROWDED {
             thread::yield_now();
         }
-        self.due.borrow_mut().extend(expired.into_iter().flatten());
+        DUE.with(|due| due.borrow_mut().extend(expired.into_iter().flatten()));
         HAS_WORK.with(|flag| flag.set(true));
-    }
-
-    fn drop_due(&self) {
-        let next = || self.due.borrow_mut().pop();
-        let drop_all = || std::iter::from_fn(next).for_each(drop);
-        // The value may be a stranger's, so its panic is not this caller's to hear. The panic hook
-        // has reported it.
-        while catch_unwind(AssertUnwindSafe(drop_all)).is_err() {}
-        self.due.borrow_mut().shrink_to(4 * KEPT_BETWEEN_STEPS);
     }
 
     fn hand_over(&self) {
         let mut batch = self.retired.take();
-        batch.append(&mut self.due.borrow_mut());
+        batch.extend(DUE.with(|due| due.take()));
         if !batch.is_empty() {
             send_off(&self.epoch, batch);
         }
