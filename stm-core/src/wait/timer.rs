@@ -72,14 +72,16 @@ impl Drop for Alarm {
 
 fn register(at: Instant, waker: Waker) -> u64 {
     let mut timer = TIMER.lock();
+    // First, so that a refusal leaves no plan which later alarms would rely on.
+    timer.thread.get_or_insert_with(spawn);
     timer.next_key += 1;
     let key = timer.next_key;
     timer.alarms.insert((at, key), waker);
     if timer.looks_at.is_none_or(|planned| at < planned) {
         timer.looks_at = Some(at);
-        let thread = timer.thread.get_or_insert_with(spawn).clone();
+        let thread = timer.thread.clone();
         drop(timer);
-        thread.unpark();
+        thread.iter().for_each(thread::Thread::unpark);
     }
     key
 }
