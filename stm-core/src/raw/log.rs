@@ -378,7 +378,10 @@ impl Buffers {
     #[cold]
     fn tidy(&mut self) {
         self.reads.get_mut().shrink_to(KEPT_CAPACITY);
-        self.writes.get_mut().spent.shrink_to(KEPT_CAPACITY);
+        self.writes.get_mut().shrink();
+        if self.copies.allocated_bytes() > KEPT_CAPACITY * size_of::<u64>() {
+            self.copies = Bump::new();
+        }
         reclaim::tidy();
     }
 }

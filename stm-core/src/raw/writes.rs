@@ -154,9 +154,15 @@ impl Writes {
     #[cold]
     fn clear_the_rest(&mut self) {
         self.saved.drain(..).for_each(|(_, mut earlier)| earlier.give_up(&mut self.spent));
-        self.saved.shrink_to(KEPT_CAPACITY);
-        self.entries.shrink_to(KEPT_CAPACITY);
         self.index.clear();
+        self.shrink();
+    }
+
+    /// Gives back the room that a huge transaction took.
+    pub(super) fn shrink(&mut self) {
+        self.entries.shrink_to(KEPT_CAPACITY);
         self.index.shrink_to(KEPT_CAPACITY);
+        self.saved.shrink_to(KEPT_CAPACITY);
+        self.spent.shrink_to(KEPT_CAPACITY);
     }
 }
