@@ -50,6 +50,11 @@ fn memory_stays_flat() {
         map.insert(tx, key + 1, key.to_string())?;
         map.remove(tx, &key)
     });
+    let scanned = TMap::<usize, ()>::new();
+    stays_flat("absent keys under a scan", |tx, key| {
+        scanned.len(tx)?;
+        scanned.get(tx, &key)
+    });
     for queue in [Queue::unbounded(), Queue::bounded(usize::MAX)] {
         stays_flat("a queue", |tx, item| queue.push(tx, item).and_then(|()| queue.pop(tx)));
     }

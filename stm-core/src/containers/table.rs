@@ -30,7 +30,7 @@ const FEWEST_SWEPT: usize = 16;
 pub(super) struct Table<K, V> {
     shards: [Mutex<Shard<K, V>>; SHARDS],
     /// Read by each scan. While one depends on it, a transaction that adds a key writes it, because
-    /// the scan may not know that key's entry.
+    /// the scan may not have read that key's entry.
     additions: Arc<TVar<()>>,
 }
 
@@ -65,8 +65,12 @@ impl<V> Entry<V> {
         tx.write(&self.presence, None)
     }
 
+    fn may_be_present(&self) -> bool {
+        Arc::strong_count(&self.token) > 1
+    }
+
     fn is_idle(self: &Arc<Self>) -> bool {
-        is_unused(self, &self.presence) && Arc::strong_count(&self.token) == 1
+        is_unused(self, &self.presence) && !self.may_be_present()
     }
 }
 
@@ -94,25 +98,27 @@ where
     }
 
     pub(super) fn mark_present(&self, tx: &Tx, entry: &Entry<V>) -> Step<()> {
-        // A scan that starts after this test finds the entry. One that passed the entry's shard
-        // before the entry was made is seen here, through the shard's lock.
+        let token = entry.token.clone();
+        // Pairs with the fence in `scan`: either that sees the token out, or this sees the scan.
+        fence(Ordering::SeqCst);
         if !is_unused(&self.additions, &self.additions) {
             tx.write(&self.additions, ())?;
         }
-        tx.write(&entry.presence, Some(entry.token.clone()))
+        tx.write(&entry.presence, Some(token))
     }
 
-    /// Shows `visit` each key that is in the map.
+    /// Shows `visit` each key that is in the map. It reads no entry that is surely absent, or a scan
+    /// that is always asleep would keep them all from being swept.
     pub(super) fn scan(
         &self,
         tx: &Tx,
         mut visit: impl FnMut(K, &Entry<V>) -> Step<()>,
     ) -> Step<()> {
         drop_later(self.additions.clone());
+        fence(Ordering::SeqCst);
         tx.read(&self.additions)?;
         for shard in &self.shards {
-            let listed = |(key, entry): (&K, &Arc<Entry<V>>)| (key.clone(), entry.clone());
-            let entries: Vec<_> = shard.lock().entries.iter().map(listed).collect();
+            let entries = shard.lock().candidates();
             drop_later(entries.iter().map(|(_, entry)| entry.clone()).collect::<Vec<_>>());
             for (key, entry) in entries {
                 if entry.is_present(tx)? {
@@ -124,12 +130,24 @@ where
     }
 }
 
-impl<K: Hash + Eq + Send + 'static, V: Clone + Send + Sync + 'static> Shard<K, V> {
+impl<K: Hash + Eq + Clone + Send + 'static, V: Clone + Send + Sync + 'static> Shard<K, V> {
+    fn sweep(&mut self) {
+        drop_later(self.entries.extract_if(|_, entry| entry.is_idle()).collect::<Vec<_>>());
+        self.sweep_at = FEWEST_SWEPT.max(2 * self.entries.len());
+        self.entries.shrink_to(self.sweep_at);
+    }
+
+    fn candidates(&mut self) -> Vec<(K, Arc<Entry<V>>)> {
+        if self.entries.len() > FEWEST_SWEPT {
+            self.sweep();
+        }
+        let candidates = self.entries.iter().filter(|(_, entry)| entry.may_be_present());
+        candidates.map(|(key, entry)| (key.clone(), entry.clone())).collect()
+    }
+
     fn add(&mut self, key: K) -> Arc<Entry<V>> {
         if self.entries.len() >= self.sweep_at {
-            drop_later(self.entries.extract_if(|_, entry| entry.is_idle()).collect::<Vec<_>>());
-            self.sweep_at = FEWEST_SWEPT.max(2 * self.entries.len());
-            self.entries.shrink_to(self.sweep_at);
+            self.sweep();
         }
         let entry =
             Entry { presence: TVar::new(None), token: Arc::default(), value: Store::new(None) };

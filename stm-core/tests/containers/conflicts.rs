@@ -71,6 +71,7 @@ fn a_scan_conflicts_with_a_key_that_it_never_saw() {
     let set = TSet::new();
     assert!(conflict(|tx| set.len(tx), |tx| set.insert(tx, 1)));
     assert!(!conflict(|tx| set.len(tx), |tx| set.contains(tx, &2)));
+    assert!(conflict(|tx| set.len(tx), |tx| set.insert(tx, 2)));
 }
 
 #[test]
