@@ -1,3 +1,28 @@
-//! Software transactional memory whose transactions can interact before they commit.
+//! Software transactional memory whose transactions can talk to each other before they commit.
+//!
+//! There are two languages over the same [`TVar`]s:
+//!
+//! - An *isolated* action, [`Itm`], is Haskell's STM: [`atomically`] runs it atomically and in
+//!   isolation, with [`Tx::retry`] and [`Tx::or_else`].
+//! - An *open* action, [`Atm`], is a sequence of isolated steps: [`atomic`] runs it atomically but
+//!   not in isolation. Transactions that touch the same variables merge, and commit or abort as one.
 
 #![forbid(unsafe_code)]
+
+mod action;
+pub mod atm;
+mod cx;
+mod driver;
+mod engine;
+mod run;
+
+pub use action::Atm;
+pub use cx::{Cx, ForkId};
+pub use run::{atomic, atomic_with, fork, isolated};
+pub use stm_core::*;
+
+/// What the async runners build on. Not for users: it may change in any release.
+#[doc(hidden)]
+pub mod open_seam {
+    pub use crate::driver::{run_open, spawn_on_pool};
+}

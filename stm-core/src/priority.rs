@@ -151,12 +151,13 @@ pub struct Standing {
 }
 
 impl Standing {
-    /// The standing of a transaction whose age is known.
-    pub fn of(ticket: Ticket) -> Self {
-        Self { ticket: Some(ticket), ..Self::default() }
+    /// Its age. Until it has had to take a ticket, it is younger than all.
+    pub fn age(&self) -> Ticket {
+        self.ticket.unwrap_or(Ticket(u64::MAX))
     }
 
-    pub(crate) fn ticket(&mut self) -> Ticket {
+    /// Its ticket, taken now if need be.
+    pub fn ticket(&mut self) -> Ticket {
         *self.ticket.get_or_insert_with(Ticket::next)
     }
 

@@ -72,6 +72,11 @@ impl Wakeups {
         }
     }
 
+    /// Whether there is nobody to wake.
+    pub fn is_empty(&self) -> bool {
+        self.first.is_none()
+    }
+
     /// Wakes them.
     #[inline]
     pub fn send(&mut self) {

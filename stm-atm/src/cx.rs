@@ -1,0 +1,197 @@
+//! The direct style of the open language.
+
+use std::error::Error;
+use std::fmt;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use stm_core::seam::sync::{Arc, Ordering};
+use stm_core::seam::{self, Keeping, Place, Ticket};
+use stm_core::{Misuse, Step, Tx};
+
+use crate::action::{Atm, Running};
+use crate::driver::{self, Stepper};
+use crate::engine::Agent;
+
+/// Steps in a row before a participant lets its executor, its timeout and its token have a turn.
+const FAIR_SHARE: u32 = 64;
+
+/// One participant's way into its open transaction. Await each method, and pass its error on with
+/// `?`.
+///
+/// A `Cx` belongs to one participant of one attempt, and takes one step at a time. Any other use
+/// throws a [`Misuse`].
+#[derive(Clone)]
+pub struct Cx {
+    agent: Arc<Agent>,
+    /// How many actions enclose the one that this was given to.
+    depth: u32,
+}
+
+/// Tells forks apart.
+#[doc(alias = "ThreadId")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ForkId(u64);
+
+impl Cx {
+    pub(crate) fn new(agent: Arc<Agent>) -> Self {
+        Self { agent, depth: 0 }
+    }
+
+    /// Runs `action` as one isolated step. The step claims what it touched, and merges this
+    /// transaction with any other that held one of those claims. If it retries, this participant
+    /// waits, and its earlier steps stay visible.
+    ///
+    /// # Cancel safety
+    /// If the future is dropped before it is ready, the step has not happened.
+    pub fn isolated<T, F>(&self, action: F) -> impl Future<Output = Step<T>> + use<'_, T, F>
+    where
+        F: FnMut(&Tx) -> Step<T>,
+    {
+        Isolated { cx: self, body: Some(Keeping::new(action)), stepper: None }
+    }
+
+    /// Runs another open action as part of this participant.
+    ///
+    /// # Cancel safety
+    /// If the future is dropped, the steps that it has finished stay.
+    pub fn run<'a, T: 'a, A: Into<Atm<'a, T>>>(
+        &self,
+        action: A,
+    ) -> impl Future<Output = Step<T>> + Send + use<'a, T, A> {
+        self.start(action.into())
+    }
+
+    /// Starts `action` as another participant of this transaction, in parallel. The transaction
+    /// commits only when the fork has returned. An exception in the fork aborts the whole tree, and
+    /// passes this participant's handlers.
+    ///
+    /// # Cancel safety
+    /// The fork starts when the future is first polled, and the future is then ready.
+    #[doc(alias = "forkATM")]
+    pub fn fork<A: Into<Atm<'static, ()>>>(
+        &self,
+        action: A,
+    ) -> impl Future<Output = Step<ForkId>> + Send + use<'_, A> {
+        let action = action.into();
+        poll_fn(move |task| {
+            self.check_use()?;
+            ready!(self.poll_fair_share(task));
+            // In a dead attempt this waits to be dropped.
+            let Some(fork) = self.agent.fork() else { return Poll::Pending };
+            driver::spawn_fork(fork, action.clone());
+            Poll::Ready(Ok(ForkId(Ticket::next().number())))
+        })
+    }
+
+    /// Runs `body`; if that throws an `E`, runs the action that `handler` makes. Steps of `body` that
+    /// had finished are not undone, since partners may have seen them. A handler for
+    /// [`Exception`](crate::Exception) takes whatever was thrown.
+    ///
+    /// # Cancel safety
+    /// As for [`run`](Self::run).
+    pub fn catch<'a, T: 'a, E: Error + 'static>(
+        &self,
+        body: impl Into<Atm<'a, T>>,
+        handler: impl FnOnce(E) -> Atm<'a, T>,
+    ) -> impl Future<Output = Step<T>> {
+        let body = self.start(body.into());
+        async move {
+            let handling = match body.await {
+                Ok(value) => return Ok(value),
+                Err(stop) => handler(seam::select(stop)?),
+            };
+            self.start(handling).await
+        }
+    }
+
+    /// Throws `error`, as `?` does.
+    pub fn throw<T>(&self, error: impl Into<Box<dyn Error + Send + Sync>>) -> Step<T> {
+        Err(error.into().into())
+    }
+
+    pub(crate) fn start<'a, T: 'a>(&self, action: Atm<'a, T>) -> Running<'a, T> {
+        action.start(Self { agent: self.agent.clone(), depth: self.depth.saturating_add(1) })
+    }
+
+    /// Coming back from a yield costs as much as the action is deep, so deep ones yield less often.
+    pub(crate) fn poll_fair_share(&self, task: &mut Context<'_>) -> Poll<()> {
+        let streak = self.agent.streak.load(Ordering::Relaxed) + 1;
+        let is_used_up = streak > FAIR_SHARE.saturating_add(self.depth);
+        self.agent.streak.store(if is_used_up { 0 } else { streak }, Ordering::Relaxed);
+        if is_used_up {
+            task.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        Poll::Ready(())
+    }
+
+    fn check_use(&self) -> Step<()> {
+        let misuse = if seam::place() == Place::InStep {
+            Misuse::NestedTransaction
+        } else if driver::is_being_polled(&self.agent) {
+            return Ok(());
+        } else if self.agent.is_dead() || self.agent.seat.has_ended() {
+            Misuse::StaleCx
+        } else {
+            Misuse::ForeignCx
+        };
+        Err(seam::misuse(misuse))
+    }
+}
+
+impl fmt::Debug for Cx {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cx").finish_non_exhaustive()
+    }
+}
+
+struct Isolated<'c, F, T> {
+    cx: &'c Cx,
+    body: Option<Keeping<F, T>>,
+    /// Present while this is the participant's step.
+    stepper: Option<Stepper>,
+}
+
+impl<F, T> Unpin for Isolated<'_, F, T> {}
+
+impl<T, F: FnMut(&Tx) -> Step<T>> Future for Isolated<'_, F, T> {
+    type Output = Step<T>;
+
+    fn poll(mut self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Step<T>> {
+        let this = &mut *self;
+        let agent = &this.cx.agent;
+        this.cx.check_use()?;
+        let stepper = match &mut this.stepper {
+            Some(stepper) => stepper,
+            none => {
+                // Only the thread that is polling the participant gets here.
+                if agent.stepping.load(Ordering::Relaxed) {
+                    return Poll::Ready(Err(seam::misuse(Misuse::OverlappingSteps)));
+                }
+                ready!(this.cx.poll_fair_share(task));
+                agent.stepping.store(true, Ordering::Relaxed);
+                none.insert(Stepper::new(agent.clone()))
+            }
+        };
+        let body = this.body.as_mut().expect("a step is not polled once it is ready");
+        ready!(stepper.poll(task, body));
+        this.leave();
+        Poll::Ready(this.body.take().expect("as above").into_result())
+    }
+}
+
+impl<F, T> Isolated<'_, F, T> {
+    fn leave(&mut self) {
+        if self.stepper.take().is_some() {
+            self.cx.agent.stepping.store(false, Ordering::Relaxed);
+        }
+    }
+}
+
+impl<F, T> Drop for Isolated<'_, F, T> {
+    fn drop(&mut self) {
+        self.leave();
+    }
+}

@@ -1,0 +1,45 @@
+//! Runs users' code as the engine directs: steps, roots and forks, all as futures.
+
+mod fork;
+mod pool;
+mod root;
+mod session;
+mod stepper;
+mod visitor;
+
+use std::cell::Cell;
+
+use stm_core::seam::sync::{Arc, thread_local};
+use stm_core::seam::{Place, Visit};
+
+pub(crate) use fork::spawn_fork;
+pub use pool::spawn_on_pool;
+pub use root::run_open;
+pub(crate) use stepper::Stepper;
+pub(crate) use visitor::Visitor;
+
+use crate::engine::Agent;
+
+thread_local! {
+    /// The address of the agent whose body this thread is polling.
+    static POLLED: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Runs part of a participant's body.
+fn as_participant<R>(agent: &Arc<Agent>, poll: impl FnOnce() -> R) -> R {
+    struct Restore(usize);
+
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            POLLED.with(|polled| polled.set(self.0));
+        }
+    }
+
+    let _between_steps = Visit::to(Place::BetweenSteps);
+    let _restore = Restore(POLLED.with(|polled| polled.replace(Arc::as_ptr(agent).addr())));
+    poll()
+}
+
+pub(crate) fn is_being_polled(agent: &Arc<Agent>) -> bool {
+    POLLED.with(Cell::get) == Arc::as_ptr(agent).addr()
+}

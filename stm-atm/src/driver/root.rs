@@ -1,0 +1,50 @@
+//! Runs an open transaction's root.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use stm_core::seam::sync::Arc;
+use stm_core::seam::{self, Limits, Ticket};
+use stm_core::{Exception, Options};
+
+use super::as_participant;
+use super::session::{Session, Work};
+use crate::action::{Atm, Running};
+use crate::cx::Cx;
+use crate::engine::{Agent, Kind, Seat, Spawn};
+
+struct Body<'a, T> {
+    action: Atm<'a, T>,
+    running: Option<Running<'a, T>>,
+    value: Option<T>,
+}
+
+impl<'a, T: 'a> Work for Body<'a, T> {
+    fn poll(&mut self, cx: &mut Context<'_>, agent: &Arc<Agent>) -> Poll<Result<(), Exception>> {
+        let start = || self.action.clone().start(Cx::new(agent.clone()));
+        let running = self.running.get_or_insert_with(start);
+        let result = ready!(as_participant(agent, || Pin::new(running).poll(cx)));
+        self.running = None;
+        Poll::Ready(result.map(|value| self.value = Some(value)).map_err(seam::exception_of))
+    }
+
+    fn discard(&mut self) {
+        (self.running, self.value) = (None, None);
+    }
+}
+
+/// Runs `action` as one transaction, with `spawn` to start its forks.
+pub async fn run_open<'a, T: 'a>(
+    options: &Options,
+    action: Atm<'a, T>,
+    spawn: Spawn,
+) -> Result<T, Exception> {
+    seam::may_start(false)?;
+    let mut limits = Limits::start(options);
+    // Declared first and so dropped last, when the transaction's claims are gone.
+    let mut body = Body { action, running: None, value: None };
+    let mut session = Session::new(Seat::new(Ticket::next(), Kind::Open, options, spawn));
+    poll_fn(|cx| session.poll(cx, &mut body, Some(&mut limits))).await?;
+    Ok(body.value.take().expect("a root that committed has returned"))
+}

@@ -1,0 +1,124 @@
+//! A root's side of a transaction: start each attempt, drop the dead ones, and take the verdict.
+
+use std::panic::resume_unwind;
+use std::task::{Context, Poll};
+
+use stm_core::Exception;
+use stm_core::seam::sync::Arc;
+use stm_core::seam::{self, Departure, Limits};
+
+use crate::engine::{Agent, Seat, Verdict};
+
+/// Attempts in one poll, before the executor gets a turn.
+const ATTEMPTS_PER_POLL: u32 = 16;
+
+/// What a root does in each attempt.
+pub(super) trait Work {
+    /// Gets on with the attempt, starting it if need be. It keeps the value that it returns.
+    fn poll(&mut self, cx: &mut Context<'_>, agent: &Arc<Agent>) -> Poll<Result<(), Exception>>;
+
+    /// Drops all that the attempt has left.
+    fn discard(&mut self);
+}
+
+enum Phase {
+    Working(Arc<Agent>),
+    /// The root has returned, and waits for its forks and partners.
+    Returned(Arc<Agent>),
+    BetweenAttempts,
+}
+
+/// Dropping it aborts the transaction, unless that has ended.
+pub(super) struct Session {
+    seat: Arc<Seat>,
+    phase: Phase,
+    is_over: bool,
+}
+
+impl Session {
+    pub(super) fn new(seat: Arc<Seat>) -> Self {
+        Self { phase: Phase::Working(Agent::first(seat.clone())), seat, is_over: false }
+    }
+
+    pub(super) fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        work: &mut impl Work,
+        mut limits: Option<&mut Limits>,
+    ) -> Poll<Result<Departure, Exception>> {
+        for _ in 0..ATTEMPTS_PER_POLL {
+            if !self.seat.has_ended() {
+                self.advance(cx, work, limits.as_deref());
+            }
+            if !self.seat.has_ended() {
+                self.seat.root_waker.register(cx.waker());
+                if let Some(Poll::Ready(exception)) = limits.as_mut().map(|limits| limits.poll(cx))
+                {
+                    self.seat.abort(Verdict::Failed(exception));
+                }
+            }
+            if let Some(verdict) = self.seat.take_verdict() {
+                self.is_over = true;
+                return Poll::Ready(Self::deliver(verdict, work));
+            }
+            // The waker is registered, so whatever happens after these checks wakes it.
+            match &self.phase {
+                Phase::Working(agent) | Phase::Returned(agent) if agent.is_dead() => {
+                    self.phase = Phase::BetweenAttempts;
+                    seam::outside(|| work.discard());
+                }
+                Phase::BetweenAttempts => match self.seat.next_attempt() {
+                    Some(agent) => self.phase = Phase::Working(agent),
+                    None => return Poll::Pending,
+                },
+                _ => return Poll::Pending,
+            }
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    fn advance(&mut self, cx: &mut Context<'_>, work: &mut impl Work, limits: Option<&Limits>) {
+        let Phase::Working(agent) = &self.phase else { return };
+        let check_token = || limits.map_or(Ok(()), Limits::check_token);
+        if agent.is_dead() || check_token().is_err() {
+            return;
+        }
+        let Poll::Ready(result) = work.poll(cx, agent) else { return };
+        match result.and_then(|()| check_token()) {
+            Ok(()) => agent.finish(),
+            Err(exception) => agent.fail(Verdict::Failed(exception)),
+        }
+        if let Phase::Working(agent) = std::mem::replace(&mut self.phase, Phase::BetweenAttempts) {
+            self.phase = Phase::Returned(agent);
+        }
+    }
+
+    fn deliver(verdict: Verdict, work: &mut impl Work) -> Result<Departure, Exception> {
+        if !matches!(verdict, Verdict::Committed(_)) {
+            seam::outside(|| work.discard());
+        }
+        match verdict {
+            Verdict::Committed(hooks) => {
+                seam::run_hooks(hooks);
+                Ok(Departure::Committed)
+            }
+            Verdict::Unblocked(reservation) => Ok(Departure::Unblocked(reservation)),
+            Verdict::Failed(exception) => Err(exception),
+            Verdict::Panicked(payload) => resume_unwind(payload),
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        if self.is_over {
+            return;
+        }
+        self.seat.abort(Verdict::Failed(Exception::Cancelled));
+        // A partner may have committed the group while nobody was polling this root.
+        if let Some(Verdict::Committed(hooks)) = self.seat.take_verdict() {
+            seam::run_hooks(hooks);
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Runs one step until it counts.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::task::{Context, Poll, ready};
+
+use stm_core::seam::sync::Arc;
+use stm_core::seam::{Attempt, Body, Detour, Ending, GiveWay, Standing, View};
+
+use crate::engine::{Agent, Next, Sighted, Verdict};
+
+/// Runs of a step in one poll, before its executor gets a turn.
+const RUNS_PER_POLL: u32 = 16;
+
+pub(crate) struct Stepper {
+    sighted: Arc<Sighted>,
+    standing: Standing,
+    giving_way: Option<GiveWay>,
+    is_done: bool,
+}
+
+impl Stepper {
+    pub(crate) fn new(agent: Arc<Agent>) -> Self {
+        let sighted = Arc::new(Sighted(agent));
+        Self { sighted, standing: Standing::default(), giving_way: None, is_done: false }
+    }
+
+    /// Ready when the body has a result that counts. In a dead attempt it never is: whoever polls
+    /// the participant has been woken to drop it.
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>, body: &mut dyn Body) -> Poll<()> {
+        for _ in 0..RUNS_PER_POLL {
+            ready!(self.poll_turn(cx));
+            match self.run(body) {
+                Next::Done => {
+                    self.is_done = true;
+                    return Poll::Ready(());
+                }
+                Next::Conflict => drop(self.standing.conflicted()),
+                Next::GiveWay(wait) => {
+                    self.standing.ticket();
+                    self.giving_way = Some(wait);
+                }
+                Next::Again => {}
+            }
+            body.discard();
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let agent = &self.sighted.0;
+        if let Some(wait) = &mut self.giving_way {
+            ready!(wait.poll(cx));
+            self.giving_way = None;
+        }
+        loop {
+            if agent.is_parked() {
+                self.standing.retried();
+                agent.step_waker.register(cx.waker());
+            }
+            if agent.is_parked() || agent.is_dead() {
+                return Poll::Pending;
+            }
+            if !agent.gated || agent.pass_gate() {
+                return Poll::Ready(());
+            }
+        }
+    }
+
+    fn run(&mut self, body: &mut dyn Body) -> Next {
+        let agent = &self.sighted.0;
+        let view: Arc<dyn View> = self.sighted.clone();
+        let detour = Detour { view: Some(view), lease: self.standing.lease() };
+        let mut attempt = Attempt::begin(Some(Box::new(detour)));
+        // The panic goes straight to the root's caller, so the body cannot catch it.
+        let ending = catch_unwind(AssertUnwindSafe(|| body.run(&mut attempt)));
+        let ending = ending.unwrap_or_else(|payload| {
+            agent.seat.abort(Verdict::Panicked(payload));
+            Ending::Conflicted
+        });
+        let next = agent.conclude(ending, &mut attempt, self.standing.age());
+        self.standing.release();
+        next
+    }
+}
+
+impl Drop for Stepper {
+    fn drop(&mut self) {
+        let agent = &self.sighted.0;
+        if !self.is_done && !agent.is_dead() {
+            agent.abandon_step();
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! Domains: finding, locking, uniting and reusing them.
+//!
+//! A domain is named by a number that stays valid for ever, so variables and seats need no counted
+//! reference to it. Whoever follows such a number checks, once locked, that it still leads there.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::mem;
+use std::ops::{Deref, DerefMut};
+use std::task::Wake;
+use std::time::Duration;
+
+use stm_core::seam::sync::{Arc, Instant, Mutex, MutexGuard, thread_local};
+use stm_core::seam::{self, Alarm, Place, Visit};
+
+use super::seat::{Seat, Whereabouts};
+use super::state::{Effects, State};
+
+/// How soon after an event the timer looks at a domain.
+pub(super) const TICK: Duration = Duration::from_millis(1);
+/// Idle domains that a thread keeps for itself, and that keep their memory in the common pool.
+const KEPT: usize = 8;
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Domain(Mutex<Contents>);
+
+#[derive(Default)]
+struct Contents {
+    /// Dropped while the domain lies deep in the pool.
+    state: Option<Box<State>>,
+    in_use: bool,
+    /// The alarms that are set. They outlast a use, so a busy thread seldom touches the timer.
+    alarms: BTreeSet<Instant>,
+    rings_soon: bool,
+}
+
+static DOMAINS: boxcar::Vec<Domain> = boxcar::Vec::new();
+static POOL: Mutex<Vec<u32>> = Mutex::new(Vec::new());
+
+struct Spares(RefCell<Vec<u32>>);
+
+thread_local! {
+    static SPARES: Spares = const { Spares(RefCell::new(Vec::new())) };
+}
+
+impl Drop for Spares {
+    fn drop(&mut self) {
+        POOL.lock().append(self.0.get_mut());
+    }
+}
+
+/// A locked domain. Unlocking lets it settle, then does what had to wait for that.
+pub(super) struct Locked {
+    number: u32,
+    contents: Option<MutexGuard<'static, Contents>>,
+    // Last, so that no destructor runs before the lock is released.
+    _in_engine: Visit,
+}
+
+pub(super) fn lock(number: u32) -> Locked {
+    let _in_engine = Visit::to(Place::InStep);
+    let mut contents = DOMAINS[number as usize - 1].0.lock();
+    contents.state.get_or_insert_with(|| Box::new(State { number, ..State::default() }));
+    Locked { number, contents: Some(contents), _in_engine }
+}
+
+/// An empty domain, which is the caller's to fill.
+pub(super) fn lock_empty() -> Locked {
+    let spare = SPARES.try_with(|spares| spares.0.borrow_mut().pop()).ok().flatten();
+    let number = spare.or_else(|| POOL.lock().pop()).unwrap_or_else(|| {
+        seam::install(&super::plain::OpenEngine);
+        u32::try_from(DOMAINS.push(Domain::default()) + 1).expect("fewer than 2^32 domains")
+    });
+    let mut locked = lock(number);
+    locked.contents().in_use = true;
+    locked
+}
+
+/// The seat's domain, if it is in one.
+pub(super) fn lock_of(seat: &Seat) -> Option<Locked> {
+    loop {
+        let Whereabouts::In(number) = seat.whereabouts() else { return None };
+        let locked = lock(number);
+        if matches!(seat.whereabouts(), Whereabouts::In(still) if still == number) {
+            return Some(locked);
+        }
+    }
+}
+
+/// Moves the smaller domain into the larger. The caller looks again at whatever led it to them.
+pub(super) fn unite(held: Locked, other: u32) {
+    let number = held.number;
+    drop(held);
+    let (mut kept, mut emptied) = (lock(number.min(other)), lock(number.max(other)));
+    let size = |state: &State| state.roots.len() + state.entries.len();
+    if !kept.roots.is_empty() && !emptied.roots.is_empty() {
+        if size(&kept) < size(&emptied) {
+            emptied.absorb(&mut kept);
+        } else {
+            kept.absorb(&mut emptied);
+        }
+    }
+    // Neither's effects may run while the other is locked.
+    let after = [emptied.unlock(), kept.unlock()];
+    after.into_iter().flatten().for_each(AfterUnlock::run);
+    // Visits end in the reverse of their order.
+    drop(emptied);
+}
+
+struct AfterUnlock {
+    number: u32,
+    effects: Effects,
+    alarm: Option<Instant>,
+    emptied: bool,
+}
+
+impl Locked {
+    fn contents(&mut self) -> &mut Contents {
+        self.contents.as_mut().expect("locked until dropped")
+    }
+
+    fn unlock(&mut self) -> Option<AfterUnlock> {
+        let mut contents = self.contents.take()?;
+        let Contents { state, in_use, alarms, rings_soon } = &mut *contents;
+        let state = state.as_mut()?;
+        state.settle();
+        let emptied = *in_use && state.roots.is_empty();
+        if emptied {
+            *in_use = false;
+            state.shrink();
+        }
+        let (soon, later) = state.progress.take_alarms();
+        let soon = (soon && !mem::replace(rings_soon, true)).then(|| Instant::now() + TICK);
+        let wanted = soon.into_iter().chain(later).min();
+        let alarm = wanted.filter(|at| alarms.first().is_none_or(|set| at < set));
+        alarms.extend(alarm);
+        let is_quiet = state.effects.signals.is_empty() && state.effects.sleepers.is_empty();
+        (!is_quiet || emptied || alarm.is_some()).then(|| AfterUnlock {
+            number: self.number,
+            effects: mem::take(&mut state.effects),
+            alarm,
+            emptied,
+        })
+    }
+}
+
+impl AfterUnlock {
+    fn run(self) {
+        if let Some(at) = self.alarm {
+            Alarm::wake_at(at, Arc::new(Ringer(self.number)).into());
+        }
+        if self.emptied {
+            recycle(self.number);
+        }
+        self.effects.run();
+    }
+}
+
+fn recycle(number: u32) {
+    let kept = SPARES.try_with(|spares| {
+        let mut spares = spares.0.borrow_mut();
+        (spares.len() < KEPT).then(|| spares.push(number))
+    });
+    if kept.ok().flatten().is_none() {
+        if POOL.lock().len() >= KEPT {
+            DOMAINS[number as usize - 1].0.lock().state = None;
+        }
+        POOL.lock().push(number);
+    }
+}
+
+impl Drop for Locked {
+    fn drop(&mut self) {
+        if let Some(after) = self.unlock() {
+            after.run();
+        }
+    }
+}
+
+impl Deref for Locked {
+    type Target = State;
+
+    fn deref(&self) -> &State {
+        self.contents.as_ref().and_then(|contents| contents.state.as_ref()).expect("locked")
+    }
+}
+
+impl DerefMut for Locked {
+    fn deref_mut(&mut self) -> &mut State {
+        self.contents().state.as_mut().expect("made by `lock`")
+    }
+}
+
+/// Gives a domain its turn on the timer's thread.
+struct Ringer(u32);
+
+impl Wake for Ringer {
+    fn wake(self: Arc<Self>) {
+        let _in_engine = Visit::to(Place::InStep);
+        let mut contents = DOMAINS[self.0 as usize - 1].0.lock();
+        let now = Instant::now();
+        contents.alarms.retain(|&at| at > now);
+        contents.rings_soon = false;
+        if contents.in_use {
+            Locked { number: self.0, contents: Some(contents), _in_engine }.on_alarm(now);
+        }
+    }
+}

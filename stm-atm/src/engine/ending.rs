@@ -1,0 +1,241 @@
+//! The lives of roots and groups: enrolment, forks, commit and rollback.
+
+use std::hash::BuildHasher;
+use std::mem;
+
+use rustc_hash::FxBuildHasher;
+use smallvec::{SmallVec, smallvec};
+use stm_core::seam::sync::{Arc, Instant};
+use stm_core::seam::{self, CommitTime, VarId};
+
+use super::progress::Evidence;
+use super::seat::{Agent, Kind, Verdict};
+use super::state::{Effect, Group, GroupId, Part, PartId, Root, RootId, State, Wait};
+use super::waits::COMMITS_ONLY;
+
+/// Why a group is rolled back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cause {
+    /// One of its roots has ended without committing, or it is to be assembled again.
+    Dissolved,
+    /// Someone that cannot merge with it needs a claim.
+    Evicted,
+    /// A plain writer's patience with it has run out.
+    Overran,
+    /// A trial needs its members or its claims.
+    Trial,
+}
+
+impl Part {
+    fn new(agent: Arc<Agent>, path: u64, started: bool) -> Self {
+        Self {
+            agent,
+            path,
+            children: 0,
+            wait: Wait::Finished,
+            started,
+            run: Default::default(),
+            invited: None,
+            losses: Default::default(),
+            reservation: None,
+            has_turn: false,
+        }
+    }
+}
+
+impl State {
+    pub(super) fn enrol(&mut self, agent: &Arc<Agent>) {
+        let seat = &agent.seat;
+        let root = Root {
+            seat: seat.clone(),
+            group: seat.id,
+            parts: smallvec![Part { wait: Wait::Running, ..Part::new(agent.clone(), 0, true) }],
+            unfinished: 1,
+            busy: 1,
+            hooks: Vec::new(),
+            footprint: Default::default(),
+            pruned_size: 0,
+            cast: false,
+            evidence: Evidence::new(self.tick()),
+        };
+        self.roots.insert(seat.id, Box::new(root));
+        let group = Group { roots: smallvec![seat.id], running: 1, ..Group::default() };
+        self.groups.insert(seat.id, Box::new(group));
+        seat.move_to(self.number);
+        self.progress.interrupt();
+    }
+
+    pub(super) fn fork(&mut self, parent: PartId) -> Arc<Agent> {
+        let root = &mut self.roots[parent.root];
+        let index = u32::try_from(root.parts.len()).expect("fewer than 2^32 forks");
+        let part = &mut root.parts[parent.index as usize];
+        part.children += 1;
+        // Forking uses up a turn, so that the search can let the fork go first.
+        part.has_turn = false;
+        let path = FxBuildHasher.hash_one((part.path, part.children, u64::MAX));
+        let agent = Agent::new(root.seat.clone(), index, part.agent.gated);
+        root.parts.push(Part::new(agent.clone(), path, true));
+        root.unfinished += 1;
+        root.evidence.forked();
+        self.wake(agent.id());
+        agent
+    }
+
+    pub(super) fn finish(&mut self, id: PartId) {
+        self.set_wait(id, Wait::Finished);
+        let root = &mut self.roots[id.root];
+        root.unfinished -= 1;
+        if root.unfinished == 0 {
+            let group_id = root.group;
+            let group = &mut self.groups[group_id];
+            group.finished.push(id.root);
+            group.finished_starters += u32::from(root.evidence.is_starter);
+            group.made_progress();
+            if group.finished.len() == group.roots.len() {
+                return self.commit(group_id);
+            }
+        }
+        self.note_rest(id.root);
+    }
+
+    fn commit(&mut self, id: GroupId) {
+        let group = self.disband(id);
+        let written = self.commit_drafts(&group.claims, false);
+        group.claims.iter().for_each(|&var| self.release(var));
+        written.into_iter().for_each(|var| self.committed_to(var));
+        for &root in &group.roots {
+            let hooks = mem::take(&mut self.roots[root].hooks);
+            self.remove_root(root, Verdict::Committed(hooks));
+        }
+    }
+
+    /// Commits the tentative values among `claims` as one, and returns the variables that had one.
+    fn commit_drafts(&mut self, claims: &[VarId], only_fresh: bool) -> SmallVec<[VarId; 8]> {
+        let mut written = SmallVec::new();
+        for &var in claims {
+            let entry = &mut self.entries[var];
+            if entry.staged.is_some() && (entry.fresh || !only_fresh) {
+                entry.slot.lock();
+                written.push(var);
+            }
+        }
+        let (time, now) = (CommitTime::now(), self.tick());
+        for &var in &written {
+            let entry = &mut self.entries[var];
+            entry.slot.commit(time, &mut self.effects.sleepers);
+            entry.committed_at = now;
+        }
+        written
+    }
+
+    /// Notes a transaction's commit to an unclaimed variable.
+    pub(super) fn committed_to(&mut self, var: VarId) {
+        let now = self.tick();
+        let entry = &mut self.entries[var];
+        (entry.committed_at, entry.changed_at, entry.touched_at) = (now, now, now);
+        self.wake_watchers(var);
+        self.progress.inputs_changed();
+    }
+
+    /// Undoes the root's group. The root gets `verdict`, and the others start again.
+    pub(super) fn abort(&mut self, root: RootId, verdict: Verdict) {
+        self.roll_back(self.roots[root].group, Cause::Dissolved);
+        self.set_wait(PartId { root, index: 0 }, Wait::Finished);
+        self.disband(root);
+        self.remove_root(root, verdict);
+    }
+
+    /// Undoes a group, and gives each of its roots a new attempt in a group of its own.
+    pub(super) fn roll_back(&mut self, id: GroupId, cause: Cause) {
+        let group = &self.groups[id];
+        let is_slow = cause == Cause::Overran || cause != Cause::Dissolved && group.has_overrun();
+        let (roots, hurried) = (group.roots.clone(), group.hurried);
+        let waits: SmallVec<[Wait; 2]> = (roots.iter())
+            .map(|&root| {
+                let benched_until = self.note_rollback(root, cause, is_slow, hurried);
+                let wait = self.restart_wait(root, cause, benched_until);
+                self.kill_attempt(root, matches!(wait, Wait::Held | Wait::AtGate));
+                wait
+            })
+            .collect();
+        let group = self.disband(id);
+        let leaked = self.commit_drafts(&group.claims, true);
+        group.claims.iter().for_each(|&var| self.release(var));
+        // A leak is no new input: trying again would only leak another variable.
+        leaked.into_iter().for_each(|var| self.wake_watchers(var));
+        roots.into_iter().zip(waits).for_each(|(root, wait)| self.restart(root, wait));
+    }
+
+    fn restart_wait(&self, id: RootId, cause: Cause, benched_until: Option<Instant>) -> Wait {
+        let root = &self.roots[id];
+        if root.cast {
+            if self.progress.is_gating() { Wait::AtGate } else { Wait::Running }
+        } else if let Some(until) = benched_until {
+            Wait::Benched(until)
+        } else if root.seat.kind == Kind::Alone && self.blocks_alone(id) {
+            // It would only take its claims back and block again.
+            Wait::Blocked { watches: SmallVec::new(), outbid: false }
+        } else if cause == Cause::Trial {
+            Wait::Held
+        } else {
+            Wait::Running
+        }
+    }
+
+    /// A parked root that will soon be woken for its next attempt need not be woken now as well.
+    fn kill_attempt(&mut self, id: RootId, woken_soon: bool) {
+        let root = &self.roots[id];
+        if !woken_soon || root.parts[0].wait.is_running() {
+            self.effects.push(Effect::WakeRoot(root.seat.clone()));
+        }
+        self.parts_of(id).for_each(|part| self.set_wait(part, Wait::Finished));
+        let root = &mut self.roots[id];
+        for part in root.parts.drain(..) {
+            part.agent.kill();
+            self.effects.push(Effect::WakeFork(part.agent));
+        }
+        if !root.hooks.is_empty() {
+            seam::drop_later(mem::take(&mut root.hooks));
+        }
+    }
+
+    fn restart(&mut self, id: RootId, mut wait: Wait) {
+        self.prune_footprint(id);
+        let root = &mut self.roots[id];
+        let agent = Agent::new(root.seat.clone(), 0, matches!(wait, Wait::AtGate));
+        root.parts.push(Part::new(agent, 0, false));
+        (root.group, root.unfinished) = (id, 1);
+        if let Wait::Blocked { watches, .. } = &mut wait {
+            watches.extend(root.footprint.keys().map(|&var| (var, COMMITS_ONLY)));
+        }
+        self.groups.insert(id, Box::new(Group { roots: smallvec![id], ..Group::default() }));
+        self.set_wait(PartId { root: id, index: 0 }, wait);
+    }
+
+    /// Each attempt may create variables, and a long wait must not collect them.
+    fn prune_footprint(&mut self, id: RootId) {
+        let root = &mut self.roots[id];
+        if root.footprint.len() > 2 * root.pruned_size + 16 {
+            let is_orphan = |&var: &VarId, _: &mut bool| self.entries[var].slot.is_orphan();
+            let orphans: Vec<_> = root.footprint.extract_if(is_orphan).collect();
+            root.pruned_size = root.footprint.len();
+            orphans.into_iter().for_each(|(var, written)| self.unlink(var, written));
+        }
+    }
+
+    fn disband(&mut self, id: GroupId) -> Box<Group> {
+        self.stop_stopwatch(id);
+        self.groups.remove(&id).expect("the group is in its domain")
+    }
+
+    /// The root has no group, and nobody waits in its name.
+    fn remove_root(&mut self, id: RootId, verdict: Verdict) {
+        let root = self.roots.remove(&id).expect("the root is in its domain");
+        let Root { seat, parts, footprint, cast, .. } = *root;
+        footprint.into_iter().for_each(|(var, written)| self.unlink(var, written));
+        self.progress.root_ended(cast);
+        seat.end(verdict);
+        self.effects.push(Effect::WakeRoot(seat));
+        parts.into_iter().for_each(|part| self.effects.push(Effect::WakeFork(part.agent)));
+    }
+}

@@ -1,0 +1,151 @@
+//! What is known about a transaction, and until when.
+//!
+//! Each finding carries a stamp, and lapses when a commit changes anything in the footprint.
+
+use stm_core::seam::sync::Instant;
+use stm_core::seam::{Losses, VarId, patience};
+
+use super::trials::Move;
+use crate::engine::ending::Cause;
+use crate::engine::state::{PartId, RootId, Stamp, State};
+
+#[derive(Default)]
+pub(in crate::engine) struct Evidence {
+    joined_at: Stamp,
+    /// When it was seen to block with no help or hindrance from others.
+    pub(super) blocked_alone_at: Option<Stamp>,
+    /// When it last made a move of its own.
+    pub(super) moved_at: Option<Stamp>,
+    /// The search that last finished with its tangle.
+    pub(super) searched: Option<Searched>,
+    /// False if its first step retries on committed state.
+    pub(in crate::engine) is_starter: bool,
+    /// Whether any attempt has forked.
+    pub(super) forks: bool,
+    /// Whether this attempt has taken a step, and whether it has seen another root's write.
+    has_stepped: bool,
+    is_influenced: bool,
+    /// It kept others waiting, and has not come to a stop since.
+    pub(super) is_absent: bool,
+    /// Each doubles others' patience with it.
+    pub(super) overruns: u32,
+    /// Each doubles how long newcomers wait for its group to stop.
+    pub(super) hurries: u32,
+    pub(super) was_rolled_back: bool,
+    rollbacks: Losses,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Searched {
+    pub(super) at: Stamp,
+    pub(super) members: usize,
+    pub(super) cut_short: bool,
+}
+
+impl Evidence {
+    pub(in crate::engine) fn new(joined_at: Stamp) -> Self {
+        Self { joined_at, is_starter: true, ..Self::default() }
+    }
+
+    pub(in crate::engine) fn forked(&mut self) {
+        self.is_starter |= !self.has_stepped;
+        (self.forks, self.has_stepped) = (true, true);
+    }
+}
+
+impl State {
+    /// When a commit last changed what the root might read.
+    pub(super) fn inputs_changed_at(&self, id: RootId) -> Stamp {
+        let root = &self.roots[id];
+        let changes = root.footprint.keys().map(|&var| self.entries[var].changed_at);
+        changes.fold(root.evidence.joined_at, Stamp::max)
+    }
+
+    pub(super) fn still_holds(&self, id: RootId, found_at: Option<Stamp>) -> bool {
+        found_at.is_some_and(|at| self.inputs_changed_at(id) <= at)
+    }
+
+    pub(in crate::engine) fn blocks_alone(&self, id: RootId) -> bool {
+        self.still_holds(id, self.roots[id].evidence.blocked_alone_at)
+    }
+
+    /// Whether another root wrote what the root sees of one of `vars`. `merging` includes strangers.
+    fn sees_others(&self, id: RootId, vars: &[VarId], merging: bool) -> bool {
+        let group = self.roots[id].group;
+        vars.iter().map(|&var| &self.entries[var]).any(|entry| {
+            entry.staged.is_some_and(|(writer, _)| writer != id)
+                && (merging || entry.holder == Some(group))
+        })
+    }
+
+    pub(in crate::engine) fn note_own_pass(&mut self, id: RootId) {
+        let evidence = &mut self.roots[id].evidence;
+        evidence.is_starter |= !evidence.has_stepped;
+    }
+
+    pub(in crate::engine) fn note_own_retry(&mut self, id: PartId, read: &[VarId]) {
+        let root = &self.roots[id.root];
+        let is_as_if_alone = root.parts.len() == 1
+            && !root.evidence.is_influenced
+            && !self.sees_others(id.root, read, false);
+        if is_as_if_alone {
+            let evidence = &mut self.roots[id.root].evidence;
+            evidence.blocked_alone_at = Some(self.clock);
+            evidence.is_starter = evidence.has_stepped;
+        }
+    }
+
+    /// Before the step is published.
+    pub(in crate::engine) fn note_step(&mut self, id: PartId, read: &[VarId], written: &[VarId]) {
+        let sees_others = self.sees_others(id.root, read, true);
+        let evidence = &mut self.roots[id.root].evidence;
+        evidence.is_influenced |= sees_others;
+        evidence.has_stepped = true;
+        self.note_turn(id, true, read, written);
+    }
+
+    /// One of the root's participants has blocked or finished.
+    pub(in crate::engine) fn note_rest(&mut self, id: RootId) {
+        let root = &mut self.roots[id];
+        if root.busy == 0 && std::mem::take(&mut root.evidence.is_absent) {
+            self.progress.want_search();
+        }
+    }
+
+    /// Returns until when the root is benched, if it is to blame for a slow group.
+    pub(in crate::engine) fn note_rollback(
+        &mut self,
+        id: RootId,
+        cause: Cause,
+        is_slow: bool,
+        hurried: bool,
+    ) -> Option<Instant> {
+        let is_loss = cause != Cause::Dissolved
+            && self.progress.search.is_none()
+            && !self.roots[id].cast
+            && !self.blocks_alone(id);
+        let root = &mut self.roots[id];
+        if root.cast {
+            self.progress.disturb_orders();
+        }
+        let is_running = root.parts.iter().any(|part| part.wait.is_running());
+        let evidence = &mut root.evidence;
+        (evidence.has_stepped, evidence.is_influenced) = (false, false);
+        evidence.was_rolled_back = true;
+        evidence.hurries += u32::from(hurried);
+        let benched_for = patience(evidence.overruns) / 2;
+        evidence.overruns += u32::from(is_slow);
+        if is_slow && is_running {
+            evidence.is_absent = true;
+            return Some(Instant::now() + benched_for);
+        }
+        if is_loss {
+            evidence.rollbacks.add();
+            if evidence.rollbacks.deserve_a_turn() {
+                evidence.rollbacks.turn_given();
+                self.progress.moves.push_back(Move::Starving(id));
+            }
+        }
+        None
+    }
+}

@@ -1,0 +1,308 @@
+//! The data of one domain.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::hash::Hash;
+use std::ops::{Deref, DerefMut, Index, IndexMut};
+
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+use stm_core::seam::sync::{Arc, Instant};
+use stm_core::seam::{Hook, Latch, Losses, Reservation, Slot, Ticket, VarId, Wakeups};
+
+use super::progress::{Evidence, Progress};
+use super::seat::{Agent, Seat};
+
+/// A transaction. Lower is older.
+pub(super) type RootId = Ticket;
+/// A group goes by the name of one of its roots.
+pub(super) type GroupId = RootId;
+/// A moment in a domain's order of events.
+pub(super) type Stamp = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct PartId {
+    pub(super) root: RootId,
+    pub(super) index: u32,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub(super) number: u32,
+    pub(super) entries: Table<VarId, Entry>,
+    pub(super) roots: Table<RootId, Box<Root>>,
+    pub(super) groups: Table<GroupId, Box<Group>>,
+    pub(super) clock: Stamp,
+    /// The last time that what a step can see changed other than by a write.
+    pub(super) sight_changed_at: Stamp,
+    pub(super) progress: Progress,
+    pub(super) effects: Effects,
+}
+
+/// A linked variable.
+pub(super) struct Entry {
+    pub(super) slot: Slot,
+    /// Roots with the variable in their footprint, and those of them that have written it.
+    pub(super) users: u32,
+    pub(super) writers: u32,
+    pub(super) holder: Option<GroupId>,
+    /// Whether the holder created it.
+    pub(super) fresh: bool,
+    /// Who wrote the tentative value, and when.
+    pub(super) staged: Option<(RootId, Stamp)>,
+    pub(super) linked_at: Stamp,
+    /// When the committed value last changed, a leak included.
+    pub(super) committed_at: Stamp,
+    /// When a transaction last committed to it; 0 if not since it was linked.
+    pub(super) changed_at: Stamp,
+    /// The latest of all its changes, tentative ones and their undoing included.
+    pub(super) touched_at: Stamp,
+    /// Blocked participants, by when they last looked. Those from before `staged` are *stale*.
+    pub(super) watchers: BTreeSet<(Stamp, PartId)>,
+    /// Those of them that only a stranger's tentative value holds up.
+    pub(super) outbid: BTreeSet<PartId>,
+    /// Participants whose step passes but meets the claim: a trial's cast first, then by age.
+    pub(super) queue: BTreeSet<(bool, PartId)>,
+    /// Participants that were invited to try the variable, and have not yet concluded.
+    pub(super) guests: u32,
+    /// Raised to cancel the invitations.
+    pub(super) round: u64,
+    /// Whether it is among its holder's doors of each kind.
+    pub(super) is_stale_door: bool,
+    pub(super) is_queue_door: bool,
+}
+
+pub(super) struct Root {
+    pub(super) seat: Arc<Seat>,
+    pub(super) group: GroupId,
+    /// This attempt's participants, the root first.
+    pub(super) parts: SmallVec<[Part; 1]>,
+    pub(super) unfinished: u32,
+    /// Participants that are running or queued.
+    pub(super) busy: u32,
+    pub(super) hooks: Vec<Hook>,
+    /// What any attempt has touched, and whether one has written it.
+    pub(super) footprint: FxHashMap<VarId, bool>,
+    /// The footprint's size after it was last rid of unreachable variables.
+    pub(super) pruned_size: usize,
+    /// Whether it belongs to the current trial.
+    pub(super) cast: bool,
+    pub(super) evidence: Evidence,
+}
+
+pub(super) struct Part {
+    pub(super) agent: Arc<Agent>,
+    /// Its place in the fork tree, which is the same in every attempt.
+    pub(super) path: u64,
+    pub(super) children: u64,
+    pub(super) wait: Wait,
+    /// False until a root has picked up its new attempt.
+    pub(super) started: bool,
+    pub(super) run: StepRun,
+    pub(super) invited: Option<(VarId, u64)>,
+    pub(super) losses: Losses,
+    pub(super) reservation: Option<Reservation>,
+    /// Whether the search has told it to take a step.
+    pub(super) has_turn: bool,
+}
+
+/// A step under way. It runs on its own group's state first, and only then, if it has met someone,
+/// on everyone's. The two results tell an enabled partner from a stranger in the way.
+#[derive(Default)]
+pub(super) struct StepRun {
+    pub(super) sight: Sight,
+    pub(super) reads: SmallVec<[Read; 4]>,
+    /// When the reads were last known to be current.
+    pub(super) checked_at: Stamp,
+    pub(super) passed_unmerged: bool,
+}
+
+/// Whose tentative values a step sees.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Sight {
+    #[default]
+    Own,
+    /// Also those of every group that it may merge with.
+    Merged,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Read {
+    pub(super) var: VarId,
+    pub(super) sight: Sight,
+    /// Which value it saw.
+    pub(super) value: Stamp,
+}
+
+pub(super) enum Wait {
+    /// In user code, or woken to go there.
+    Running,
+    /// Its step retried.
+    Blocked {
+        watches: SmallVec<[(VarId, Stamp); 2]>,
+        outbid: bool,
+    },
+    /// Its step passes, and waits to be let near another's claim.
+    Queued {
+        var: VarId,
+        behind_cast: bool,
+    },
+    /// Kept out of a trial's way until that ends.
+    Held,
+    /// Rolled back for being slow, and kept out for a while so that others get their share.
+    Benched(Instant),
+    /// Waiting for the search to give it a turn.
+    AtGate,
+    Finished,
+}
+
+#[derive(Default)]
+pub(super) struct Group {
+    pub(super) roots: SmallVec<[RootId; 2]>,
+    /// Roots whose whole tree has returned, and how many of them can start on committed state.
+    pub(super) finished: SmallVec<[RootId; 2]>,
+    pub(super) finished_starters: u32,
+    pub(super) claims: SmallVec<[VarId; 4]>,
+    pub(super) running: u32,
+    pub(super) queued: u32,
+    /// The sum of its claims' guests.
+    pub(super) guests: u32,
+    /// Claims that may have stale watchers, and claims that may have a queue.
+    pub(super) stale_doors: VecDeque<VarId>,
+    pub(super) queue_doors: VecDeque<VarId>,
+    /// Watchers woken since its last step.
+    pub(super) probes: u32,
+    /// Roots that its tentative values have outbid.
+    pub(super) rivals: Vec<RootId>,
+    pub(super) last_blocked: Option<RootId>,
+    /// Set when it ends or gets stuck, for the plain writers that give way to it.
+    pub(super) cleared: Vec<Arc<Latch>>,
+    /// Present while somebody may be waiting for it to get on.
+    pub(super) watch: Option<super::progress::Stopwatch>,
+    /// Whether newcomers were let in before it had come to a stop.
+    pub(super) hurried: bool,
+}
+
+impl Group {
+    pub(super) fn is_active(&self) -> bool {
+        self.running > 0 || self.guests > 0
+    }
+}
+
+/// What is left to do once the lock is released.
+#[derive(Default)]
+pub(super) struct Effects {
+    pub(super) signals: SmallVec<[Effect; 4]>,
+    pub(super) sleepers: Wakeups,
+}
+
+/// Agents and seats hold wakers, so even dropping one must wait.
+pub(super) enum Effect {
+    WakeStep(Arc<Agent>),
+    WakeFork(Arc<Agent>),
+    WakeRoot(Arc<Seat>),
+    Set(Arc<Latch>),
+    Release(Reservation),
+}
+
+impl Effects {
+    pub(super) fn push(&mut self, effect: Effect) {
+        self.signals.push(effect);
+    }
+
+    pub(super) fn run(mut self) {
+        self.sleepers.send();
+        for effect in self.signals {
+            match effect {
+                Effect::WakeStep(agent) => agent.step_waker.wake(),
+                Effect::WakeFork(agent) => agent.fork_waker.wake(),
+                Effect::WakeRoot(seat) => seat.root_waker.wake(),
+                Effect::Set(latch) => latch.set(),
+                Effect::Release(reservation) => drop(reservation),
+            }
+        }
+    }
+}
+
+impl State {
+    pub(super) fn tick(&mut self) -> Stamp {
+        self.clock += 1;
+        self.clock
+    }
+
+    pub(super) fn part(&self, id: PartId) -> &Part {
+        &self.roots[id.root].parts[id.index as usize]
+    }
+
+    pub(super) fn part_mut(&mut self, id: PartId) -> &mut Part {
+        &mut self.roots[id.root].parts[id.index as usize]
+    }
+
+    pub(super) fn parts_of(&self, root: RootId) -> impl Iterator<Item = PartId> + use<> {
+        (0..self.roots[root].parts.len() as u32).map(move |index| PartId { root, index })
+    }
+
+    pub(super) fn group_of(&self, root: RootId) -> &Group {
+        &self.groups[self.roots[root].group]
+    }
+
+    /// Takes in another domain's transactions and variables. Stamps stay comparable, since each
+    /// later one is above all of both.
+    pub(super) fn absorb(&mut self, other: &mut Self) {
+        self.absorb_progress(other);
+        other.entries.values().for_each(|entry| entry.slot.relink(self.number));
+        other.roots.values().for_each(|root| root.seat.move_to(self.number));
+        self.entries.extend(other.entries.drain());
+        self.roots.extend(other.roots.drain());
+        self.groups.extend(other.groups.drain());
+        self.clock = self.clock.max(other.clock);
+        self.sight_changed_at = self.tick();
+    }
+
+    /// Gives back the memory of a crowd, once the domain is empty.
+    pub(super) fn shrink(&mut self) {
+        const KEPT: usize = 64;
+        self.entries.shrink_to(KEPT);
+        self.roots.shrink_to(KEPT);
+        self.groups.shrink_to(KEPT);
+        self.progress.reset();
+    }
+}
+
+/// A map that is indexed by keys known to be in it.
+pub(super) struct Table<K, V>(FxHashMap<K, V>);
+
+impl<K, V> Default for Table<K, V> {
+    fn default() -> Self {
+        Self(FxHashMap::default())
+    }
+}
+
+impl<K, V> Deref for Table<K, V> {
+    type Target = FxHashMap<K, V>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<K, V> DerefMut for Table<K, V> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.0
+    }
+}
+
+impl<K: Eq + Hash, V> Index<K> for Table<K, V> {
+    type Output = V;
+
+    #[track_caller]
+    fn index(&self, key: K) -> &V {
+        self.0.get(&key).expect("the key is in its domain")
+    }
+}
+
+impl<K: Eq + Hash, V> IndexMut<K> for Table<K, V> {
+    #[track_caller]
+    fn index_mut(&mut self, key: K) -> &mut V {
+        self.0.get_mut(&key).expect("the key is in its domain")
+    }
+}

@@ -1,0 +1,46 @@
+//! The ways between the two languages, and the blocking runner.
+
+use stm_core::seam::sync::Arc;
+use stm_core::{Exception, Itm, Options, Tx, seam};
+
+use crate::driver::{run_open, spawn_on_pool};
+use crate::{Atm, Cx, ForkId};
+
+/// The open action that runs `action` as one step. See [`Cx::isolated`].
+pub fn isolated<'a, T: Send + 'a>(action: impl Itm<T> + 'a) -> Atm<'a, T> {
+    let action = Arc::new(action);
+    Atm::new(move |cx: Cx| async move { cx.isolated(move |tx: &Tx| action(tx)).await })
+}
+
+/// The open action that starts `action` as another participant. See [`Cx::fork`].
+#[doc(alias = "forkATM")]
+pub fn fork<'a>(action: Atm<'static, ()>) -> Atm<'a, ForkId> {
+    Atm::new(move |cx: Cx| async move { cx.fork(action).await })
+}
+
+/// Runs `action` as one transaction, and blocks this thread until that ends.
+///
+/// The transaction merges with whichever others touch the same variables, and commits when all of
+/// them and their forks have returned. The action may run several times.
+///
+/// # Errors
+/// What the action or one of its forks threw, or a [`Misuse`](crate::Misuse). The transaction then
+/// has no effect, and its partners start again.
+///
+/// # Panics
+/// A panic in the action or in one of its forks aborts the transaction, and resumes here.
+pub fn atomic<'a, T: 'a>(action: impl Into<Atm<'a, T>>) -> Result<T, Exception> {
+    atomic_with(&Options::new(), action)
+}
+
+/// [`atomic`], with options.
+///
+/// # Errors
+/// Also a timeout or a cancellation.
+pub fn atomic_with<'a, T: 'a>(
+    options: &Options,
+    action: impl Into<Atm<'a, T>>,
+) -> Result<T, Exception> {
+    seam::may_start(true)?;
+    seam::block_on(run_open(options, action.into(), spawn_on_pool))
+}
