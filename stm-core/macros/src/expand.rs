@@ -2,7 +2,8 @@
 
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
-use syn::{Expr, Lifetime, Result, Token};
+use syn::spanned::Spanned;
+use syn::{Expr, Lifetime, Token};
 
 use crate::language::{Language, Target, hidden_at};
 use crate::plain;
@@ -35,18 +36,18 @@ struct Expander {
     depth: usize,
 }
 
-pub(crate) fn program(language: Language, program: Program) -> Result<TokenStream> {
+pub(crate) fn program(language: Language, program: Program) -> TokenStream {
     let Program { library, capture, body } = program;
     let mut expander =
         Expander { target: Target { language, library }, exit: Exit::Macro, depth: 0 };
-    let body = expander.block(body, Fate::Kept)?;
+    let body = expander.block(body, Fate::Kept);
     let support = expander.target.support(Span::mixed_site());
     let body = quote_spanned!(Span::mixed_site()=> {
         let _value = #body;
         #[allow(unreachable_code)]
         #support::Step::Ok(_value)
     });
-    Ok(expander.target.action(capture, &body))
+    expander.target.action(capture, &body)
 }
 
 fn bind_label(depth: usize) -> Lifetime {
@@ -54,127 +55,127 @@ fn bind_label(depth: usize) -> Lifetime {
 }
 
 fn value_or_unit(value: Option<impl ToTokens>, keyword: &Token![return]) -> TokenStream {
-    value.map_or_else(|| quote_spanned!(hidden_at(keyword)=> ()), ToTokens::into_token_stream)
+    value.map_or_else(|| quote_spanned!(keyword.span=> ()), ToTokens::into_token_stream)
 }
 
 impl Expander {
-    fn block(&mut self, block: Block, fate: Fate) -> Result<TokenStream> {
+    fn block(&mut self, block: Block, fate: Fate) -> TokenStream {
         let mut statements = block.into_iter().peekable();
         let mut tokens = TokenStream::new();
         while let Some((attributes, statement)) = statements.next() {
             let fate = if statements.peek().is_none() { fate } else { Fate::Dropped };
-            let statement = self.statement(statement, fate)?;
+            let statement = self.statement(statement, fate);
             tokens.extend(quote!(#(#attributes)* #statement));
         }
-        Ok(quote_spanned!(Span::mixed_site()=> { #tokens }))
+        quote_spanned!(Span::mixed_site()=> { #tokens })
     }
 
-    fn statement(&mut self, statement: Statement, fate: Fate) -> Result<TokenStream> {
+    fn statement(&mut self, statement: Statement, fate: Fate) -> TokenStream {
         match statement {
-            Statement::Item(item) => Ok(item.into_token_stream()),
+            Statement::Item(item) => item.into_token_stream(),
             Statement::Term { term, semicolon } => {
                 let drops = semicolon && fate == Fate::Kept && !matches!(term, Term::Return(..));
                 let fate = if drops { Fate::Dropped } else { fate };
-                let term = self.term(term, fate)?;
+                let term = self.term(term, fate);
                 let end = (fate == Fate::Dropped).then(|| Token![;](Span::mixed_site()));
-                Ok(quote!(#term #end))
+                quote!(#term #end)
             }
             Statement::Binding { pattern, source, otherwise } => {
                 let span = hidden_at(&pattern);
                 let value = match source {
-                    Some(Source::Bound(term)) => self.bound(term)?,
-                    Some(Source::Let(value)) => self.plain(value)?.into_token_stream(),
-                    None => return Ok(quote_spanned!(span=> let #pattern;)),
+                    Some(Source::Bound(term)) => self.bound(term),
+                    Some(Source::Let(value)) => self.plain(value).into_token_stream(),
+                    None => return quote_spanned!(span=> let #pattern;),
                 };
                 let Some(otherwise) = otherwise else {
-                    return Ok(quote_spanned!(span=> let #pattern = #value;));
+                    return quote_spanned!(span=> let #pattern = #value;);
                 };
-                let otherwise = self.block(otherwise, Fate::Impossible)?;
-                Ok(quote_spanned!(span=> let #pattern = (#value) else #otherwise;))
+                let otherwise = self.block(otherwise, Fate::Impossible);
+                quote_spanned!(span=> let #pattern = (#value) else #otherwise;)
             }
         }
     }
 
     /// The right side of a `<-`. A block there is a do-block of its own, which `return` ends.
-    fn bound(&mut self, term: Term) -> Result<TokenStream> {
+    fn bound(&mut self, term: Term) -> TokenStream {
         if matches!(term, Term::Action(_) | Term::Plain(_)) {
             return self.term(term, Fate::Kept);
         }
         let outer = std::mem::replace(&mut self.exit, Exit::Bind { taken: false });
         self.depth += 1;
-        let (label, value) = (bind_label(self.depth), self.term(term, Fate::Kept)?);
+        let (label, value) = (bind_label(self.depth), self.term(term, Fate::Kept));
         self.depth -= 1;
         if std::mem::replace(&mut self.exit, outer) == (Exit::Bind { taken: false }) {
-            return Ok(value);
+            return value;
         }
-        Ok(quote_spanned!(Span::mixed_site()=> #label: { #value }))
+        quote_spanned!(Span::mixed_site()=> #label: { #value })
     }
 
-    fn term(&mut self, term: Term, fate: Fate) -> Result<TokenStream> {
-        Ok(match term {
-            Term::Action(action) => self.action(action, fate)?,
+    fn term(&mut self, term: Term, fate: Fate) -> TokenStream {
+        match term {
+            Term::Action(action) => self.action(action, fate),
             Term::Plain(Expr::Tuple(unit)) if unit.elems.is_empty() => {
                 quote_spanned!(hidden_at(&unit)=> {})
             }
             Term::Plain(expression) => {
-                let (span, expression) = (hidden_at(&expression), self.plain(expression)?);
+                let (span, expression) = (hidden_at(&expression), self.plain(expression));
                 quote_spanned!(span=> { #expression; })
             }
             Term::Return(keyword, value) => {
-                let value = value.map(|value| self.plain(value)).transpose()?;
+                let value = value.map(|value| self.plain(value));
                 let value = value_or_unit(value, &keyword);
                 if fate == Fate::Kept { value } else { self.leave(&keyword, &value) }
             }
             Term::Block(label, block) => {
-                let block = self.block(block, fate)?;
+                let block = self.block(block, fate);
                 quote!(#label #block)
             }
             Term::If { keyword, condition, then, otherwise } => {
-                let condition = self.plain(condition)?;
+                let condition = self.plain(condition);
                 let fate = if otherwise.is_some() { fate } else { Fate::Dropped };
-                let then = self.block(then, fate)?;
-                let otherwise = otherwise.map(|term| self.term(*term, fate)).transpose()?;
+                let then = self.block(then, fate);
+                let otherwise = otherwise.map(|term| self.term(*term, fate));
                 let otherwise = otherwise.iter();
                 quote!(#keyword #condition #then #(else #otherwise)*)
             }
             Term::Match { keyword, scrutinee, arms } => {
-                let scrutinee = self.plain(scrutinee)?;
+                let scrutinee = self.plain(scrutinee);
                 let arms = arms.into_iter().map(|arm| self.arm(arm, fate));
-                let arms = arms.collect::<Result<TokenStream>>()?;
+                let arms = arms.collect::<TokenStream>();
                 quote!(#keyword #scrutinee { #arms })
             }
             Term::Loop { head, subject, body } => {
-                let subject = subject.map(|subject| self.plain(subject)).transpose()?;
-                let body = self.block(body, Fate::Dropped)?;
+                let subject = subject.map(|subject| self.plain(subject));
+                let body = self.block(body, Fate::Dropped);
                 quote!(#head #subject #body)
             }
-        })
+        }
     }
 
-    fn arm(&mut self, Arm { head, guard, body }: Arm, fate: Fate) -> Result<TokenStream> {
-        let guard = guard.map(|guard| self.plain(guard)).transpose()?.into_iter();
-        let body = self.term(body, fate)?;
+    fn arm(&mut self, Arm { head, guard, body }: Arm, fate: Fate) -> TokenStream {
+        let guard = guard.map(|guard| self.plain(guard)).into_iter();
+        let body = self.term(body, fate);
         let end = (fate == Fate::Dropped).then(|| Token![;](Span::mixed_site()));
-        Ok(quote_spanned!(Span::mixed_site()=> #head #(if #guard)* => { #body #end }))
+        quote_spanned!(Span::mixed_site()=> #head #(if #guard)* => { #body #end })
     }
 
-    fn action(&mut self, action: Expr, fate: Fate) -> Result<TokenStream> {
-        let span = hidden_at(&action);
-        let action = self.plain(action)?;
+    fn action(&mut self, action: Expr, fate: Fate) -> TokenStream {
+        let span = action.span();
+        let action = self.plain(action);
         let (support, value) = (self.target.support(span), self.target.run(&action));
-        Ok(match fate {
+        match fate {
             Fate::Kept => value,
             Fate::Dropped => quote_spanned!(span=> #support::Unused(#value).settle()),
             Fate::Impossible => quote_spanned!(span=> match #support::never(#value) {}),
-        })
+        }
     }
 
-    fn plain(&mut self, mut expression: Expr) -> Result<Expr> {
-        plain::adapt(&mut expression, |exit| {
+    fn plain(&mut self, mut expression: Expr) -> Expr {
+        plain::redirect_returns(&mut expression, |exit| {
             let value = value_or_unit(exit.expr.as_ref(), &exit.return_token);
             self.leave(&exit.return_token, &value)
-        })?;
-        Ok(expression)
+        });
+        expression
     }
 
     /// A `return` that is not at the end of its block.

@@ -3,7 +3,7 @@
 use proc_macro2::{Ident, Span, TokenStream, TokenTree};
 use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{Expr, Token};
+use syn::{Expr, ExprReference, Token, parse_quote_spanned};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Language {
@@ -16,7 +16,7 @@ pub(crate) struct Target {
     pub(crate) library: TokenTree,
 }
 
-/// A span that reports errors at `tokens`, and whose names the user's code cannot see.
+/// A span at `tokens` that counts as the macro's, so lints leave its parentheses and braces alone.
 pub(crate) fn hidden_at(tokens: &impl Spanned) -> Span {
     Span::mixed_site().located_at(tokens.span())
 }
@@ -32,7 +32,9 @@ impl Target {
         }
     }
 
+    /// The closure's argument, which the user's code cannot name.
     fn context(&self, span: Span) -> Ident {
+        let span = Span::mixed_site().located_at(span);
         match self.language {
             Language::Isolated => Ident::new("_tx", span),
             Language::Open => Ident::new("_cx", span),
@@ -53,26 +55,39 @@ impl Target {
 
     /// Runs `action` and gives its value. It is only borrowed, so a named one can run again.
     pub(crate) fn run(&self, action: &Expr) -> TokenStream {
-        let span = hidden_at(action);
+        // The user's own span: an error in one of the macro's would blame the whole block.
+        let span = action.span();
+        let borrowed = borrow(action);
         let (support, context) = (self.support(span), self.context(span));
         match (self.language, action) {
             (_, Expr::Group(group)) => self.run(&group.expr),
             (Language::Isolated, Expr::Closure(_)) => {
                 quote_spanned!(span=> #support::run_once(#context, #action)?)
             }
-            (Language::Isolated, _) => quote_spanned!(span=> #support::run(#context, &(#action))?),
+            (Language::Isolated, _) => quote_spanned!(span=> #support::run(#context, #borrowed)?),
             (Language::Open, _) => match call_of_isolated(action) {
                 // The dead branch uses the caller's import, and proves that it is the library's.
-                Some((name, step)) => quote_spanned!(span=> ({
-                    if false {
-                        let _ = #support::same(#support::isolated, #name)(#support::nothing);
-                    }
-                    #context.isolated(#step)
-                }).await?),
-                None => quote_spanned!(span=> #context.run(#support::open(&(#action))).await?),
+                Some((name, step)) => {
+                    let proof = quote_spanned!(span=> #support::same(#support::isolated, #name));
+                    let context = quote_spanned!(hidden_at(action)=> ({
+                        if false {
+                            let _ = #proof(#support::nothing);
+                        }
+                        &#context
+                    }));
+                    quote_spanned!(span=> #context.isolated(#step).await?)
+                }
+                None => quote_spanned!(span=> #context.run(#support::open(#borrowed)).await?),
             },
         }
     }
+}
+
+/// `&action`, with parentheses only if it needs them.
+fn borrow(action: &Expr) -> Expr {
+    let mut reference: ExprReference = parse_quote_spanned!(action.span()=> &action);
+    *reference.expr = action.clone();
+    Expr::Reference(reference)
 }
 
 /// The two parts of `isolated(step)`, which can run without the `Atm` that the call would allocate.

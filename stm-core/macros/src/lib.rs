@@ -29,6 +29,6 @@ pub fn open_block(input: TokenStream) -> TokenStream {
 }
 
 fn translate(language: Language, input: TokenStream) -> TokenStream {
-    let expansion = syn::parse(input).and_then(|program| expand::program(language, program));
+    let expansion = syn::parse(input).map(|program| expand::program(language, program));
     expansion.unwrap_or_else(syn::Error::into_compile_error).into()
 }

@@ -1,6 +1,8 @@
 //! Reads a do-block.
 
-use proc_macro2::{Spacing, TokenStream, TokenTree};
+use std::iter::successors;
+
+use proc_macro2::{Spacing, Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::buffer::Cursor;
 use syn::parse::{Parse, ParseStream, Parser};
@@ -86,21 +88,44 @@ fn ends_at_its_brace(input: ParseStream<'_>) -> bool {
     ahead.parse::<Option<Token![do]>>().is_ok() && starts_braced(&ahead)
 }
 
+fn is_arrow(cursor: Cursor<'_>) -> bool {
+    cursor.punct().is_some_and(|(less, next)| {
+        let before_minus = is_punct(next, '-');
+        less.as_char() == '<' && less.spacing() == Spacing::Joint && before_minus
+    })
+}
+
+fn is_punct(cursor: Cursor<'_>, character: char) -> bool {
+    cursor.punct().is_some_and(|(punct, _)| punct.as_char() == character)
+}
+
+/// The position of each token, or group of tokens, from `start` on.
+fn positions(start: Cursor<'_>) -> impl Iterator<Item = Cursor<'_>> {
+    successors(Some(start), |at| at.token_tree().map(|(_, next)| next))
+}
+
 /// Where this statement's `<-` is. It is found first because `u32 <- x` starts like a generic type.
-fn tokens_before_arrow(mut cursor: Cursor<'_>) -> Option<usize> {
-    let mut length = 0;
-    loop {
-        let (token, next) = cursor.token_tree()?;
-        if let TokenTree::Punct(punct) = token {
-            let before_minus = next.punct().is_some_and(|(minus, _)| minus.as_char() == '-');
-            match punct.as_char() {
-                ';' => return None,
-                '<' if punct.spacing() == Spacing::Joint && before_minus => return Some(length),
-                _ => {}
-            }
-        }
-        (cursor, length) = (next, length + 1);
-    }
+fn tokens_before_arrow(start: Cursor<'_>) -> Option<usize> {
+    positions(start).take_while(|at| !is_punct(*at, ';')).position(is_arrow)
+}
+
+/// A `<-` inside the group at `at`. Those in a macro call are that macro's business.
+fn arrow_within(at: Cursor<'_>) -> Option<Span> {
+    let mut in_macro = false;
+    positions(at.any_group()?.0).find_map(|at| {
+        let skipped = std::mem::replace(&mut in_macro, is_punct(at, '!'));
+        if is_arrow(at) { Some(at.span()) } else { arrow_within(at).filter(|_| !skipped) }
+    })
+}
+
+/// Parses plain Rust, and explains the failure if there is a bind in it.
+fn expression(input: ParseStream<'_>, parse: fn(ParseStream<'_>) -> Result<Expr>) -> Result<Expr> {
+    let start = input.cursor();
+    parse(input).map_err(|error| {
+        let message = "this block is plain Rust; to bind in it, write `pattern <- { ... };`";
+        let mut read = positions(start).take_while(|at| *at < input.cursor());
+        read.find_map(arrow_within).map_or(error, |arrow| Error::new(arrow, message))
+    })
 }
 
 fn bind(input: ParseStream<'_>, length: usize) -> Result<Statement> {
@@ -133,7 +158,7 @@ fn let_binding(input: ParseStream<'_>) -> Result<Statement> {
         return Err(Error::new(keyword.span, "a bind has no `let`: write `pattern <- action;`"));
     }
     let source = match input.parse::<Option<Token![=]>>()? {
-        Some(_) => Some(Source::Let(input.parse()?)),
+        Some(_) => Some(Source::Let(expression(input, Expr::parse)?)),
         None => None,
     };
     let otherwise = else_block(input)?;
@@ -162,9 +187,9 @@ fn term(input: ParseStream<'_>) -> Result<Term> {
     } else if starts_braced(input) {
         labelled(input)
     } else if input.parse::<Option<Token![do]>>()?.is_some() {
-        Ok(Term::Plain(Expr::parse_with_earlier_boundary_rule(input)?))
+        Ok(Term::Plain(expression(input, Expr::parse_with_earlier_boundary_rule)?))
     } else {
-        Ok(match input.parse()? {
+        Ok(match expression(input, Expr::parse)? {
             Expr::Return(exit) => Term::Return(exit.return_token, exit.expr.map(|value| *value)),
             expression if plain::is_never_an_action(&expression) => Term::Plain(expression),
             expression => Term::Action(expression),

@@ -2,7 +2,7 @@
 
 use proc_macro2::TokenStream;
 use syn::visit_mut::{self, VisitMut};
-use syn::{BinOp, Error, Expr, ExprReturn, Item, Result, Stmt, UnOp};
+use syn::{BinOp, Expr, ExprReturn, Item};
 
 /// Macros of the standard library that give `()` or never return.
 const STATEMENT_MACROS: [&str; 14] = [
@@ -51,22 +51,17 @@ fn assigns(operator: &BinOp) -> bool {
 }
 
 /// Replaces each `return` with what `exit` makes of it, so that the word has one meaning throughout
-/// a do-block. Refuses a bind, which Rust would read as `pattern < -action`.
-pub(crate) fn adapt(
+/// a do-block.
+pub(crate) fn redirect_returns(
     expression: &mut Expr,
     exit: impl FnMut(&ExprReturn) -> TokenStream,
-) -> Result<()> {
-    let mut adapter = Adapter { exit, outcome: Ok(()) };
-    adapter.visit_expr_mut(expression);
-    adapter.outcome
+) {
+    Redirect(exit).visit_expr_mut(expression);
 }
 
-struct Adapter<F> {
-    exit: F,
-    outcome: Result<()>,
-}
+struct Redirect<F>(F);
 
-impl<F: FnMut(&ExprReturn) -> TokenStream> VisitMut for Adapter<F> {
+impl<F: FnMut(&ExprReturn) -> TokenStream> VisitMut for Redirect<F> {
     fn visit_expr_mut(&mut self, expression: &mut Expr) {
         // These have a `return` of their own.
         if matches!(expression, Expr::Closure(_) | Expr::Async(_) | Expr::Const(_)) {
@@ -74,20 +69,9 @@ impl<F: FnMut(&ExprReturn) -> TokenStream> VisitMut for Adapter<F> {
         }
         visit_mut::visit_expr_mut(self, expression);
         if let Expr::Return(exit) = expression {
-            *expression = Expr::Verbatim((self.exit)(exit));
+            *expression = Expr::Verbatim(self.0(exit));
         }
     }
 
     fn visit_item_mut(&mut self, _: &mut Item) {}
-
-    fn visit_stmt_mut(&mut self, statement: &mut Stmt) {
-        if let Stmt::Expr(Expr::Binary(binary), Some(_)) = statement
-            && matches!(binary.op, BinOp::Lt(_))
-            && matches!(&*binary.right, Expr::Unary(unary) if matches!(unary.op, UnOp::Neg(_)))
-        {
-            let message = "this block is plain Rust; to bind in it, write `pattern <- { ... };`";
-            self.outcome = Err(Error::new_spanned(binary, message));
-        }
-        visit_mut::visit_stmt_mut(self, statement);
-    }
 }
