@@ -1,0 +1,40 @@
+//! What a transaction asks of its executor: a place for its forks, and a turn for other tasks.
+
+use std::cell::Cell;
+
+use futures::future::BoxFuture;
+use stm_atm::open_seam::spawn_on_pool;
+use stm_atm::seam::yield_now;
+
+/// Transactions that a thread starts before its executor gets a turn.
+const STREAK: u32 = 256;
+
+/// How many transactions in a row yield, if none of them is polled again. One is too few: a `select!`
+/// would go on to its next ready branch and never reach the executor. All is too many: a caller that
+/// polls each future only once would be refused for ever.
+const REFUSALS: u32 = 16;
+
+thread_local! {
+    static STARTED: Cell<u32> = const { Cell::new(0) };
+}
+
+/// Yields now and then. This comes before a transaction, where a drop loses nothing, and never
+/// between a commit and its delivery.
+pub(crate) async fn take_turn() {
+    #[cfg(feature = "tokio")]
+    tokio::task::coop::consume_budget().await;
+    let started = STARTED.get();
+    STARTED.set((started + 1) % (STREAK + REFUSALS));
+    if started >= STREAK {
+        yield_now().await;
+        STARTED.set(0);
+    }
+}
+
+pub(crate) fn spawn_fork(fork: BoxFuture<'static, ()>) {
+    #[cfg(feature = "tokio")]
+    if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        return drop(runtime.spawn(fork));
+    }
+    spawn_on_pool(fork);
+}

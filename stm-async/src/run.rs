@@ -1,0 +1,109 @@
+//! The runners, as futures.
+
+use stm_atm::open_seam::run_open;
+use stm_atm::seam::run_plain;
+use stm_atm::{Atm, Exception, Options, Step, Tx};
+
+use crate::executor::{spawn_fork, take_turn};
+
+static DEFAULT: Options = Options::new();
+
+/// Runs `action` atomically and in isolation, and suspends this task while it retries. In all else
+/// it is [`stm_atm::atomically`]. The action may run several times.
+///
+/// ```
+/// # futures::executor::block_on(async {
+/// let stock = stm_atm::TVar::new(3_u32);
+/// stm_async::atomically(|tx| {
+///     let left = tx.read(&stock)?;
+///     tx.check(left > 0)?;
+///     tx.write(&stock, left - 1)
+/// })
+/// .await?;
+/// assert_eq!(stock.get(), 2);
+/// # Ok::<(), stm_atm::Exception>(()) }).unwrap();
+/// ```
+///
+/// # Errors
+/// What the action threw, or a [`Misuse`](stm_atm::Misuse). The transaction then has no effect.
+///
+/// # Cancel safety
+/// A future that is dropped before it is ready has had no effect, with one exception. While it
+/// waits, the transaction may merge with an open one that supplies what it waits for, and that
+/// partner may commit both. A drop after that loses the result of a committed transaction.
+/// [`Options::alone`] rules this out; a timeout or a cancel token reports such a commit.
+pub async fn atomically<T, F>(action: F) -> Result<T, Exception>
+where
+    F: FnMut(&Tx) -> Step<T>,
+{
+    take_turn().await;
+    run_plain(&DEFAULT, action).await
+}
+
+/// [`atomically`], with options. The future keeps a copy of them, so it can be spawned. A timeout
+/// counts from when the future is first polled.
+///
+/// # Errors
+/// Also a timeout or a cancellation, which leave no effect.
+///
+/// # Cancel safety
+/// With [`Options::alone`], a future that is dropped before it is ready has had no effect.
+/// Otherwise as for [`atomically`].
+pub fn atomically_with<T, F>(
+    options: &Options,
+    action: F,
+) -> impl Future<Output = Result<T, Exception>> + use<T, F>
+where
+    F: FnMut(&Tx) -> Step<T>,
+{
+    let options = options.clone();
+    async move {
+        take_turn().await;
+        run_plain(&options, action).await
+    }
+}
+
+/// Runs `action` as one transaction, and suspends this task until that ends. In all else it is
+/// [`stm_atm::atomic`]. The action may run several times.
+///
+/// With the `tokio` feature, forks run on the runtime that polls this future. Without it, or outside
+/// a runtime, they run on the library's own threads.
+///
+/// # Errors
+/// What the action or one of its forks threw, a [`Misuse`](stm_atm::Misuse), or
+/// [`Exception::Cancelled`] if a runtime shut down under a fork. The transaction then has no effect,
+/// and its partners start again.
+///
+/// # Panics
+/// A panic in the action or in one of its forks aborts the transaction, and resumes here.
+///
+/// # Cancel safety
+/// Dropping the future undoes the transaction, kills its forks and starts its partners again. But
+/// once the action has returned, a partner may commit the group at any moment. A drop after that
+/// loses the result of a committed transaction, though its `on_commit` hooks still run.
+/// [`Options::alone`] rules this out; a timeout or a cancel token reports such a commit.
+pub fn atomic<'a, T: 'a, A: Into<Atm<'a, T>>>(
+    action: A,
+) -> impl Future<Output = Result<T, Exception>> + use<'a, T, A> {
+    atomic_with(&DEFAULT, action)
+}
+
+/// [`atomic`], with options. The future keeps a copy of them, so it can be spawned. A timeout counts
+/// from when the future is first polled.
+///
+/// # Errors
+/// Also a timeout or a cancellation, which leave no effect.
+///
+/// # Cancel safety
+/// With [`Options::alone`], a future that is dropped before it is ready has had no effect.
+/// Otherwise as for [`atomic`].
+pub fn atomic_with<'a, T: 'a, A: Into<Atm<'a, T>>>(
+    options: &Options,
+    action: A,
+) -> impl Future<Output = Result<T, Exception>> + use<'a, T, A> {
+    let (options, action) = (options.clone(), action.into());
+    async move {
+        take_turn().await;
+        run_open(&options, action, spawn_fork).await
+    }
+}
