@@ -9,6 +9,9 @@
 
 #![forbid(unsafe_code)]
 
+#[doc(hidden)]
+#[path = "notation.rs"]
+pub mod __atm;
 mod action;
 pub mod atm;
 mod cx;

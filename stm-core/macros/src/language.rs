@@ -3,7 +3,7 @@
 use proc_macro2::{Ident, Span, TokenStream, TokenTree};
 use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{Expr, ExprReference, Token, parse_quote_spanned};
+use syn::{Expr, Token};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Language {
@@ -84,10 +84,13 @@ impl Target {
 }
 
 /// `&action`, with parentheses only if it needs them.
-fn borrow(action: &Expr) -> Expr {
-    let mut reference: ExprReference = parse_quote_spanned!(action.span()=> &action);
-    *reference.expr = action.clone();
-    Expr::Reference(reference)
+fn borrow(action: &Expr) -> TokenStream {
+    match action {
+        Expr::Binary(_) | Expr::Cast(_) | Expr::Range(_) => {
+            quote_spanned!(action.span()=> &(#action))
+        }
+        _ => quote_spanned!(action.span()=> &#action),
+    }
 }
 
 /// The two parts of `isolated(step)`, which can run without the `Atm` that the call would allocate.
