@@ -9,6 +9,7 @@ pub mod __itm;
 mod attempt;
 pub mod containers;
 mod context;
+pub mod diagnostics;
 mod error;
 mod itm;
 mod options;

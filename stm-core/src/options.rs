@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::diagnostics::Monitor;
 use crate::sync::Arc;
 use crate::wait::{Latch, Listener};
 
@@ -24,6 +25,7 @@ pub struct Options {
     pub(crate) alone: bool,
     pub(crate) search_budget: u64,
     pub(crate) preference: Preference,
+    pub(crate) monitor: Option<Monitor>,
 }
 
 pub(crate) static DEFAULT: Options = Options::new();
@@ -38,6 +40,7 @@ impl Options {
             alone: false,
             search_budget: 25_000,
             preference: Preference::Reader,
+            monitor: None,
         }
     }
 
@@ -79,6 +82,12 @@ impl Options {
     /// What a plain transaction does when it writes what a running group has claimed.
     pub fn preference(mut self, preference: Preference) -> Self {
         self.preference = preference;
+        self
+    }
+
+    /// Lets `monitor` watch the transaction.
+    pub fn monitor(mut self, monitor: &Monitor) -> Self {
+        self.monitor = Some(monitor.clone());
         self
     }
 }

@@ -5,6 +5,7 @@ use std::task::Poll;
 
 use crate::attempt::{Attempt, Body, Ending, Keeping, run_hooks};
 use crate::context;
+use crate::diagnostics::probe::{Event, Probe, Watched};
 use crate::error::{Exception, Misuse, Step, Stop};
 use crate::options::{DEFAULT, Options, Preference};
 use crate::priority::{GiveWay, Standing};
@@ -88,12 +89,23 @@ enum Setback {
     GiveWay(GiveWay),
 }
 
-/// What a transaction needs only once an attempt has failed.
+impl Setback {
+    fn report(&self, probe: &Probe) {
+        match self {
+            Self::Conflict => probe.note(Event::Conflict),
+            Self::Retry(_) => probe.note(Event::Retry),
+            Self::GiveWay(_) => probe.gives_way(),
+        }
+    }
+}
+
+/// What a transaction needs only if it is watched, or once an attempt has failed.
 #[derive(Default)]
 struct Struggle {
     standing: Standing,
     setback: Option<Setback>,
     giving_way_since: Option<Instant>,
+    watched: Option<Watched>,
 }
 
 struct Run<'a> {
@@ -111,7 +123,14 @@ impl<'a> Run<'a> {
         if options.timeout.is_some() || options.token.is_some() {
             limits.insert(Box::new(Limits::start(options))).check_token()?;
         }
-        Ok(Self { options, blocking, in_engine: false, limits, struggle: None })
+        let struggle = Watched::start(options)
+            .map(|watched| Box::new(Struggle { watched: Some(watched), ..Struggle::default() }));
+        Ok(Self { options, blocking, in_engine: false, limits, struggle })
+    }
+
+    #[inline]
+    fn probe(&self) -> Option<&Probe> {
+        Some(self.struggle.as_ref()?.watched.as_ref()?.probe())
     }
 
     fn struggle(&mut self) -> &mut Struggle {
@@ -144,6 +163,9 @@ impl<'a> Run<'a> {
         let hooks = attempt.take_hooks();
         wakeups.send();
         drop(attempt);
+        if let Some(probe) = self.probe().filter(|_| result.is_ok()) {
+            probe.note(Event::Commit);
+        }
         run_hooks(hooks);
         Some(result.map_err(Stop::into_exception))
     }
@@ -225,7 +247,10 @@ impl<'a> Run<'a> {
 
     async fn persist<T>(mut self, mut action: impl FnMut(&Tx) -> Step<T>) -> Result<T, Exception> {
         loop {
-            match self.struggle().setback.take().expect("a failed attempt leaves a setback") {
+            let setback =
+                self.struggle().setback.take().expect("a failed attempt leaves a setback");
+            self.probe().inspect(|probe| setback.report(probe));
+            match setback {
                 Setback::Conflict => self.back_off().await?,
                 Setback::GiveWay(mut wait) => self.within_limits(|cx| wait.poll(cx)).await?,
                 Setback::Retry(watch) if watch.offered && !self.options.alone => {
@@ -238,10 +263,13 @@ impl<'a> Run<'a> {
                     if watch.is_hopeless() && self.limits.is_none() {
                         return Err(Exception::Misuse(Misuse::NeverWakes));
                     }
+                    self.probe()
+                        .inspect(|probe| probe.sleeps(watch.variables(), watch.woken().clone()));
                     let mut woken = Listener::new(watch.woken().clone());
                     self.within_limits(|cx| woken.poll(cx)).await?;
                 }
             }
+            self.probe().inspect(|probe| probe.runs());
             if !self.in_engine {
                 context::may_start(false)?;
             }
@@ -286,7 +314,7 @@ impl<'a> Run<'a> {
         standing.release();
         let ticket = standing.ticket();
         let mut body = Keeping::new(action);
-        let mut guest = seam::engine().adopt(self.options, ticket);
+        let mut guest = seam::engine().adopt(self.options, ticket, self.probe().cloned());
         let limits = &mut self.limits;
         match poll_fn(|cx| guest.poll(cx, &mut body, limits.as_deref_mut())).await? {
             Departure::Committed => body.into_result().map(Some).map_err(Stop::into_exception),

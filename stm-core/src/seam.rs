@@ -10,6 +10,7 @@ use std::task::{Context, Poll};
 
 pub use crate::attempt::{Attempt, Body, Ending, Hook, Keeping, drop_later, run_hooks};
 pub use crate::context::{Place, Visit, may_start, outside, place};
+pub use crate::diagnostics::probe::{Event, Inspect, Probe, Watched};
 use crate::error::{Exception, Misuse, Stop};
 use crate::options::Options;
 pub use crate::priority::{GiveWay, Lease, Losses, Reservation, Standing, Ticket, patience};
@@ -32,7 +33,7 @@ pub trait Engine: Sync {
     fn commit(&self, attempt: &mut Attempt, since: Option<&mut Option<Instant>>) -> Guarded;
 
     /// Takes in a plain transaction that retries on committed state.
-    fn adopt(&self, options: &Options, ticket: Ticket) -> Box<dyn Guest>;
+    fn adopt(&self, options: &Options, ticket: Ticket, probe: Option<Probe>) -> Box<dyn Guest>;
 }
 
 /// What came of [`Engine::commit`].

@@ -6,6 +6,7 @@ use std::sync::OnceLock;
 
 use slab::Slab;
 
+use crate::diagnostics::Variable;
 use crate::priority::{GiveWay, Lease, Seniority, Ticket};
 use crate::raw::cell::{Cell, Handle, OFFERED, RESERVED, WAITED};
 use crate::raw::log::Log;
@@ -130,6 +131,10 @@ impl Watch {
 
     pub(crate) fn woken(&self) -> &Arc<Latch> {
         &self.woken
+    }
+
+    pub(crate) fn variables(&self) -> Vec<Variable> {
+        self.places.iter().map(|(var, _)| Variable::of(var.cell())).collect()
     }
 
     pub(crate) fn is_hopeless(&self) -> bool {

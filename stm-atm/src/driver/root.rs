@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use stm_core::seam::sync::Arc;
-use stm_core::seam::{self, Limits, Ticket};
+use stm_core::seam::{self, Limits, Ticket, Watched};
 use stm_core::{Exception, Options};
 
 use super::as_participant;
@@ -42,9 +42,11 @@ pub async fn run_open<'a, T: 'a>(
 ) -> Result<T, Exception> {
     seam::may_start(false)?;
     let mut limits = Limits::start(options);
+    let watched = Watched::start(options);
+    let probe = watched.as_ref().map(|watched| watched.probe().clone());
     // Declared first and so dropped last, when the transaction's claims are gone.
     let mut body = Body { action, running: None, value: None };
-    let mut session = Session::new(Seat::new(Ticket::next(), Kind::Open, options, spawn));
+    let mut session = Session::new(Seat::new(Ticket::next(), Kind::Open, options, spawn, probe));
     poll_fn(|cx| session.poll(cx, &mut body, Some(&mut limits))).await?;
     Ok(body.value.take().expect("a root that committed has returned"))
 }

@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use stm_core::Exception;
 use stm_core::seam::sync::Arc;
-use stm_core::seam::{self, Departure, Limits};
+use stm_core::seam::{self, Departure, Event, Limits};
 
 use crate::engine::{Agent, Seat, Verdict};
 
@@ -59,11 +59,12 @@ impl Session {
             }
             if let Some(verdict) = self.seat.take_verdict() {
                 self.is_over = true;
-                return Poll::Ready(Self::deliver(verdict, work));
+                return Poll::Ready(self.deliver(verdict, work));
             }
             // The waker is registered, so whatever happens after these checks wakes it.
             match &self.phase {
                 Phase::Working(agent) | Phase::Returned(agent) if agent.is_dead() => {
+                    self.seat.note(Event::Rollback);
                     self.phase = Phase::BetweenAttempts;
                     seam::outside(|| work.discard());
                 }
@@ -94,12 +95,13 @@ impl Session {
         }
     }
 
-    fn deliver(verdict: Verdict, work: &mut impl Work) -> Result<Departure, Exception> {
+    fn deliver(&self, verdict: Verdict, work: &mut impl Work) -> Result<Departure, Exception> {
         if !matches!(verdict, Verdict::Committed(_)) {
             seam::outside(|| work.discard());
         }
         match verdict {
             Verdict::Committed(hooks) => {
+                self.seat.note(Event::Commit);
                 seam::run_hooks(hooks);
                 Ok(Departure::Committed)
             }
@@ -118,6 +120,7 @@ impl Drop for Session {
         self.seat.abort(Verdict::Failed(Exception::Cancelled));
         // A partner may have committed the group while nobody was polling this root.
         if let Some(Verdict::Committed(hooks)) = self.seat.take_verdict() {
+            self.seat.note(Event::Commit);
             seam::run_hooks(hooks);
         }
     }

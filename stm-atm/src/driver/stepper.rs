@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::{Context, Poll, ready};
 
 use stm_core::seam::sync::Arc;
-use stm_core::seam::{Attempt, Body, Detour, Ending, GiveWay, Standing, View};
+use stm_core::seam::{Attempt, Body, Detour, Ending, Event, GiveWay, Standing, View};
 
 use crate::engine::{Agent, Next, Sighted, Verdict};
 
@@ -80,6 +80,12 @@ impl Stepper {
         });
         let next = agent.conclude(ending, &mut attempt, self.standing.age());
         self.standing.release();
+        drop(attempt);
+        match next {
+            Next::Conflict => agent.seat.note(Event::Conflict),
+            _ if ending == Ending::Retried => agent.seat.note(Event::Retry),
+            _ => {}
+        }
         next
     }
 }

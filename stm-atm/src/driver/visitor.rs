@@ -3,7 +3,7 @@
 use std::task::{Context, Poll, ready};
 
 use stm_core::seam::sync::Arc;
-use stm_core::seam::{Body, Departure, Guest, Limits, Ticket};
+use stm_core::seam::{Body, Departure, Guest, Limits, Probe, Ticket};
 use stm_core::{Exception, Options};
 
 use super::session::{Session, Work};
@@ -16,8 +16,8 @@ pub(crate) struct Visitor {
 }
 
 impl Visitor {
-    pub(crate) fn new(options: &Options, ticket: Ticket) -> Self {
-        let seat = Seat::new(ticket, Kind::Plain, options, spawn_on_pool);
+    pub(crate) fn new(options: &Options, ticket: Ticket, probe: Option<Probe>) -> Self {
+        let seat = Seat::new(ticket, Kind::Plain, options, spawn_on_pool, probe);
         Self { session: Session::new(seat), stepper: None }
     }
 }

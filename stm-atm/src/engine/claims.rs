@@ -2,7 +2,7 @@
 
 use std::collections::hash_map;
 
-use stm_core::seam::{Pending, Seen, Slot, Unlinkable, VarId, VarRef};
+use stm_core::seam::{Event, Pending, Seen, Slot, Unlinkable, VarId, VarRef};
 
 use super::seat::Kind;
 use super::state::{Entry, GroupId, PartId, Read, RootId, Sight, Stamp, State};
@@ -85,7 +85,10 @@ impl State {
         let group = self.roots[root].group;
         match self.entries[var].holder {
             Some(holder) if holder == group => {}
-            Some(holder) => self.merge(group, holder),
+            Some(holder) => {
+                self.merge(group, holder);
+                self.report(root, Event::Merge);
+            }
             None => {
                 self.cancel_invitations(var);
                 self.entries[var].holder = Some(group);

@@ -125,6 +125,9 @@ impl Locked {
         let Contents { state, in_use, alarms, rings_soon } = &mut *contents;
         let state = state.as_mut()?;
         state.settle();
+        if state.is_watched {
+            state.report_rest();
+        }
         let emptied = *in_use && state.roots.is_empty();
         if emptied {
             *in_use = false;

@@ -62,6 +62,8 @@ impl State {
         let group = Group { roots: smallvec![seat.id], running: 1, ..Group::default() };
         self.groups.insert(seat.id, Box::new(group));
         seat.move_to(self.number);
+        self.is_watched |= seat.probe.is_some();
+        self.progress.busy += 1;
         self.progress.interrupt();
     }
 
@@ -234,6 +236,7 @@ impl State {
         let Root { seat, parts, footprint, cast, .. } = *root;
         footprint.into_iter().for_each(|(var, written)| self.unlink(var, written));
         self.progress.root_ended(cast);
+        seat.probe.as_ref().inspect(|probe| probe.set_asleep(false));
         seat.end(verdict);
         self.effects.push(Effect::WakeRoot(seat));
         parts.into_iter().for_each(|part| self.effects.push(Effect::WakeFork(part.agent)));

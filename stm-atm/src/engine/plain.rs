@@ -3,7 +3,9 @@
 use smallvec::SmallVec;
 use stm_core::Options;
 use stm_core::seam::sync::{Arc, Instant};
-use stm_core::seam::{Attempt, Engine, GiveWay, Guarded, Guest, Latch, Refusal, Ticket, VarId};
+use stm_core::seam::{
+    Attempt, Engine, GiveWay, Guarded, Guest, Latch, Probe, Refusal, Ticket, VarId,
+};
 
 use super::domain;
 use super::ending::Cause;
@@ -26,8 +28,8 @@ impl Engine for OpenEngine {
         state.commit_plain(attempt, since)
     }
 
-    fn adopt(&self, options: &Options, ticket: Ticket) -> Box<dyn Guest> {
-        Box::new(Visitor::new(options, ticket))
+    fn adopt(&self, options: &Options, ticket: Ticket, probe: Option<Probe>) -> Box<dyn Guest> {
+        Box::new(Visitor::new(options, ticket, probe))
     }
 }
 

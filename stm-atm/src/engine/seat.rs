@@ -5,7 +5,7 @@ use std::any::Any;
 use futures::future::BoxFuture;
 use futures::task::AtomicWaker;
 use stm_core::seam::sync::{Arc, AtomicBool, AtomicU32, Mutex, Ordering};
-use stm_core::seam::{Hook, OpenOptions, Reservation, Ticket};
+use stm_core::seam::{Event, Hook, OpenOptions, Probe, Reservation, Ticket};
 use stm_core::{Exception, Options};
 
 use super::state::{PartId, RootId};
@@ -45,6 +45,7 @@ pub(crate) struct Seat {
     pub(super) kind: Kind,
     pub(super) options: OpenOptions,
     pub(crate) spawn: Spawn,
+    pub(super) probe: Option<Probe>,
     /// Changes only under the lock of the domain that it names.
     domain: AtomicU32,
     verdict: Mutex<Option<Verdict>>,
@@ -56,17 +57,35 @@ impl Seat {
     const NOWHERE: u32 = 0;
     const ENDED: u32 = u32::MAX;
 
-    pub(crate) fn new(id: Ticket, kind: Kind, options: &Options, spawn: Spawn) -> Arc<Self> {
+    pub(crate) fn new(
+        id: Ticket,
+        kind: Kind,
+        options: &Options,
+        spawn: Spawn,
+        probe: Option<Probe>,
+    ) -> Arc<Self> {
         let options = OpenOptions::of(options);
-        Arc::new(Self {
+        let seat = Arc::new(Self {
             id,
             kind: if options.alone { Kind::Alone } else { kind },
             options,
             spawn,
+            probe,
             domain: AtomicU32::new(Self::NOWHERE),
             verdict: Mutex::new(None),
             root_waker: AtomicWaker::new(),
-        })
+        });
+        if let Some(probe) = &seat.probe {
+            probe.enters_engine(Arc::<Self>::downgrade(&seat));
+        }
+        seat
+    }
+
+    /// Tells whoever is watching. The caller holds no lock.
+    pub(crate) fn note(&self, event: Event) {
+        if let Some(probe) = &self.probe {
+            probe.note(event);
+        }
     }
 
     pub(super) fn whereabouts(&self) -> Whereabouts {

@@ -7,7 +7,7 @@ use std::ops::{Deref, DerefMut, Index, IndexMut};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 use stm_core::seam::sync::{Arc, Instant};
-use stm_core::seam::{Hook, Latch, Losses, Reservation, Slot, Ticket, VarId, Wakeups};
+use stm_core::seam::{Event, Hook, Latch, Losses, Reservation, Slot, Ticket, VarId, Wakeups};
 
 use super::progress::{Evidence, Progress};
 use super::seat::{Agent, Seat};
@@ -36,6 +36,9 @@ pub(super) struct State {
     pub(super) sight_changed_at: Stamp,
     pub(super) progress: Progress,
     pub(super) effects: Effects,
+    /// Whether any root since the domain was last empty has a monitor, and what those were told.
+    pub(super) is_watched: bool,
+    pub(super) was_at_rest: bool,
 }
 
 /// A linked variable.
@@ -202,6 +205,7 @@ pub(super) enum Effect {
     WakeRoot(Arc<Seat>),
     Set(Arc<Latch>),
     Release(Reservation),
+    Note(Arc<Seat>, Event),
 }
 
 impl Effects {
@@ -218,6 +222,7 @@ impl Effects {
                 Effect::WakeRoot(seat) => seat.root_waker.wake(),
                 Effect::Set(latch) => latch.set(),
                 Effect::Release(reservation) => drop(reservation),
+                Effect::Note(seat, event) => seat.note(event),
             }
         }
     }
@@ -249,6 +254,8 @@ impl State {
     /// later one is above all of both.
     pub(super) fn absorb(&mut self, other: &mut Self) {
         self.absorb_progress(other);
+        self.is_watched |= other.is_watched;
+        self.was_at_rest |= other.was_at_rest;
         other.entries.values().for_each(|entry| entry.slot.relink(self.number));
         other.roots.values().for_each(|root| root.seat.move_to(self.number));
         self.entries.extend(other.entries.drain());
@@ -265,6 +272,7 @@ impl State {
         self.roots.shrink_to(KEPT);
         self.groups.shrink_to(KEPT);
         self.progress.reset();
+        (self.is_watched, self.was_at_rest) = (false, false);
     }
 }
 

@@ -44,6 +44,7 @@ impl State {
             });
         }
         recount(&mut root.busy, ran || queued, runs || queues);
+        recount(&mut self.progress.busy, ran || queued, runs || queues);
         if let Some(trial) = &mut self.progress.trial {
             trial.cost += u64::from(runs || queues);
             if root.cast {

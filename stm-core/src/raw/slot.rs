@@ -9,9 +9,10 @@ use super::cell::{CLOCK, Cell, Handle, LINKED, OFFERED, WAITED};
 use super::reclaim;
 use super::value::Garbage;
 use super::writes::Write;
+use crate::diagnostics::Variable;
 use crate::priority::{GiveWay, Lease, Ticket};
 use crate::side::Wakeups;
-use crate::sync::{Arc, Ordering};
+use crate::sync::Ordering;
 
 /// Tells live variables apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -136,9 +137,9 @@ impl Slot {
         self.var.is_last()
     }
 
-    /// The variable's name, if it was given one.
-    pub fn name(&self) -> Option<Arc<str>> {
-        self.var.cell().side_if_any()?.name()
+    /// The variable, for a snapshot.
+    pub fn variable(&self) -> Variable {
+        Variable::of(self.var.cell())
     }
 
     /// The committed value, or the tentative one if it is asked for and there is one.

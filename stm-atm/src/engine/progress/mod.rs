@@ -32,6 +32,8 @@ use super::state::{GroupId, PartId, State};
 
 #[derive(Default)]
 pub(super) struct Progress {
+    /// Participants that are running or queued.
+    pub(super) busy: u32,
     /// Groups that may have come to a stop.
     restless: Vec<GroupId>,
     /// Unclaimed variables whose queue may need a turn.
@@ -129,6 +131,15 @@ impl State {
         }
     }
 
+    /// Whether only something from outside can make anything happen.
+    pub(in crate::engine) fn is_at_rest(&self) -> bool {
+        let progress = &self.progress;
+        progress.busy == 0
+            && !progress.is_occupied()
+            && !progress.pace.is_wanted
+            && progress.benched.is_empty()
+    }
+
     /// One trial or search goes on; if both domains have one, the other's is given up.
     pub(in crate::engine) fn absorb_progress(&mut self, other: &mut Self) {
         if self.progress.is_occupied() {
@@ -139,6 +150,7 @@ impl State {
             self.progress.search = other.progress.search.take();
         }
         let (ours, theirs) = (&mut self.progress, &mut other.progress);
+        ours.busy += mem::take(&mut theirs.busy);
         ours.restless.append(&mut theirs.restless);
         ours.freed.append(&mut theirs.freed);
         ours.batons.extend(mem::take(&mut theirs.batons));

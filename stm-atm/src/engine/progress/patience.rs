@@ -98,7 +98,7 @@ impl State {
         }
         self.time_batons();
         self.time_bench(now);
-        self.progress.time_search(now);
+        self.time_search(now);
     }
 
     fn time_trial(&mut self, now: Instant) {

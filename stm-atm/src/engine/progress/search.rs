@@ -7,8 +7,9 @@
 use std::time::Duration;
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use stm_core::seam::VarId;
+use stm_core::diagnostics;
 use stm_core::seam::sync::Instant;
+use stm_core::seam::{Event, VarId};
 
 use super::Progress;
 use super::evidence::Searched;
@@ -86,14 +87,6 @@ impl Progress {
         }
     }
 
-    pub(super) fn time_search(&mut self, now: Instant) {
-        match self.pace.not_before {
-            _ if !self.pace.is_wanted || self.search.is_some() => {}
-            Some(at) if now < at => self.alarm_at(at),
-            _ => self.pace.is_due = true,
-        }
-    }
-
     fn should_yield(&self) -> bool {
         let turns = self.trial.as_ref().map_or(0, |trial| trial.cost);
         let slice = SHORTEST_SLICE << self.pace.interruptions.min(32);
@@ -104,6 +97,29 @@ impl Progress {
 }
 
 impl State {
+    pub(super) fn time_search(&mut self, now: Instant) {
+        if !self.progress.pace.is_wanted || self.progress.search.is_some() {
+            return;
+        }
+        match self.progress.pace.not_before.filter(|&at| now < at) {
+            None => self.progress.pace.is_due = true,
+            // After a slice its members get stuck again, which by itself calls for no other.
+            Some(_) if self.progress.busy == 0 && self.has_nothing_to_try() => {
+                self.progress.pace.is_wanted = false;
+            }
+            Some(at) => self.progress.alarm_at(at),
+        }
+    }
+
+    /// False too for a domain so large that finding out is work that should wait for the quiet.
+    fn has_nothing_to_try(&self) -> bool {
+        self.roots.len() + self.entries.len() <= 512 && {
+            let waiting = self.waiting();
+            waiting.iter().all(|&id| self.blocks_alone(id))
+                && self.unsearched_tangles(waiting).is_empty()
+        }
+    }
+
     pub(super) fn begin_search_if_due(&mut self) -> bool {
         let pace = &mut self.progress.pace;
         if !std::mem::take(&mut pace.is_due) {
@@ -127,6 +143,7 @@ impl State {
             self.end_search(true);
         } else if let Some(id) = self.search().solos.pop() {
             if self.may_try(id) && !self.blocks_alone(id) {
+                self.report(id, Event::Search);
                 self.begin_trial(vec![id], false);
             }
         } else if !self.search().tangles.is_empty() {
@@ -143,7 +160,8 @@ impl State {
         let pace = &mut self.progress.pace;
         let was_interrupted = is_unfinished && !search.has_succeeded;
         pace.interruptions = if was_interrupted { pace.interruptions + 1 } else { 0 };
-        let cost = search.steps + 2 * self.progress.held.len() as u64;
+        let cost =
+            (search.steps + 2 * self.progress.held.len() as u64).saturating_sub(SHORTEST_SLICE);
         // Under a stream of newcomers the slices recur, so the longer limit keeps their share small.
         let longest = if was_interrupted { 4 * LONGEST_QUIET } else { LONGEST_QUIET };
         let quiet = (QUIET_PER_STEP * cost.min(1 << 20) as u32).min(longest);
@@ -171,28 +189,48 @@ impl State {
         }
     }
 
-    fn plan(&mut self) {
-        let mut waiting: Vec<RootId> =
+    /// Those who may be tried, oldest first.
+    fn waiting(&self) -> Vec<RootId> {
+        let mut waiting: Vec<_> =
             self.roots.keys().copied().filter(|&id| self.may_try(id)).collect();
         waiting.sort_unstable();
+        waiting
+    }
+
+    fn plan(&mut self) {
+        let waiting = self.waiting();
         let mut solos: Vec<RootId> =
             waiting.iter().rev().copied().filter(|&id| !self.blocks_alone(id)).collect();
         let scanned = (self.roots.len() + self.entries.len()) as u64;
         let search = self.search();
         search.steps += scanned / 32;
         solos.retain(|&id| search.tried_alone.insert(id));
-        if !solos.is_empty() {
+        if solos.is_empty() {
+            self.search().tangles = self.unsearched_tangles(waiting);
+        } else {
             (search.solos, search.should_plan) = (solos, true);
-            return;
         }
+    }
+
+    fn unsearched_tangles(&self, mut waiting: Vec<RootId>) -> Vec<Tangle> {
         waiting.retain(|&id| self.may_try_together(id));
         if !waiting.iter().any(|&id| self.roots[id].evidence.is_starter) {
-            return;
+            return Vec::new();
         }
         let members = waiting.into_iter().map(|id| self.member(id)).collect();
         let mut tangles = Tangle::all(members, self.clock);
         tangles.retain(|tangle| !self.was_searched(tangle));
-        self.search().tangles = tangles;
+        tangles
+    }
+
+    pub(in crate::engine) fn search_result(&self, id: RootId) -> Option<diagnostics::Search> {
+        let searched = self.roots[id].evidence.searched;
+        let searched = searched.filter(|searched| self.still_holds(id, Some(searched.at)))?;
+        Some(if searched.cut_short {
+            diagnostics::Search::CutShort
+        } else {
+            diagnostics::Search::Ended
+        })
     }
 
     fn member(&self, id: RootId) -> Member {
@@ -230,6 +268,7 @@ impl State {
         }
         self.tangle().is_settled = false;
         if subset.iter().all(|&id| self.may_try_together(id)) {
+            subset.iter().for_each(|&id| self.report(id, Event::Search));
             let began_at = self.tick();
             self.begin_trial(subset, true);
             self.search().orders = Some(Orders::new(began_at));

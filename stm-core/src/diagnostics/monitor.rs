@@ -1,0 +1,214 @@
+//! The register of watched transactions.
+//!
+//! Its lock may be taken under any engine lock, so nothing is called while it is held.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::future::poll_fn;
+use std::sync::{OnceLock, Weak};
+
+use rustc_hash::FxHashSet;
+
+use super::probe::{Event, Inspect};
+use super::snapshot::{Group, Snapshot, Status, Transaction, Variable};
+use crate::options::CancelToken;
+use crate::sync::{Arc, Mutex};
+use crate::wait::{Latch, Listener, block_on};
+
+/// Watches transactions. Clones are the same monitor.
+///
+/// ```
+/// # use stm_core::diagnostics::Monitor;
+/// # use stm_core::{Options, TVar, atomically, atomically_with};
+/// let (ready, monitor) = (TVar::named("ready", false), Monitor::new());
+/// let options = Options::new().name("loader").monitor(&monitor);
+/// std::thread::scope(|scope| {
+///     scope.spawn(|| atomically_with(&options, |tx| tx.check(tx.read(&ready)?)));
+///     monitor.wait_for_rest(1);
+///     assert!(monitor.snapshot().to_string().contains(r#"waits on "ready""#));
+///     atomically(ready.write(true))
+/// })?;
+/// assert_eq!(monitor.counters().commits, 1);
+/// # Ok::<(), stm_core::Exception>(())
+/// ```
+#[derive(Clone, Default)]
+pub struct Monitor(Arc<Mutex<Register>>);
+
+/// What a monitor's transactions have done so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Transactions that committed.
+    pub commits: u64,
+    /// Runs of a step that were repeated because something that they read had changed.
+    pub conflicts: u64,
+    /// Runs of a step that retried.
+    pub retries: u64,
+    /// Times that a step joined two groups.
+    pub merges: u64,
+    /// Times that an open transaction was undone and had to start again.
+    pub rollbacks: u64,
+    /// Times that the search tried a transaction, alone or in a subset.
+    pub searches: u64,
+}
+
+static GLOBAL: OnceLock<Monitor> = OnceLock::new();
+
+#[derive(Default)]
+pub(super) struct Register {
+    live: BTreeMap<u64, Record>,
+    asleep: usize,
+    counters: Counters,
+    /// Counts changes to `live`.
+    version: u64,
+    /// Set when every live transaction may be asleep.
+    settled: Option<Arc<Latch>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Record {
+    pub(super) name: Option<Arc<str>>,
+    pub(super) token: Option<CancelToken>,
+    pub(super) is_asleep: bool,
+    pub(super) place: Place,
+}
+
+#[derive(Clone)]
+pub(super) enum Place {
+    Running,
+    GivingWay,
+    Retrying { on: Vec<Variable>, woken: Arc<Latch> },
+    InEngine(Weak<dyn Inspect>),
+}
+
+impl Record {
+    /// It will say so itself, but may not have run yet.
+    fn is_woken(&self) -> bool {
+        self.token.as_ref().is_some_and(CancelToken::is_cancelled)
+            || matches!(&self.place, Place::Retrying { woken, .. } if woken.is_set())
+    }
+}
+
+impl Monitor {
+    /// A monitor for [`Options::monitor`](crate::Options::monitor).
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The monitor of every transaction that starts after the first call to this, unless it has one
+    /// of its own. They then all share one lock, so this is for finding faults.
+    pub fn global() -> &'static Self {
+        GLOBAL.get_or_init(Self::new)
+    }
+
+    #[inline]
+    pub(super) fn global_if_used() -> Option<&'static Self> {
+        GLOBAL.get()
+    }
+
+    /// The totals so far.
+    pub fn counters(&self) -> Counters {
+        self.0.lock().counters
+    }
+
+    /// Who waits on what, who holds which claims, and who has merged with whom. Transactions that
+    /// have met are shown as of one moment, together with any unwatched ones among them.
+    pub fn snapshot(&self) -> Snapshot {
+        let live = self.0.lock().live.clone();
+        let (mut groups, mut shown) = (Vec::new(), FxHashSet::default());
+        for (number, record) in live {
+            if let (Place::InEngine(seat), false) = (&record.place, shown.contains(&number)) {
+                let found: Vec<Group> = seat.upgrade().map_or_else(Vec::new, |seat| seat.groups());
+                let mut is_new = |one: &Transaction| shown.insert(one.number);
+                groups.extend(
+                    found.into_iter().filter(|group| group.members.iter().all(&mut is_new)),
+                );
+            }
+            if shown.insert(number) {
+                let (status, waits_on) = match record.place {
+                    Place::Retrying { on, .. } => (Status::Retrying, on),
+                    Place::GivingWay => (Status::GivingWay, Vec::new()),
+                    Place::Running | Place::InEngine(_) => (Status::Running, Vec::new()),
+                };
+                let only = Transaction::new(number, record.name, status, waits_on, None);
+                groups.push(Group::new(vec![only], Vec::new()));
+            }
+        }
+        groups.sort_by_key(|group| group.members.first().map(|first| first.number));
+        Snapshot { groups }
+    }
+
+    /// Blocks this thread until exactly `live` watched transactions have started and not ended, all
+    /// of them are asleep, and the engine has nothing left to try for them. Only a timeout, or
+    /// something that the monitor does not watch, can then wake them.
+    pub fn wait_for_rest(&self, live: usize) {
+        self.wait_for_rest_when(|now_live| now_live == live);
+    }
+
+    /// [`wait_for_rest`](Self::wait_for_rest), for a number that changes. `is_everyone` is given the
+    /// number of live transactions. Call [`notify`](Self::notify) when its answer may have changed
+    /// for another reason.
+    pub fn wait_for_rest_when(&self, mut is_everyone: impl FnMut(usize) -> bool) {
+        loop {
+            let mut register = self.0.lock();
+            let mut settled = Listener::new(register.settled.get_or_insert_default().clone());
+            let (version, live) = (register.version, register.live.len());
+            let rests = register.asleep == live && !register.live.values().any(Record::is_woken);
+            drop(register);
+            if rests && is_everyone(live) && self.still_rests(version) {
+                return;
+            }
+            block_on(poll_fn(|cx| settled.poll(cx)));
+        }
+    }
+
+    fn still_rests(&self, version: u64) -> bool {
+        let register = self.0.lock();
+        register.version == version && !register.live.values().any(Record::is_woken)
+    }
+
+    /// Makes [`wait_for_rest_when`](Self::wait_for_rest_when) ask again.
+    pub fn notify(&self) {
+        let settled = self.0.lock().settled.take();
+        settled.inspect(|latch| latch.set());
+    }
+
+    /// Adds, changes or removes a transaction's record.
+    pub(super) fn update(
+        &self,
+        number: u64,
+        change: impl FnOnce(Option<Record>) -> Option<Record>,
+    ) {
+        let mut register = self.0.lock();
+        let old = register.live.remove(&number);
+        register.asleep -= usize::from(old.as_ref().is_some_and(|record| record.is_asleep));
+        if let Some(record) = change(old) {
+            register.asleep += usize::from(record.is_asleep);
+            register.live.insert(number, record);
+        }
+        register.version += 1;
+        let is_settled = register.asleep == register.live.len();
+        let settled = register.settled.take_if(|_| is_settled);
+        drop(register);
+        // Only `wait_for_rest_when` listens, so this calls no waker of a user's.
+        settled.inspect(|latch| latch.set());
+    }
+
+    pub(super) fn count(&self, event: Event) {
+        let counters = &mut self.0.lock().counters;
+        *match event {
+            Event::Commit => &mut counters.commits,
+            Event::Conflict => &mut counters.conflicts,
+            Event::Retry => &mut counters.retries,
+            Event::Merge => &mut counters.merges,
+            Event::Rollback => &mut counters.rollbacks,
+            Event::Search => &mut counters.searches,
+        } += 1;
+    }
+}
+
+impl fmt::Debug for Monitor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Monitor").field("counters", &self.counters()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,138 @@
+//! How one transaction reports to its monitor and to `tracing`.
+
+use std::sync::Weak;
+
+use super::monitor::{Monitor, Place, Record};
+use super::snapshot::{Group, Variable};
+use crate::options::Options;
+use crate::priority::Ticket;
+use crate::sync::Arc;
+use crate::wait::Latch;
+
+/// What is counted.
+#[derive(Clone, Copy, Debug)]
+#[expect(missing_docs, reason = "each is documented as a field of `Counters`")]
+pub enum Event {
+    Commit,
+    Conflict,
+    Retry,
+    Merge,
+    Rollback,
+    Search,
+}
+
+/// A transaction in the open engine.
+pub trait Inspect: Send + Sync {
+    /// Its group and those that it has met, as of one moment.
+    fn groups(&self) -> Vec<Group>;
+}
+
+/// Reports on one transaction.
+#[derive(Clone)]
+pub struct Probe {
+    number: u64,
+    #[cfg(feature = "tracing")]
+    name: Option<Arc<str>>,
+    monitor: Option<Monitor>,
+}
+
+/// Keeps a transaction in its monitor's register until dropped.
+pub struct Watched(Probe);
+
+#[inline]
+fn is_traced() -> bool {
+    #[cfg(feature = "tracing")]
+    return tracing::enabled!(target: "stm", tracing::Level::TRACE);
+    #[cfg(not(feature = "tracing"))]
+    false
+}
+
+impl Watched {
+    /// `None` if nobody is watching.
+    #[inline]
+    pub fn start(options: &Options) -> Option<Self> {
+        let monitor = options.monitor.as_ref().or_else(|| Monitor::global_if_used());
+        (monitor.is_some() || is_traced()).then(|| Self::register(options, monitor))
+    }
+
+    #[cold]
+    fn register(options: &Options, monitor: Option<&Monitor>) -> Self {
+        let number = Ticket::next().number();
+        let (name, token) = (options.name.clone(), options.token.clone());
+        if let Some(monitor) = monitor {
+            let record = Record { name, token, is_asleep: false, place: Place::Running };
+            monitor.update(number, |_| Some(record));
+        }
+        Self(Probe {
+            number,
+            #[cfg(feature = "tracing")]
+            name: options.name.clone(),
+            monitor: monitor.cloned(),
+        })
+    }
+
+    /// Its probe.
+    pub fn probe(&self) -> &Probe {
+        &self.0
+    }
+}
+
+impl Drop for Watched {
+    fn drop(&mut self) {
+        if let Some(monitor) = &self.0.monitor {
+            monitor.update(self.0.number, |_| None);
+        }
+    }
+}
+
+impl Probe {
+    /// The number that snapshots and traces know the transaction by.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// Counts and traces an event. A subscriber is users' code, so no engine lock may be held.
+    pub fn note(&self, event: Event) {
+        #[cfg(feature = "tracing")]
+        tracing::trace!(target: "stm", transaction = self.number, name = self.name.as_deref(), ?event);
+        if let Some(monitor) = &self.monitor {
+            monitor.count(event);
+        }
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Record)) {
+        if let Some(monitor) = &self.monitor {
+            monitor.update(self.number, |mut record| {
+                record.as_mut().map(change);
+                record
+            });
+        }
+    }
+
+    fn move_to(&self, place: Place) {
+        let is_asleep = matches!(place, Place::Retrying { .. });
+        self.change(|record| (record.place, record.is_asleep) = (place, is_asleep));
+    }
+
+    pub(crate) fn runs(&self) {
+        self.move_to(Place::Running);
+    }
+
+    pub(crate) fn gives_way(&self) {
+        self.move_to(Place::GivingWay);
+    }
+
+    pub(crate) fn sleeps(&self, on: Vec<Variable>, woken: Arc<Latch>) {
+        self.move_to(Place::Retrying { on, woken });
+    }
+
+    /// From now on the open engine says how the transaction is.
+    pub fn enters_engine(&self, seat: Weak<dyn Inspect>) {
+        self.move_to(Place::InEngine(seat));
+    }
+
+    /// Tells whether the open engine has nothing left to try for the transaction.
+    pub fn set_asleep(&self, is_asleep: bool) {
+        self.change(|record| record.is_asleep = is_asleep);
+    }
+}

@@ -1,0 +1,112 @@
+//! What a monitor sees at one moment.
+
+use crate::raw::slot::VarId;
+use crate::sync::Arc;
+
+/// The live transactions of a [`Monitor`](super::Monitor). It prints as text for people; the wording
+/// may change.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// Oldest first. A transaction that has merged with nobody is a group of one.
+    pub groups: Vec<Group>,
+}
+
+/// Transactions that have merged, and will commit or abort as one.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Group {
+    /// Oldest first.
+    pub members: Vec<Transaction>,
+    /// The variables that they have claimed.
+    pub claims: Vec<Variable>,
+}
+
+/// A transaction that has started and not ended.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Transaction {
+    /// Unique in the process, and the same as in `tracing` events.
+    pub number: u64,
+    /// From [`Options::name`](crate::Options::name).
+    pub name: Option<Arc<str>>,
+    /// With forks, the most active of their statuses.
+    pub status: Status,
+    /// The variables that it, or any of its forks, is waiting on.
+    pub waits_on: Vec<Variable>,
+    /// How the search for partners went, if one has covered it since its inputs last changed.
+    pub search: Option<Search>,
+}
+
+/// What a transaction is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Status {
+    /// It is in its own code, or has been woken and not yet polled.
+    Running,
+    /// It could go on, and is letting another transaction go first.
+    GivingWay,
+    /// It has retried, and waits for a change.
+    Retrying,
+    /// It has returned, and waits for the rest of its group.
+    Returned,
+}
+
+/// How a search for an order in which stuck transactions commit came out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Search {
+    /// It tried everything: no set of the waiting transactions can commit.
+    Ended,
+    /// It ran out of its [budget](crate::Options::search_budget), so it may have missed an order.
+    CutShort,
+}
+
+/// A variable. Two are equal if they are the same variable.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Variable {
+    pub(super) name: Option<Arc<str>>,
+    pub(super) id: VarId,
+}
+
+impl Snapshot {
+    /// The members of all groups.
+    pub fn transactions(&self) -> impl Iterator<Item = &Transaction> {
+        self.groups.iter().flat_map(|group| &group.members)
+    }
+}
+
+impl Group {
+    #[doc(hidden)]
+    pub fn new(mut members: Vec<Transaction>, mut claims: Vec<Variable>) -> Self {
+        members.sort_by_key(|member| member.number);
+        claims.sort();
+        Self { members, claims }
+    }
+}
+
+impl Transaction {
+    #[doc(hidden)]
+    pub fn new(
+        number: u64,
+        name: Option<Arc<str>>,
+        status: Status,
+        mut waits_on: Vec<Variable>,
+        search: Option<Search>,
+    ) -> Self {
+        waits_on.sort();
+        waits_on.dedup();
+        Self { number, name, status, waits_on, search }
+    }
+}
+
+impl Variable {
+    pub(crate) fn of(cell: &crate::raw::cell::Cell) -> Self {
+        Self { name: cell.side_if_any().and_then(|side| side.name()), id: VarId(cell.id()) }
+    }
+
+    /// From [`TVar::named`](crate::TVar::named).
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+}
