@@ -17,6 +17,9 @@ pub mod atm;
 mod cx;
 mod driver;
 mod engine;
+mod handle;
+pub mod joins;
+pub mod meetings;
 mod run;
 
 pub use action::Atm;
