@@ -8,4 +8,5 @@ pub mod history;
 pub mod litmus;
 pub mod models;
 pub mod opacity;
+pub mod real;
 pub mod reference;

@@ -6,6 +6,7 @@ mod explore;
 mod handshake;
 mod history;
 mod preference;
+mod run;
 
 use std::process::ExitCode;
 
@@ -26,6 +27,8 @@ pub(crate) struct Cli {
 enum Command {
     /// Print every outcome that a litmus program may have
     Explore(explore::Args),
+    /// Print the outcomes of a litmus program on the real engine
+    Run(run::Args),
     /// Judge a history: is it opaque?
     History(history::Args),
     /// Evaluate, normalise and compare atomic expressions over messages
@@ -42,6 +45,7 @@ impl Command {
     fn run(self) -> Status {
         match self {
             Self::Explore(args) => explore::run(args),
+            Self::Run(args) => run::run(args),
             Self::History(args) => history::run(args),
             Self::Atccs(args) => atccs::run(args),
             Self::Handshake(args) => handshake::run(args),

@@ -1,0 +1,125 @@
+//! Litmus programs on the real engine, and `stm-check run`.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::time::Duration;
+
+use stm_check::litmus::{MAX_NESTING, MAX_OPERATOR_DEPTH, Program};
+use stm_check::real::{Executor, Runner};
+
+fn runner() -> Runner {
+    Runner::new().unwrap().watchdog(Duration::from_secs(60))
+}
+
+fn litmus(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/litmus").join(name)
+}
+
+fn outcomes(runner: &Runner, text: &str, executor: Executor, runs: u64) -> BTreeSet<String> {
+    let program: Program = text.parse().unwrap();
+    let counts = runner.outcomes(&program, executor, 0..runs);
+    let counts = counts.unwrap_or_else(|error| panic!("on {executor}, {error}\n{program}"));
+    counts.keys().map(ToString::to_string).collect()
+}
+
+fn litmus_programs_stay_within_their_outcomes(executor: Executor) {
+    let runner = runner();
+    let files = fs::read_dir(litmus("")).unwrap().map(|entry| entry.unwrap().path());
+    let programs: Vec<_> = files.filter(|path| path.extension() == Some("atm".as_ref())).collect();
+    assert!(!programs.is_empty());
+    for path in programs {
+        let allowed = fs::read_to_string(path.with_extension("outcomes")).unwrap();
+        for outcome in outcomes(&runner, &fs::read_to_string(&path).unwrap(), executor, 16) {
+            assert!(allowed.lines().any(|line| line == outcome), "{path:?} gave {outcome}");
+        }
+    }
+}
+
+#[test]
+fn litmus_programs_on_threads() {
+    litmus_programs_stay_within_their_outcomes(Executor::Threads);
+}
+
+#[test]
+fn litmus_programs_on_tokio() {
+    litmus_programs_stay_within_their_outcomes(Executor::Tokio);
+}
+
+#[test]
+fn litmus_programs_on_both() {
+    litmus_programs_stay_within_their_outcomes(Executor::Mixed);
+}
+
+#[test]
+fn threads_arrive_in_every_order() {
+    let thread = |n| format!("thread t{n} {{ atomically {{ x := x * 10 + {n} }} }}");
+    let text = format!("var x = 0 {}", [1, 2, 3].map(thread).concat());
+    for &executor in Executor::ALL {
+        assert_eq!(outcomes(&runner(), &text, executor, 200).len(), 6, "on {executor}");
+    }
+}
+
+#[test]
+fn a_cancellable_transaction_is_cancelled_in_some_runs() {
+    let text = "var x = 0
+        thread a { cancellable atomic { isolated { x := 1 } isolated { retry } } atomically { x := 2 } }";
+    let expected = ["x=0 | a: blocked", "x=2 | a: cancelled, 0"].map(String::from);
+    assert_eq!(outcomes(&runner(), text, Executor::Mixed, 40), expected.into());
+}
+
+#[test]
+fn leaks_show_what_the_abort_left() {
+    let text = "thread a {
+        atomically { new @c = 1; @c := 2; leak @c }
+        atomic { isolated { new @c = 1 } isolated { @c := 3 } fork { leak @c } }
+        atomic { isolated { new @c = 1 } isolated { @c := 2; leak @c } }
+        atomically { retry }
+        atomically { } }";
+    let expected = [" | a: leak 2, leak 3, leak 1, blocked".to_owned()];
+    assert_eq!(outcomes(&runner(), text, Executor::Mixed, 8), expected.into());
+}
+
+#[test]
+fn the_deepest_programs_fit_the_stack() {
+    let (sum, depth) = (vec!["1"; MAX_OPERATOR_DEPTH].join("+"), MAX_NESTING / 2 - 2);
+    let (forks, tries) = ("fork {".repeat(depth), "try {".repeat(depth));
+    let (caught, ends) = ("} catch {}".repeat(depth), "}".repeat(depth));
+    let text = format!(
+        "var x = 0 thread a {{ atomic {{ {forks} isolated {{ {tries} x := {sum} {caught} }} {ends} }} }}"
+    );
+    let expected = [format!("x={MAX_OPERATOR_DEPTH} | a: 0")];
+    assert_eq!(outcomes(&runner(), &text, Executor::Mixed, 4), expected.into());
+}
+
+fn command(file: &Path, options: &[&str]) -> Output {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_stm-check"));
+    command.arg("run").arg(file).args(options).output().unwrap()
+}
+
+#[test]
+fn the_command_prints_distinct_outcomes_in_order() {
+    let expected = fs::read_to_string(litmus("barrier-crowded.outcomes")).unwrap();
+    for executor in ["threads", "tokio", "mixed"] {
+        let output = command(&litmus("barrier-crowded.atm"), &["--runs", "60", "--on", executor]);
+        assert!(output.status.success());
+        assert_eq!(String::from_utf8(output.stdout).unwrap(), expected);
+    }
+}
+
+#[test]
+fn the_command_refuses_with_status_2_and_no_outcomes() {
+    let bad = Path::new(env!("CARGO_TARGET_TMPDIR")).join("bad-run.atm");
+    fs::write(&bad, "var x = 0\nvar y").unwrap();
+    let good = litmus("barrier.atm");
+    for (output, message) in [
+        (command(&bad, &[]), "line 2: expected `=`"),
+        (command(&good, &["--on", "fibers"]), "threads, tokio, mixed"),
+        (command(&good, &["--runs", "0"]), "--runs"),
+        (command(&good, &["--seed", &u64::MAX.to_string()]), "64 bits"),
+    ] {
+        assert_eq!((output.status.code(), &output.stdout[..]), (Some(2), &[][..]));
+        assert!(String::from_utf8(output.stderr).unwrap().contains(message), "{message}");
+    }
+}
