@@ -8,7 +8,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use crate::raw::cell::Cell;
-use crate::sync::{Arc, AtomicBool, AtomicU64, Instant, Ordering};
+use crate::sync::{Arc, AtomicBool, AtomicU64, Instant, Ordering, statics};
 use crate::wait::{Alarm, Latch, Listener};
 
 /// Conflicts in a row before an attempt reserves what it reads.
@@ -28,7 +28,9 @@ pub struct Ticket(u64);
 impl Ticket {
     /// Younger than every ticket so far.
     pub fn next() -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(1);
+        statics! {
+            static NEXT: AtomicU64 = AtomicU64::new(1);
+        }
         Self(NEXT.fetch_add(1, Ordering::Relaxed))
     }
 

@@ -1,21 +1,32 @@
-//! The one place where the engine gets its locks, atomics and threads, so that a model checker can
-//! stand in for them.
+//! The one place where the engine gets its locks, atomics, threads, statics and clock, so that a
+//! model checker can stand in for them. See `docs/model-checking.md`.
 
 use std::sync::PoisonError;
 
-pub use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering};
-pub use std::sync::{Arc, MutexGuard};
-pub use std::time::Instant;
-pub use std::{thread, thread_local};
+#[cfg_attr(any(stm_loom, stm_shuttle), path = "sync/model/mod.rs")]
+#[cfg_attr(not(any(stm_loom, stm_shuttle)), path = "sync/native.rs")]
+mod backend;
+
+pub use std::sync::Arc;
+pub use std::sync::atomic::Ordering;
+
+pub use backend::*;
 
 /// A mutex without poisoning: no user code runs under an engine lock.
 #[derive(Debug, Default)]
-pub struct Mutex<T>(std::sync::Mutex<T>);
+pub struct Mutex<T>(RawMutex<T>);
 
 impl<T> Mutex<T> {
     /// An unlocked mutex.
+    #[cfg(not(any(stm_loom, stm_shuttle)))]
     pub const fn new(value: T) -> Self {
-        Self(std::sync::Mutex::new(value))
+        Self(RawMutex::new(value))
+    }
+
+    /// Not `const`, so that a static outside [`statics!`] does not compile.
+    #[cfg(any(stm_loom, stm_shuttle))]
+    pub fn new(value: T) -> Self {
+        Self(RawMutex::new(value))
     }
 
     /// Waits for the lock.
@@ -30,13 +41,13 @@ impl<T> Mutex<T> {
 pub(crate) struct Backoff(u32);
 
 impl Backoff {
-    const SPINS: u32 = 6;
+    const SPINS: u32 = tuned(6, 1);
 
     pub(crate) fn pause(&mut self) {
         if self.has_spun_out() {
             thread::yield_now();
         } else {
-            (0..1_u32 << self.0).for_each(|_| std::hint::spin_loop());
+            (0..1_u32 << self.0).for_each(|_| spin_loop());
             self.0 += 1;
         }
     }
@@ -47,8 +58,7 @@ impl Backoff {
     }
 }
 
-/// Runs `work`, on a new stack segment if this one is nearly full.
-#[inline]
-pub fn with_stack<R>(work: impl FnOnce() -> R) -> R {
-    stacker::maybe_grow(128 * 1024, 2 * 1024 * 1024, work)
+/// A number that only tunes speed. Models get a small one, to reach in a few steps what follows it.
+pub(crate) const fn tuned(native: u32, in_models: u32) -> u32 {
+    if cfg!(any(stm_loom, stm_shuttle)) { in_models } else { native }
 }

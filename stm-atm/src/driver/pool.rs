@@ -13,7 +13,7 @@ use std::time::Duration;
 use async_task::Runnable;
 use futures::future::BoxFuture;
 use stm_core::seam::Alarm;
-use stm_core::seam::sync::{Arc, Instant, Mutex, thread};
+use stm_core::seam::sync::{Arc, Instant, Mutex, statics, thread};
 
 const STALL: Duration = Duration::from_millis(2);
 const IDLE_LIFE: Duration = Duration::from_secs(5);
@@ -30,13 +30,15 @@ struct Pool {
     has_moved: bool,
 }
 
-static POOL: Mutex<Pool> = Mutex::new(Pool {
-    ready: VecDeque::new(),
-    idle: Vec::new(),
-    threads: 0,
-    is_watched: false,
-    has_moved: false,
-});
+statics! {
+    static POOL: Mutex<Pool> = Mutex::new(Pool {
+        ready: VecDeque::new(),
+        idle: Vec::new(),
+        threads: 0,
+        is_watched: false,
+        has_moved: false,
+    });
+}
 
 /// Runs a fork on the library's own threads.
 pub fn spawn_on_pool(fork: BoxFuture<'static, ()>) {

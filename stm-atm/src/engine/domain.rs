@@ -10,7 +10,7 @@ use std::ops::{Deref, DerefMut};
 use std::task::Wake;
 use std::time::Duration;
 
-use stm_core::seam::sync::{Arc, Instant, Mutex, MutexGuard, thread_local};
+use stm_core::seam::sync::{Arc, Instant, Mutex, MutexGuard, statics, thread_local};
 use stm_core::seam::{self, Alarm, Place, Visit};
 
 use super::seat::{Seat, Whereabouts};
@@ -35,8 +35,10 @@ struct Contents {
     rings_soon: bool,
 }
 
-static DOMAINS: boxcar::Vec<Domain> = boxcar::Vec::new();
-static POOL: Mutex<Vec<u32>> = Mutex::new(Vec::new());
+statics! {
+    static DOMAINS: boxcar::Vec<Domain> = boxcar::Vec::new();
+    static POOL: Mutex<Vec<u32>> = Mutex::new(Vec::new());
+}
 
 struct Spares(RefCell<Vec<u32>>);
 

@@ -8,11 +8,11 @@ use std::fmt;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Wake, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::run::run_in_engine;
 use crate::seam::Alarm;
-use crate::seam::sync::Mutex;
+use crate::seam::sync::{Instant, Mutex};
 use crate::{Step, TVar, Tx};
 
 /// Fires once, at a moment in time. Dropping its last handle cancels it.

@@ -17,7 +17,7 @@ use once_cell::race::OnceBox;
 use super::reclaim;
 use super::value::{self, Dropper, Garbage};
 use crate::side::Side;
-use crate::sync::{AtomicU32, AtomicU64, Backoff, Ordering};
+use crate::sync::{AtomicU32, AtomicU64, Backoff, Identity, Ordering, statics};
 
 /// Plain transactions may be asleep on the variable.
 pub(crate) const WAITED: u64 = 1;
@@ -35,8 +35,10 @@ pub(super) const LOCKED: u64 = 1 << 63;
 #[repr(align(128))]
 pub(super) struct Clock(pub(super) AtomicU64);
 
-/// Kept with all flag bits set, so that it compares directly with a lock word.
-pub(super) static CLOCK: Clock = Clock(AtomicU64::new(FLAGS));
+statics! {
+    /// Kept with all flag bits set, so that it compares directly with a lock word.
+    pub(super) static CLOCK: Clock = Clock(AtomicU64::new(FLAGS));
+}
 
 pub(crate) struct Cell {
     pub(super) word: AtomicU64,
@@ -46,11 +48,17 @@ pub(crate) struct Cell {
     pub(super) link: AtomicU32,
     pub(super) dropper: Option<Dropper>,
     side: OnceBox<Side>,
+    identity: Identity,
 }
 
 impl Cell {
     pub(crate) fn id(&self) -> usize {
-        ptr::from_ref(self).addr()
+        self.identity.of(self)
+    }
+
+    /// The cell as `value::encode` gave it.
+    fn encoded(&self) -> u64 {
+        ptr::from_ref(self).addr() as u64
     }
 
     pub(crate) fn side(&self) -> &Side {
@@ -143,7 +151,7 @@ impl Cell {
 
     /// A pointer that may free the cell, which one made from `&self` may not.
     fn address(&self) -> NonNull<Self> {
-        NonNull::new(value::address(self.id() as u64)).expect("a reference is not null")
+        NonNull::new(value::address(self.encoded())).expect("a reference is not null")
     }
 }
 
@@ -196,7 +204,7 @@ impl Handle {
             unsafe { Garbage::new(bits, cell.dropper) }.into_iter().for_each(reclaim::dispose);
         }
         // SAFETY: `Typed::new` encoded the cell, and its count never rises again from 0.
-        let garbage = unsafe { Garbage::new(cell.id() as u64, value::dropper::<Cell>()) };
+        let garbage = unsafe { Garbage::new(cell.encoded(), value::dropper::<Cell>()) };
         garbage.into_iter().for_each(reclaim::retire);
         reclaim::run_due();
     }
@@ -231,6 +239,7 @@ impl<T: Send + Sync + 'static> Typed<T> {
             link: AtomicU32::new(0),
             dropper: value::dropper::<T>(),
             side: OnceBox::new(),
+            identity: Identity::new(),
         };
         let address = NonNull::new(value::address(value::encode(cell))).expect("a box is not null");
         Self(Handle(address), PhantomData)

@@ -13,19 +13,22 @@ use crossbeam_epoch::{Collector, Guard, LocalHandle};
 
 use super::value::Garbage;
 use crate::context::{self, Place};
-use crate::sync::{AtomicUsize, Mutex, Ordering, thread, thread_local};
+use crate::sync::{AtomicUsize, Mutex, Ordering, statics, thread, thread_local};
 
-const BATCH: usize = 32;
+/// Under shuttle, garbage is freed as early as it may be. Loom cannot see into the collector.
+const BATCH: usize = if cfg!(stm_shuttle) { 1 } else { 32 };
 /// Between steps a destructor could wait on its own transaction's claims, so due garbage is kept
 /// for the end of the poll, up to this much.
 const KEPT_BETWEEN_STEPS: usize = 1024;
 /// With this many batches in flight, a pinned thread has probably lost its core.
 const CROWDED: usize = 512;
 
-static COLLECTOR: LazyLock<Collector> = LazyLock::new(Collector::new);
-static EXPIRED: Mutex<Vec<Vec<Garbage>>> = Mutex::new(Vec::new());
-/// Batches given to the collector and not yet taken from `EXPIRED`.
-static IN_FLIGHT: AtomicUsize = AtomicUsize::new(0);
+statics! {
+    static COLLECTOR: LazyLock<Collector> = LazyLock::new(Collector::new);
+    static EXPIRED: Mutex<Vec<Vec<Garbage>>> = Mutex::new(Vec::new());
+    /// Batches given to the collector and not yet taken from `EXPIRED`.
+    static IN_FLIGHT: AtomicUsize = AtomicUsize::new(0);
+}
 
 struct Bin {
     epoch: LocalHandle,
@@ -132,6 +135,16 @@ pub(crate) fn tidy() {
             bin.collect();
         }
     });
+}
+
+/// Drops all garbage, once every other thread has ended.
+#[cfg(any(stm_loom, stm_shuttle))]
+pub(crate) fn drain() {
+    while IN_FLIGHT.load(Ordering::Relaxed) > 0 || !BIN.with(|bin| bin.retired.borrow().is_empty())
+    {
+        tidy();
+        run_due();
+    }
 }
 
 /// Leaves this thread's garbage to other threads. For one that must never run users' code.

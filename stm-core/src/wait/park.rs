@@ -7,11 +7,11 @@ use std::cell::Cell;
 use std::pin::pin;
 use std::task::{Context, Poll, Wake, Waker};
 
-use crate::sync::{Arc, AtomicBool, Ordering, thread, thread_local};
+use crate::sync::{Arc, AtomicBool, Ordering, thread, thread_local, tuned};
 
-const MOST_SPINS: u32 = 512;
-const FEWEST_SPINS: u32 = 4;
-const YIELDS: u32 = 4;
+const MOST_SPINS: u32 = tuned(512, 1);
+const FEWEST_SPINS: u32 = tuned(4, 1);
+const YIELDS: u32 = tuned(4, 0);
 
 struct Signal {
     raised: AtomicBool,

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 
 use crate::context::{Place, Visit};
 use crate::raw::reclaim;
-use crate::sync::{Instant, Mutex, thread};
+use crate::sync::{Instant, Mutex, is_shutting_down, statics, thread};
 
 struct Timer {
     alarms: BTreeMap<(Instant, u64), Waker>,
@@ -17,8 +17,10 @@ struct Timer {
     thread: Option<thread::Thread>,
 }
 
-static TIMER: Mutex<Timer> =
-    Mutex::new(Timer { alarms: BTreeMap::new(), next_key: 0, looks_at: None, thread: None });
+statics! {
+    static TIMER: Mutex<Timer> =
+        Mutex::new(Timer { alarms: BTreeMap::new(), next_key: 0, looks_at: None, thread: None });
+}
 
 /// A wait for a moment in time. Dropping it deregisters.
 pub struct Alarm {
@@ -94,7 +96,7 @@ fn spawn() -> thread::Thread {
 fn serve() {
     // A destructor that blocked here would stop every timeout, so this thread runs none.
     let _in_engine = Visit::to(Place::InStep);
-    loop {
+    while !is_shutting_down() {
         let now = Instant::now();
         let mut timer = TIMER.lock();
         let next = timer.alarms.first_key_value().map(|((at, _), _)| *at);
