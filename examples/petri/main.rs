@@ -1,10 +1,13 @@
-//! Reads a Petri net from a PNML file. `docs/petri.md` is the manual.
+//! Runs a Petri net as interacting transactions. `docs/petri.md` is the manual.
 
 #![forbid(unsafe_code)]
 
 mod dot;
+mod firing;
 mod net;
 mod pnml;
+mod report;
+mod run;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -14,14 +17,21 @@ use clap::Parser;
 
 use crate::dot::Dot;
 use crate::net::Net;
+use crate::report::Summary;
 
-/// Reads a place/transition net.
+/// Runs a place/transition net, with one transaction for each firing.
 #[derive(Parser)]
 #[command(name = "petri")]
 struct Args {
     /// A PNML file [default: the net of the paper's Example 2.2]
     file: Option<PathBuf>,
-    /// Print the marked net in Graphviz's DOT language
+    /// Stop once this many firings have committed
+    #[arg(long, value_name = "N", default_value_t = 100_000)]
+    firings: u64,
+    /// Print the final marking and the firings as JSON
+    #[arg(long, conflicts_with = "dot")]
+    json: bool,
+    /// Print the net with its final marking in Graphviz's DOT language
     #[arg(long)]
     dot: bool,
     #[command(flatten)]
@@ -43,13 +53,15 @@ fn run(args: &Args) -> Result<(), String> {
         Some(path) => pnml::read_file(path, &args.reading)?,
         None => Net::from_the_paper(),
     };
-    let marking = net.initial_marking();
-    if args.dot {
-        print(&Dot { net: &net, marking: &marking }.to_string())
+    let progress = |fired| eprintln!("{fired} of {} firings", args.firings);
+    let run = run::run(&net, args.firings, progress)?;
+    print(&if args.json {
+        report::json(&net, &run)
+    } else if args.dot {
+        Dot { net: &net, marking: &run.marking }.to_string()
     } else {
-        let (places, transitions) = (net.places.len(), net.transitions.len());
-        print(&format!("{}: {places} places, {transitions} transitions\n", net.name))
-    }
+        Summary { net: &net, run: &run }.to_string()
+    })
 }
 
 /// Unlike `print!`, this does not panic when the reader of a pipe has left.

@@ -1,3 +1,21 @@
-//! Example programs for stm-atm.
+//! Compiles and runs the code of the README and the manual as tests.
 
 #![forbid(unsafe_code)]
+#![cfg(doctest)]
+
+macro_rules! pages {
+    ($($name:ident: $path:literal,)*) => {$(
+        #[doc = include_str!(concat!("../../", $path))]
+        mod $name {}
+    )*};
+}
+
+pages! {
+    readme: "README.md",
+    containers: "docs/containers.md",
+    diagnostics: "docs/diagnostics.md",
+    histories: "docs/histories.md",
+    litmus: "docs/litmus.md",
+    models: "docs/models.md",
+    tutorial: "docs/tutorial.md",
+}
