@@ -1,10 +1,10 @@
 //! Compiles and runs the code of the README and the manual as tests.
 
 #![forbid(unsafe_code)]
-#![cfg(doctest)]
 
 macro_rules! pages {
     ($($name:ident: $path:literal,)*) => {$(
+        #[cfg(doctest)]
         #[doc = include_str!(concat!("../../", $path))]
         mod $name {}
     )*};
