@@ -37,14 +37,20 @@ impl Display for Summary<'_> {
             writeln!(f, "{fired:>10}  {}", label(&transition.id, &transition.name))?;
         }
         writeln!(f, "\nTokens at the end")?;
-        for (place, tokens) in net.places.iter().zip(&run.marking).filter(|(_, tokens)| **tokens > 0) {
+        for (place, tokens) in
+            net.places.iter().zip(&run.marking).filter(|(_, tokens)| **tokens > 0)
+        {
             writeln!(f, "{tokens:>10}  {}", label(&place.id, &place.name))?;
         }
         let total: u64 = run.fired.iter().sum();
         let seconds = run.elapsed.as_secs_f64();
         writeln!(f, "\nTotals\n{total:>10}  firings in {seconds:.3} s")?;
         writeln!(f, "{:>10.0}  firings per second", total as f64 / seconds)?;
-        writeln!(f, "{:>10}  merges\n{:>10}  rollbacks\n", run.counters.merges, run.counters.rollbacks)?;
+        writeln!(
+            f,
+            "{:>10}  merges\n{:>10}  rollbacks\n",
+            run.counters.merges, run.counters.rollbacks
+        )?;
         match run.dead {
             true => writeln!(f, "The marking is dead: no transition can fire."),
             false => writeln!(f, "Stopped at the firings asked for; the net could go on."),
@@ -61,7 +67,13 @@ mod tests {
         let mut net = Net::from_the_paper();
         net.places[0].id = "a\"\\\n}".into();
         let (counters, elapsed) = Default::default();
-        let run = Run { marking: vec![u64::MAX, 0, 0, 0], fired: vec![3, 0], dead: false, counters, elapsed };
+        let run = Run {
+            marking: vec![u64::MAX, 0, 0, 0],
+            fired: vec![3, 0],
+            dead: false,
+            counters,
+            elapsed,
+        };
         let read: Value = serde_json::from_str(&json(&net, &run)).unwrap();
         assert_eq!(read["marking"]["a\"\\\n}"], u64::MAX);
         assert_eq!(read["fired"], json!({ "t1": 3, "t2": 0 }));

@@ -63,7 +63,10 @@ pub(crate) fn run(net: &Net, goal: u64, progress: impl Fn(u64) + Send) -> Result
         }
         race.stop.cancel();
         let loops = loops.map_err(|error| format!("no thread for each transition: {error}"))?;
-        loops.into_iter().map(|one| one.join().expect("a loop does not panic")).collect::<Result<_, _>>()
+        loops
+            .into_iter()
+            .map(|one| one.join().expect("a loop does not panic"))
+            .collect::<Result<_, _>>()
     })?;
     let elapsed = started.elapsed();
     let marking: Vec<u64> = race.places.iter().map(TVar::get).collect();
@@ -108,8 +111,13 @@ mod tests {
 
     /// Each takes the left fork and then the right in one transition, and returns them in another.
     fn philosophers(seats: usize) -> Net {
-        let place = |at| Place { id: format!("p{at}"), name: String::new(), initial: u64::from(at < seats) };
-        let flows = |places: &[usize]| places.iter().map(|&place| Flow { place, weight: 1 }).collect();
+        let place = |at| Place {
+            id: format!("p{at}"),
+            name: String::new(),
+            initial: u64::from(at < seats),
+        };
+        let flows =
+            |places: &[usize]| places.iter().map(|&place| Flow { place, weight: 1 }).collect();
         let transition = |id: String, from: &[usize], to: &[usize]| Transition {
             name: id.clone(),
             id,
@@ -118,9 +126,16 @@ mod tests {
         };
         let transitions = (0..seats).flat_map(|seat| {
             let (forks, eating) = ([seat, (seat + 1) % seats], [seats + seat]);
-            [transition(format!("eat{seat}"), &forks, &eating), transition(format!("rest{seat}"), &eating, &forks)]
+            [
+                transition(format!("eat{seat}"), &forks, &eating),
+                transition(format!("rest{seat}"), &eating, &forks),
+            ]
         });
-        Net { name: "ring".into(), places: (0..2 * seats).map(place).collect(), transitions: transitions.collect() }
+        Net {
+            name: "ring".into(),
+            places: (0..2 * seats).map(place).collect(),
+            transitions: transitions.collect(),
+        }
     }
 
     #[test]

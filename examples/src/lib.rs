@@ -2,6 +2,10 @@
 
 #![forbid(unsafe_code)]
 
+mod watchdog;
+
+pub use watchdog::run_watched;
+
 macro_rules! pages {
     ($($name:ident: $path:literal,)*) => {$(
         #[cfg(doctest)]

@@ -1,0 +1,50 @@
+//! Request and reply inside one commit. A client that dislikes its reply throws, and that undoes the
+//! server's work too.
+
+use std::thread;
+
+use stm_atm::meetings::Endpoint;
+use stm_atm::{Atm, CancelToken, Exception, Options, TVar, atomic, atomic_with};
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0} is too dear")]
+struct TooDear(u32);
+
+const PRICE: u32 = 30;
+
+/// Orders seats, and keeps them only if the bill is within `budget`.
+fn buy(box_office: &Endpoint<u32, u32>, seats: u32, budget: u32) -> Atm<'_, u32> {
+    Atm::new(async move |cx| {
+        let bill = cx.run(box_office.call(seats)).await?;
+        if bill > budget { cx.throw(TooDear(bill)) } else { Ok(bill) }
+    })
+}
+
+fn main() {
+    let (box_office, sold, closing) = (Endpoint::new(), TVar::new(0), CancelToken::new());
+    let sell = box_office.serve(async |cx, seats| {
+        cx.isolated(sold.modify(|sold| sold + seats)).await?;
+        Ok(seats * PRICE)
+    });
+
+    let bills = thread::scope(|scope| {
+        scope.spawn(|| {
+            let until_closing = Options::new().cancel_token(&closing);
+            while atomic_with(&until_closing, &sell).is_ok() {}
+        });
+        let orders = [2, 10, 3].map(|seats| buy(&box_office, seats, 100));
+        let clients = orders.map(|order| scope.spawn(|| atomic(order)));
+        let bills = clients.map(|client| client.join().unwrap());
+        closing.cancel();
+        bills
+    });
+
+    println!("{bills:?}; {} seats sold", sold.get());
+    assert!(matches!(bills, [Ok(60), Err(Exception::Thrown(_)), Ok(90)]));
+    assert_eq!(sold.get(), 5);
+}
+
+#[test]
+fn runs() {
+    stm_examples::run_watched(main);
+}

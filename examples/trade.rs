@@ -1,0 +1,54 @@
+//! A three-way trade. Each trader hands over their goods before seeing what comes back. If one then
+//! backs out, nobody has parted with anything, and the other two wait for a better partner.
+
+use std::thread;
+
+use stm_atm::meetings::Rendezvous;
+use stm_atm::{Atm, TVar, atomic};
+
+#[derive(Debug, thiserror::Error)]
+#[error("nobody brought {0}")]
+struct NoDeal(&'static str);
+
+type Stall = TVar<Option<&'static str>>;
+
+fn trade<'a>(
+    market: &'a Rendezvous<&'static str>,
+    stall: &'a Stall,
+    wanted: &'static str,
+) -> Atm<'a, ()> {
+    Atm::new(async move |cx| {
+        let goods = cx.isolated(|tx| tx.replace(stall, None)).await?.ok_or("nothing to trade")?;
+        let (_, on_offer) = cx.run(market.meet(goods)).await?;
+        if !on_offer.contains(&wanted) {
+            return cx.throw(NoDeal(wanted));
+        }
+        cx.isolated(stall.write(Some(wanted))).await
+    })
+}
+
+fn main() {
+    let market = Rendezvous::new(3);
+    let stalls = ["grain", "flour", "bread"].map(|goods| TVar::new(Some(goods)));
+    let [farmer, miller, baker] = &stalls;
+    let holdings = || stalls.each_ref().map(|stall| stall.get().unwrap());
+
+    thread::scope(|scope| {
+        scope.spawn(|| atomic(trade(&market, farmer, "bread")).unwrap());
+        scope.spawn(|| atomic(trade(&market, miller, "grain")).unwrap());
+
+        let refusal = atomic(trade(&market, baker, "gold")).unwrap_err();
+        println!("{refusal}: {:?}", holdings());
+        assert_eq!(holdings(), ["grain", "flour", "bread"]);
+
+        atomic(trade(&market, baker, "flour")).unwrap();
+    });
+
+    println!("traded: {:?}", holdings());
+    assert_eq!(holdings(), ["bread", "grain", "flour"]);
+}
+
+#[test]
+fn runs() {
+    stm_examples::run_watched(main);
+}
