@@ -1,0 +1,203 @@
+//! What the library aims for, and whether a run shows it.
+
+use crate::contenders::OURS;
+use crate::results::{Row, number};
+use crate::workloads::THREADS;
+
+/// What our figure is compared with.
+#[derive(Clone)]
+enum Reference {
+    /// The best of these on the same workload, leaving out any that failed or did not run.
+    Best(&'static [&'static str]),
+    /// Our own figure on another workload.
+    Own(String),
+    /// Nothing: the bound is in the workload's unit.
+    Absolute,
+}
+
+#[derive(Clone, Copy)]
+enum Bound {
+    /// The reference over ours is at least this.
+    Faster(f64),
+    /// Ours over the reference is at most this.
+    Within(f64),
+}
+
+use Bound::{Faster, Within};
+use Reference::{Absolute, Best, Own};
+
+struct Target(String, Bound, Reference);
+
+fn all() -> Vec<Target> {
+    const LOCKING_STMS: Reference = Best(&["stm", "fast-stm", "async-stm"]);
+    const CONDVAR: Reference = Best(&["std", "parking_lot"]);
+    let mut targets = Vec::new();
+    let mut add =
+        |name: &str, bound, reference| targets.push(Target(name.into(), bound, reference));
+    for family in ["counter", "transfer", "sums", "write-many"] {
+        for name in THREADS.map(|threads| format!("{family}/{threads}")) {
+            add(&name, Faster(5.0), LOCKING_STMS);
+            add(&name, Faster(4.0), Best(&["kovan-stm"]));
+            add(&name, Faster(1.0), Best(&["xstm"]));
+            add(&name, Faster(1.0), Best(&["ghc"]));
+        }
+    }
+    for threads in THREADS {
+        add(&format!("boxed/{threads}"), Faster(2.0), LOCKING_STMS);
+    }
+    add("turn/two-cores", Faster(10.0), CONDVAR);
+    add("turn/one-core", Within(1.5), CONDVAR);
+    for name in ["queue/2", "queue/8"] {
+        add(name, Faster(2.0), Best(&["ghc"]));
+        add(name, Within(4.0), Best(&["crossbeam"]));
+    }
+    add("turn/tasks", Faster(1.0), Best(&["tokio"]));
+    add("release/10000", Within(2.0), Best(&["tokio"]));
+    add("two-steps/atomic", Within(4.0), Own("two-steps/atomically".into()));
+    for family in ["call-endpoint", "call-queue"] {
+        add(&format!("{family}/threads"), Within(3.0), Own("turn/unpinned".into()));
+        add(&format!("{family}/tasks"), Within(3.0), Own("turn/tasks".into()));
+    }
+    for family in ["clients-endpoint", "clients-queue"] {
+        add(&format!("{family}/1000"), Within(3.0), Own(format!("{family}/10")));
+    }
+    for family in ["barrier", "barrier-counter", "forks-pool", "forks-tasks"] {
+        add(&format!("{family}/10000"), Within(3.0), Own(format!("{family}/100")));
+    }
+    for family in ["trickle", "trickle-counter"] {
+        add(&format!("{family}/tasks"), Within(10.0), Absolute);
+        add(&format!("{family}/threads"), Within(10.0), Absolute);
+    }
+    add("memory", Within(64.0), Absolute);
+    targets
+}
+
+pub struct Verdict {
+    pub workload: String,
+    pub target: String,
+    pub figure: String,
+    /// How many times better than the bound we are: 0 if we failed, `None` if there is no reference.
+    pub margin: Option<f64>,
+    pub is_against_peers: bool,
+}
+
+impl Verdict {
+    pub fn word(&self) -> &'static str {
+        match self.margin {
+            Some(1.0..) => "met",
+            Some(_) => "MISSED",
+            None => "not measured",
+        }
+    }
+}
+
+/// A verdict on each target whose workload we ran.
+pub fn judge(rows: &[Row]) -> Vec<Verdict> {
+    all().into_iter().filter_map(|target| verdict(target, rows)).collect()
+}
+
+fn verdict(Target(workload, bound, reference): Target, rows: &[Row]) -> Option<Verdict> {
+    let row_of = |name: &str| rows.iter().find(|row| row.workload == name);
+    let row = row_of(&workload)?;
+    let ours = row.cell(OURS)?.median();
+    let (against, references) = match &reference {
+        Best(names) => {
+            let cells: Vec<_> = names.iter().filter_map(|name| row.cell(name)).collect();
+            let best_of = if names.len() > 1 { "the best of " } else { "" };
+            (format!("{best_of}{}", names.join(", ")), cells)
+        }
+        Own(name) => (name.clone(), Vec::from_iter(row_of(name).and_then(|row| row.cell(OURS)))),
+        Absolute => (String::new(), Vec::new()),
+    };
+    let best = references.iter().filter_map(|cell| cell.median()).min_by(f64::total_cmp);
+    let (target, theirs, suffix) = match (bound, &reference) {
+        (Within(limit), Absolute) => (format!("at most {limit} {}", row.unit), Some(1.0), ""),
+        (Within(limit), _) => (format!("within {limit}× of {against}"), best, "×"),
+        (Faster(factor), _) => (format!("{factor}× as fast as {against}"), best, "×"),
+    };
+    let (figure, margin) = match (ours, theirs, bound) {
+        (None, ..) => ("failed".into(), Some(0.0)),
+        (_, None, _) if references.is_empty() => ("reference not run".into(), None),
+        (_, None, _) => ("reference failed".into(), None),
+        (Some(ours), Some(theirs), Faster(factor)) => {
+            (number(theirs / ours) + suffix, Some(theirs / ours / factor))
+        }
+        (Some(ours), Some(theirs), Within(limit)) => {
+            (number(ours / theirs) + suffix, Some(limit * theirs / ours))
+        }
+    };
+    Some(Verdict {
+        workload,
+        target,
+        figure,
+        margin,
+        is_against_peers: matches!(reference, Best(_)),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::results::Cell;
+    use crate::workloads;
+
+    /// A cell with no samples has failed.
+    fn row(workload: &str, cells: &[(&'static str, &[f64])]) -> Row {
+        let cell = |&(contender, samples): &(_, &[f64])| Cell {
+            contender,
+            samples: samples.to_vec(),
+            failure: samples.is_empty().then(String::new),
+            ..Cell::default()
+        };
+        Row {
+            workload: workload.into(),
+            section: "",
+            unit: "",
+            cells: cells.iter().map(cell).collect(),
+        }
+    }
+
+    fn words(rows: &[Row]) -> Vec<String> {
+        judge(rows).iter().map(|verdict| format!("{} {}", verdict.figure, verdict.word())).collect()
+    }
+
+    #[test]
+    fn medians_are_compared_with_the_best_peer_that_worked() {
+        let cells: [(_, &[f64]); 6] = [
+            (OURS, &[90.0, 10.0, 9.0]),
+            ("stm", &[100.0]),
+            ("fast-stm", &[48.0, 50.0]),
+            ("async-stm", &[]),
+            ("kovan-stm", &[40.0]),
+            ("xstm", &[]),
+        ];
+        let expected = [
+            "4.90× MISSED",
+            "4.00× met",
+            "reference failed not measured",
+            "reference not run not measured",
+        ];
+        assert_eq!(words(&[row("counter/1", &cells)]), expected);
+    }
+
+    #[test]
+    fn upper_bounds_and_failures_are_missed() {
+        let rows = [
+            row("barrier/100", &[(OURS, &[10.0])]),
+            row("barrier/10000", &[(OURS, &[31.0])]),
+            row("trickle/tasks", &[(OURS, &[])]),
+            row("memory", &[(OURS, &[64.0])]),
+        ];
+        assert_eq!(words(&rows), ["3.10× MISSED", "failed MISSED", "64.0 met"]);
+    }
+
+    #[test]
+    fn a_full_run_measures_every_target() {
+        let mut rows: Vec<Row> = workloads::all().iter().map(Row::new).collect();
+        rows.iter_mut().flat_map(|row| &mut row.cells).for_each(|cell| cell.samples.push(1.0));
+        let verdicts = judge(&rows);
+        assert_eq!(verdicts.len(), all().len());
+        let needed = |verdict: &&Verdict| cfg!(feature = "peers") || !verdict.is_against_peers;
+        assert!(verdicts.iter().filter(needed).all(|verdict| verdict.margin.is_some()));
+    }
+}

@@ -1,0 +1,261 @@
+//! Every workload, and who runs it.
+
+mod accounts;
+pub mod calls;
+pub mod groups;
+mod lee;
+mod tasks;
+mod waiting;
+
+use calls::{ByEndpoint, ByQueue};
+use groups::{counter_barrier, library_barrier};
+use stm_atm::TVar;
+use stm_atm::containers::Queue;
+use waiting::ByRetry;
+
+use crate::cell::{Checked, Job, Placement, Timing};
+#[cfg(feature = "peers")]
+use crate::contenders::peers::{AsyncStm, FastStm, Kovan, RustStm, Xstm};
+use crate::contenders::{Locked, OURS, Ours, Vars, Wide};
+
+pub const THREADS: [usize; 3] = [1, 2, 8];
+
+#[derive(Clone, Copy)]
+pub enum Runner {
+    /// Repeated until it lasts long enough; the figure is nanoseconds per operation.
+    Timed(fn(Job) -> Checked<Timing>),
+    /// Run once, for a figure of its own.
+    Gauge(fn(Job) -> Checked<f64>),
+    /// `ghc/Bench.hs` runs the workload of this name, on at most so many cores.
+    Ghc(&'static str, usize),
+}
+
+use Runner::{Gauge, Ghc, Timed};
+
+/// In every workload, a lower figure is better.
+pub struct Workload {
+    /// `family/size`.
+    pub name: String,
+    /// The heading of the table that it is in.
+    pub section: &'static str,
+    pub unit: &'static str,
+    pub size: usize,
+    pub contenders: Vec<(&'static str, Runner)>,
+}
+
+/// A cell for each Rust STM, with `$accounts` naming its [`Accounts`](crate::contenders::Accounts).
+macro_rules! each_stm {
+    ($accounts:ident of $value:ty => $runner:expr) => {
+        vec![
+            (OURS, {
+                type $accounts = Vars<Ours, $value>;
+                $runner
+            }),
+            #[cfg(feature = "peers")]
+            ("stm", {
+                type $accounts = Vars<RustStm, $value>;
+                $runner
+            }),
+            #[cfg(feature = "peers")]
+            ("fast-stm", {
+                type $accounts = Vars<FastStm, $value>;
+                $runner
+            }),
+            #[cfg(feature = "peers")]
+            ("async-stm", {
+                type $accounts = Vars<AsyncStm, $value>;
+                $runner
+            }),
+            #[cfg(feature = "peers")]
+            ("kovan-stm", {
+                type $accounts = Vars<Kovan, $value>;
+                $runner
+            }),
+            #[cfg(feature = "peers")]
+            ("xstm", {
+                type $accounts = Xstm<$value>;
+                $runner
+            }),
+        ]
+    };
+}
+
+/// The same, with GHC and one mutex.
+macro_rules! everyone {
+    ($ghc:literal, $accounts:ident of $value:ty => $run:expr) => {{
+        let mut cells = each_stm!($accounts of $value => Timed($run));
+        cells.push(("ghc", Ghc($ghc, usize::MAX)));
+        cells.push(("parking_lot", { type $accounts = Locked<$value>; Timed($run) }));
+        cells
+    }};
+}
+
+macro_rules! turn_takers {
+    ($placement:expr, $ghc:expr) => {
+        [
+            (OURS, Timed(|job| waiting::turn::<ByRetry<Ours>>(job, $placement))),
+            #[cfg(feature = "peers")]
+            ("stm", Timed(|job| waiting::turn::<ByRetry<RustStm>>(job, $placement))),
+            #[cfg(feature = "peers")]
+            ("fast-stm", Timed(|job| waiting::turn::<ByRetry<FastStm>>(job, $placement))),
+            #[cfg(feature = "peers")]
+            ("async-stm", Timed(|job| waiting::turn::<ByRetry<AsyncStm>>(job, $placement))),
+            #[cfg(feature = "peers")]
+            ("kovan-stm", Timed(|job| waiting::turn::<ByRetry<Kovan>>(job, $placement))),
+            ("ghc", $ghc),
+            (
+                "parking_lot",
+                Timed(|job| waiting::turn::<waiting::ParkingLotCondvar>(job, $placement)),
+            ),
+            ("std", Timed(|job| waiting::turn::<waiting::StdCondvar>(job, $placement))),
+        ]
+    };
+}
+
+#[derive(Default)]
+struct Catalogue {
+    workloads: Vec<Workload>,
+    section: &'static str,
+}
+
+impl Catalogue {
+    fn one(
+        &mut self,
+        name: &str,
+        size: usize,
+        unit: &'static str,
+        cells: &[(&'static str, Runner)],
+    ) {
+        let (name, section, contenders) = (name.to_owned(), self.section, cells.to_vec());
+        self.workloads.push(Workload { name, section, unit, size, contenders });
+    }
+
+    fn sized(
+        &mut self,
+        family: &str,
+        sizes: &[usize],
+        unit: &'static str,
+        cells: &[(&'static str, Runner)],
+    ) {
+        for &size in sizes {
+            self.one(&format!("{family}/{size}"), size, unit, cells);
+        }
+    }
+
+    fn plain(&mut self) {
+        self.section = "Plain transactions";
+        let unit = "ns/transaction";
+        self.sized(
+            "counter",
+            &THREADS,
+            unit,
+            &everyone!("counter", A of u64 => accounts::counter::<A>),
+        );
+        let cells = everyone!("transfer", A of u64 => accounts::transfer::<A, u64>);
+        self.sized("transfer", &THREADS, unit, &cells);
+        self.sized("sums", &THREADS, unit, &everyone!("sums", A of u64 => accounts::sums::<A>));
+        let cells = everyone!("write-many", A of u64 => accounts::write_many::<A>);
+        self.sized("write-many", &THREADS, "ns/variable", &cells);
+        let cells = everyone!("boxed", A of Wide => accounts::transfer::<A, Wide>);
+        self.sized("boxed", &THREADS, unit, &cells);
+
+        self.section = "Lee's circuit routing";
+        let cells = [
+            (OURS, Timed(lee::route::<lee::VarGrid<Ours>>)),
+            #[cfg(feature = "peers")]
+            ("stm", Timed(lee::route::<lee::VarGrid<RustStm>>)),
+            ("parking_lot", Timed(lee::route::<lee::LockedGrid>)),
+        ];
+        self.sized("lee", &THREADS, "ns/net", &cells);
+    }
+
+    fn waiting(&mut self) {
+        self.section = "Passing a turn between threads";
+        let trip = "ns/round trip";
+        self.one(
+            "turn/two-cores",
+            2,
+            trip,
+            &turn_takers!(Placement::CoreEach, Ghc("turn-pinned", 2)),
+        );
+        self.one("turn/one-core", 2, trip, &turn_takers!(Placement::OneCore, Ghc("turn", 1)));
+        self.one("turn/unpinned", 2, trip, &turn_takers!(Placement::Unpinned, Ghc("turn", 2)));
+
+        self.section = "A bounded queue";
+        let cells = [
+            (OURS, Timed(waiting::queue::<Queue<u64>>)),
+            #[cfg(feature = "peers")]
+            ("async-stm", Timed(waiting::queue::<async_stm::queues::tbqueue::TBQueue<u64>>)),
+            ("ghc", Ghc("queue", usize::MAX)),
+            ("crossbeam", Timed(waiting::queue::<waiting::Crossbeam>)),
+        ];
+        self.sized("queue", &[2, 8], "ns/item", &cells);
+
+        self.section = "Waiting tasks";
+        let cells = [
+            (OURS, Timed(tasks::turn::<TVar<u64>>)),
+            #[cfg(feature = "peers")]
+            ("async-stm", Timed(tasks::turn::<async_stm::TVar<u64>>)),
+            ("tokio", Timed(tasks::turn::<tasks::Watch>)),
+        ];
+        self.one("turn/tasks", 2, trip, &cells);
+        let cells = [
+            (OURS, Timed(tasks::release::<TVar<u64>>)),
+            #[cfg(feature = "peers")]
+            ("async-stm", Timed(tasks::release::<async_stm::TVar<u64>>)),
+            ("tokio", Timed(tasks::release::<tasks::Watch>)),
+        ];
+        self.sized("release", &[10_000], "ns/task", &cells);
+    }
+
+    fn open(&mut self) {
+        self.section = "Open transactions";
+        let ours = |runner| [(OURS, runner)];
+        self.one("two-steps/atomically", 1, "ns/transaction", &ours(Timed(calls::two_steps_plain)));
+        self.one("two-steps/atomic", 1, "ns/transaction", &ours(Timed(calls::two_steps_open)));
+        for (name, runner) in [
+            ("call-endpoint/threads", Timed(calls::call_on_threads::<ByEndpoint>)),
+            ("call-endpoint/tasks", Timed(calls::call_on_tasks::<ByEndpoint, 1>)),
+            ("call-queue/threads", Timed(calls::call_on_threads::<ByQueue>)),
+            ("call-queue/tasks", Timed(calls::call_on_tasks::<ByQueue, 1>)),
+        ] {
+            self.one(name, 1, "ns/call", &ours(runner));
+        }
+        for (family, runner) in [
+            ("clients-endpoint", Timed(calls::call_on_tasks::<ByEndpoint, 4>)),
+            ("clients-queue", Timed(calls::call_on_tasks::<ByQueue, 4>)),
+        ] {
+            self.sized(family, &[10, 1_000], "ns/call", &ours(runner));
+        }
+        for (family, runner) in [
+            ("barrier", Timed(|job| groups::barrier(job, library_barrier))),
+            ("barrier-counter", Timed(|job| groups::barrier(job, counter_barrier))),
+            ("forks-pool", Timed(groups::fork_tree_on_pool)),
+            ("forks-tasks", Timed(groups::fork_tree_on_tasks)),
+        ] {
+            self.sized(family, &[100, 10_000], "ns/member", &ours(runner));
+        }
+        for (name, runner) in [
+            ("trickle/tasks", Gauge(|job| groups::trickle_of_tasks(job, library_barrier))),
+            ("trickle/threads", Gauge(|job| groups::trickle_of_threads(job, library_barrier))),
+            ("trickle-counter/tasks", Gauge(|job| groups::trickle_of_tasks(job, counter_barrier))),
+            (
+                "trickle-counter/threads",
+                Gauge(|job| groups::trickle_of_threads(job, counter_barrier)),
+            ),
+        ] {
+            self.one(name, 200, "% of a core", &ours(runner));
+        }
+    }
+}
+
+pub fn all() -> Vec<Workload> {
+    let mut catalogue = Catalogue::default();
+    catalogue.plain();
+    catalogue.waiting();
+    catalogue.open();
+    catalogue.section = "Memory";
+    let cells = each_stm!(A of u64 => Gauge(accounts::footprint::<A>));
+    catalogue.one("memory", 1, "bytes/variable", &cells);
+    catalogue.workloads
+}
