@@ -68,6 +68,7 @@ impl Session {
                     self.phase = Phase::BetweenAttempts;
                     seam::outside(|| work.discard());
                 }
+                Phase::Returned(agent) if !agent.is_parked() => {}
                 Phase::BetweenAttempts => match self.seat.next_attempt() {
                     Some(agent) => self.phase = Phase::Working(agent),
                     None => return Poll::Pending,
@@ -80,12 +81,18 @@ impl Session {
     }
 
     fn advance(&mut self, cx: &mut Context<'_>, work: &mut impl Work, limits: Option<&Limits>) {
-        let Phase::Working(agent) = &self.phase else { return };
+        let (agent, has_returned) = match &self.phase {
+            Phase::Working(agent) => (agent, false),
+            // Its last fork has left the commit to it.
+            Phase::Returned(agent) if !agent.is_parked() => (agent, true),
+            _ => return,
+        };
         let check_token = || limits.map_or(Ok(()), Limits::check_token);
         if agent.is_dead() || check_token().is_err() {
             return;
         }
-        let Poll::Ready(result) = work.poll(cx, agent) else { return };
+        let result = if has_returned { Poll::Ready(Ok(())) } else { work.poll(cx, agent) };
+        let Poll::Ready(result) = result else { return };
         match result.and_then(|()| check_token()) {
             Ok(()) => agent.finish(),
             Err(exception) => agent.fail(Verdict::Failed(exception)),

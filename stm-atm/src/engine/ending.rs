@@ -85,6 +85,10 @@ impl State {
 
     pub(super) fn finish(&mut self, id: PartId) {
         self.set_wait(id, Wait::Finished);
+        let root = &self.roots[id.root];
+        if id.index != 0 && root.unfinished == 1 && self.group_of(id.root).roots.len() == 1 {
+            return self.recall(id.root);
+        }
         let root = &mut self.roots[id.root];
         root.unfinished -= 1;
         if root.unfinished == 0 {
@@ -98,6 +102,13 @@ impl State {
             }
         }
         self.note_rest(id.root);
+    }
+
+    /// Has the root finish again, in place of its last fork. A tree without partners then commits
+    /// only while its root is being polled, so dropping that future never hides a commit.
+    fn recall(&mut self, id: RootId) {
+        self.wake(PartId { root: id, index: 0 });
+        self.effects.push(Effect::WakeRoot(self.roots[id].seat.clone()));
     }
 
     fn commit(&mut self, id: GroupId) {
