@@ -1,8 +1,41 @@
-//! Await stm-atm transactions on any executor.
+//! Await [`stm_atm`] transactions on any executor.
+//!
+//! [`atomically`] and [`atomic`] are the blocking runners as futures, on the same variables and the
+//! same engine, so one group may hold threads and tasks. They may borrow, are `Send` when the action
+//! and its result are, and never block the executor's thread.
+//!
+//! ```
+//! use stm_atm::{Atm, TVar};
+//!
+//! let (question, answer) = (TVar::new(None), TVar::new(None));
+//! let client = stm_async::atomic(Atm::new(async |cx| {
+//!     cx.isolated(question.write(Some(21))).await?;
+//!     cx.isolated(|tx| tx.replace(&answer, None)?.map_or_else(|| tx.retry(), Ok)).await
+//! }));
+//! let server = stm_async::atomically(|tx| {
+//!     let Some(number) = tx.replace(&question, None)? else { return tx.retry() };
+//!     tx.write(&answer, Some(2 * number))
+//! });
+//! let (reply, ()) = futures::executor::block_on(futures::future::try_join(client, server))?;
+//! assert_eq!(reply, 42);
+//! # Ok::<(), stm_atm::Exception>(())
+//! ```
+//!
+//! [`watch`] and [`results`] make streams, and [`QueueExt`] and [`ParcelQueueExt`] connect queues to
+//! async code.
+//!
+//! With the `tokio` feature, forks run on the caller's runtime, and each transaction spends a unit of
+//! the task's cooperative budget.
 
 #![forbid(unsafe_code)]
 
 mod executor;
+mod queue;
 mod run;
+mod sink;
+mod stream;
 
+pub use queue::{ParcelQueueExt, QueueExt};
 pub use run::{atomic, atomic_with, atomically, atomically_with};
+pub use sink::QueueSink;
+pub use stream::{TxStream, results, results_with, watch};

@@ -8,6 +8,11 @@ use crate::executor::{spawn_fork, take_turn};
 
 static DEFAULT: Options = Options::new();
 
+/// The options of operations that must be cancel safe.
+pub(crate) fn alone() -> Options {
+    Options::new().alone()
+}
+
 /// Runs `action` atomically and in isolation, and suspends this task while it retries. In all else
 /// it is [`stm_atm::atomically`]. The action may run several times.
 ///
@@ -79,7 +84,7 @@ where
 ///
 /// # Cancel safety
 /// Dropping the future undoes the transaction, kills its forks and starts its partners again. But
-/// once the action has returned, a partner may commit the group at any moment. A drop after that
+/// once the action has merged and returned, a partner may commit the group at any moment. A drop after that
 /// loses the result of a committed transaction, though its `on_commit` hooks still run.
 /// [`Options::alone`] rules this out; a timeout or a cancel token reports such a commit.
 pub fn atomic<'a, T: 'a, A: Into<Atm<'a, T>>>(

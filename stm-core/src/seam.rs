@@ -111,6 +111,11 @@ pub fn misuse(misuse: Misuse) -> Stop {
     misuse.into_stop()
 }
 
+/// A number that grows with every commit to `var`, and at no other time.
+pub fn version<T>(var: &crate::TVar<T>) -> u64 {
+    var.0.cell().version()
+}
+
 /// Lets the executor run other tasks.
 pub async fn yield_now() {
     let mut yielded = false;

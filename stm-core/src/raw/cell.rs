@@ -86,6 +86,11 @@ impl Cell {
         }
     }
 
+    /// Grows with every commit to the variable.
+    pub(crate) fn version(&self) -> u64 {
+        self.load().0 & !FLAGS
+    }
+
     /// The word, the value, and the word again.
     #[inline(always)]
     pub(super) fn glance(&self) -> (u64, u64, u64) {

@@ -1,0 +1,12 @@
+//! Transactions on tasks. Run these with and without the `tokio` feature.
+
+mod cancellation;
+mod crowds;
+mod executors;
+mod faults;
+mod queues;
+mod spawning;
+mod streams;
+mod support;
+#[cfg(feature = "tokio")]
+mod tokio_feature;

@@ -1,0 +1,128 @@
+//! Forks on the caller's runtime, and the cooperative budget.
+
+use std::future::{pending, poll_fn};
+use std::pin::pin;
+use std::thread;
+use std::time::Duration;
+
+use futures::channel::mpsc::unbounded;
+use futures::executor::block_on;
+use futures::{FutureExt, StreamExt};
+use stm_async::{atomic, atomically};
+use stm_atm::{Atm, Exception, TVar, fork, isolated};
+use tokio::runtime::{Builder, Runtime};
+use tokio::task::coop::{consume_budget, has_budget_remaining};
+
+use crate::support::{Call, drive_until, up, watchdog};
+
+fn current_thread() -> Runtime {
+    Builder::new_current_thread().enable_time().build().unwrap()
+}
+
+#[test]
+fn forks_and_their_forks_run_on_the_callers_runtime() {
+    watchdog(|| {
+        let ran_on = TVar::new(None);
+        let record = ran_on.clone();
+        let needs_tokio = Atm::new(async move |cx| {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+            cx.isolated(record.write(Some(thread::current().id()))).await
+        });
+        current_thread().block_on(atomic(fork(fork(needs_tokio).map(drop)))).unwrap();
+        assert_eq!(ran_on.get(), Some(thread::current().id()));
+    });
+}
+
+#[test]
+fn a_runtime_that_shuts_down_under_a_fork_cancels_its_tree_and_frees_its_partner() {
+    watchdog(|| {
+        for runtime in [current_thread(), Builder::new_multi_thread().build().unwrap()] {
+            let (call, (served, mut has_served)) = (Call::default(), unbounded());
+            let client = call.client();
+            let client = thread::spawn(move || stm_atm::atomic(client));
+            let stalls = call.server().then(async move |_, ()| {
+                served.unbounded_send(())?;
+                pending().await
+            });
+            let mut root = atomic(fork(stalls)).boxed();
+            runtime.block_on(async {
+                tokio::select! {
+                    result = &mut root => panic!("the fork never ends, but gave {result:?}"),
+                    _ = has_served.next() => {}
+                }
+            });
+            let gone = runtime.handle().clone();
+            drop(runtime);
+            // A new attempt may be due, and must fork where the first one did.
+            let entered = gone.enter();
+            assert!(matches!(block_on(root), Err(Exception::Cancelled)));
+            drop(entered);
+            assert_eq!(call.count(), 0);
+            stm_atm::atomic(call.server()).unwrap();
+            client.join().unwrap().unwrap();
+            assert_eq!(call.count(), 1);
+        }
+    });
+}
+
+#[test]
+fn a_fork_on_a_runtime_that_has_gone_is_cancelled() {
+    watchdog(|| {
+        let (gone, count) = (current_thread().handle().clone(), TVar::new(0));
+        let _entered = gone.enter();
+        let result =
+            block_on(atomic(isolated(up(&count)).and_then(|()| fork(isolated(up(&count))))));
+        assert!(matches!(result, Err(Exception::Cancelled)));
+        assert_eq!(count.get(), 0);
+    });
+}
+
+#[test]
+fn a_runtime_that_nobody_drives_holds_nobody_hostage() {
+    watchdog(|| {
+        let (runtime, count) = (current_thread(), TVar::new(0));
+        let (claimed, mut has_claimed) = unbounded();
+        let stalls = isolated(count.write(100)).then(async move |_, ()| {
+            claimed.unbounded_send(())?;
+            pending().await
+        });
+        runtime.spawn(atomic(fork(stalls)));
+        runtime.block_on(has_claimed.next());
+        stm_atm::atomically(up(&count)).unwrap();
+        stm_atm::atomic(isolated(up(&count))).unwrap();
+        drop(runtime);
+        assert_eq!(count.get(), 2);
+    });
+}
+
+#[test]
+fn transactions_spend_the_budget_before_they_start() {
+    watchdog(|| {
+        current_thread().block_on(async {
+            let count = TVar::new(0);
+            let mut polls = 0;
+            let mut spend = pin!(async {
+                while has_budget_remaining() {
+                    atomically(up(&count)).await.unwrap();
+                }
+            });
+            poll_fn(|cx| {
+                polls += 1;
+                spend.poll_unpin(cx)
+            })
+            .await;
+            let spent = count.get();
+            assert!(spent > 0 && polls == 1);
+
+            for mut refused in
+                [atomically(up(&count)).boxed(), atomic(isolated(up(&count))).boxed()]
+            {
+                while has_budget_remaining() {
+                    consume_budget().await;
+                }
+                drive_until(&mut refused, || true).await;
+                assert_eq!(count.get(), spent);
+            }
+        });
+    });
+}
