@@ -16,6 +16,7 @@ macro_rules! pages {
 
 pages! {
     readme: "README.md",
+    tasks: "docs/async.md",
     containers: "docs/containers.md",
     diagnostics: "docs/diagnostics.md",
     histories: "docs/histories.md",

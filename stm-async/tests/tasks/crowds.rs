@@ -21,6 +21,13 @@ enum Language {
     Open,
 }
 
+/// What a waiter does with the variable, once that is above zero.
+#[derive(Clone, Copy, PartialEq)]
+enum Use {
+    Reads,
+    TakesOne,
+}
+
 #[derive(Default)]
 struct Work {
     started: AtomicUsize,
@@ -31,16 +38,18 @@ async fn pause(length: Duration) {
     atomically_with(&Options::new().timeout(length), down(&TVar::new(0))).await.unwrap_err();
 }
 
-fn crowd(executor: Executor, waiters: Language, options: Options, releaser: Language) {
+fn crowd(executor: Executor, waiters: Language, usage: Use, options: Options, releaser: Language) {
     executor.run(|tasks| async move {
-        let (gate, work) = (TVar::new(false), Arc::new(Work::default()));
+        let (gate, work) = (TVar::new(0), Arc::new(Work::default()));
         let waiter = |_| {
             let (gate, attempts, polls) = (gate.clone(), work.clone(), work.clone());
             let has_started = std::sync::Once::new();
             let wait = move |tx: &Tx| {
                 attempts.polls_and_attempts.fetch_add(1, SeqCst);
                 has_started.call_once(|| _ = attempts.started.fetch_add(1, SeqCst));
-                tx.check(tx.read(&gate)?)
+                let left = tx.read(&gate)?;
+                tx.check(left > 0)?;
+                if usage == Use::TakesOne { tx.write(&gate, left - 1) } else { Ok(()) }
             };
             let mut wait = match waiters {
                 Language::Plain => atomically_with(&options, wait).boxed(),
@@ -56,18 +65,25 @@ fn crowd(executor: Executor, waiters: Language, options: Options, releaser: Lang
             yield_now().await;
         }
 
-        // The pause only gives a busy waiter the time to show itself.
+        // The last attempts may still be ending. After that, a pause lets a busy waiter show itself.
+        pause(Duration::from_millis(20)).await;
         let at_rest = work.polls_and_attempts.load(SeqCst);
         pause(Duration::from_millis(100)).await;
         assert_eq!(work.polls_and_attempts.load(SeqCst), at_rest, "waiters do no work");
 
         match releaser {
-            Language::Plain => atomically(gate.write(true)).await.unwrap(),
-            Language::Open => atomic(isolated(gate.write(true))).await.unwrap(),
+            Language::Plain => atomically(gate.write(CROWD)).await.unwrap(),
+            Language::Open => {
+                // While it lingers, waiters see the tentative value and merge with it.
+                let lingering = isolated(gate.write(CROWD))
+                    .then(|_, ()| pause(Duration::from_millis(5)).map(Ok));
+                atomic(lingering).await.unwrap();
+            }
         }
         for task in waiting {
             task.await.unwrap();
         }
+        assert_eq!(gate.get(), if usage == Use::TakesOne { 0 } else { CROWD });
         let work = work.polls_and_attempts.load(SeqCst);
         println!("{:.1} polls and attempts for each task", work as f64 / CROWD as f64);
         assert!(work <= MOST_WORK_EACH * CROWD);
@@ -75,32 +91,55 @@ fn crowd(executor: Executor, waiters: Language, options: Options, releaser: Lang
 }
 
 #[test]
-fn plain_waiters() {
-    crowd(Executor::TokioMultiThread, Language::Plain, Options::new(), Language::Plain);
+fn plain_readers_with_timeouts() {
+    crowd(
+        Executor::FuturesLocalPool,
+        Language::Plain,
+        Use::Reads,
+        Options::new().timeout(Duration::from_secs(3_600)),
+        Language::Plain,
+    );
 }
 
 #[test]
-fn plain_waiters_with_timeouts() {
-    let options = Options::new().timeout(Duration::from_secs(3_600));
-    crowd(Executor::FuturesLocalPool, Language::Plain, options, Language::Plain);
+fn plain_takers() {
+    crowd(
+        Executor::TokioMultiThread,
+        Language::Plain,
+        Use::TakesOne,
+        Options::new(),
+        Language::Plain,
+    );
 }
 
 #[test]
-fn plain_waiters_released_by_an_open_transaction() {
-    crowd(Executor::TokioMultiThread, Language::Plain, Options::new(), Language::Open);
+fn plain_takers_released_by_an_open_transaction() {
+    crowd(
+        Executor::TokioMultiThread,
+        Language::Plain,
+        Use::TakesOne,
+        Options::new(),
+        Language::Open,
+    );
 }
 
 #[test]
-fn open_waiters() {
-    crowd(Executor::TokioCurrentThread, Language::Open, Options::new(), Language::Plain);
+fn open_takers() {
+    crowd(
+        Executor::TokioCurrentThread,
+        Language::Open,
+        Use::TakesOne,
+        Options::new(),
+        Language::Plain,
+    );
 }
 
 #[test]
-fn open_waiters_released_by_an_open_transaction() {
-    crowd(Executor::FuturesThreadPool, Language::Open, Options::new(), Language::Open);
+fn open_readers_released_by_an_open_transaction() {
+    crowd(Executor::FuturesThreadPool, Language::Open, Use::Reads, Options::new(), Language::Open);
 }
 
 #[test]
-fn open_waiters_that_run_alone() {
-    crowd(Executor::TokioMultiThread, Language::Open, alone(), Language::Plain);
+fn open_takers_that_run_alone() {
+    crowd(Executor::TokioMultiThread, Language::Open, Use::TakesOne, alone(), Language::Plain);
 }
