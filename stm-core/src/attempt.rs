@@ -10,6 +10,7 @@ use crate::raw::reclaim;
 use crate::raw::slot::{Pending, VarRef};
 use crate::raw::value::Garbage;
 use crate::side::Wakeups;
+use crate::tape::Tap;
 use crate::tx::{Signal, Tx};
 
 /// Work for after the commit.
@@ -83,6 +84,11 @@ impl Attempt {
     /// Commits writes to variables of `domain`, whose lock the caller holds.
     pub fn commit_in(&mut self, domain: u32, wakeups: &mut Wakeups) -> Result<(), Refusal> {
         self.tx.log.commit(Some(domain), wakeups)
+    }
+
+    /// What records this attempt, if anything does.
+    pub fn tap(&self) -> Option<&Tap> {
+        self.tx.log.tap()
     }
 
     /// Takes the hooks.

@@ -20,6 +20,7 @@ mod run;
 pub mod seam;
 mod side;
 mod sync;
+mod tape;
 mod tvar;
 mod tx;
 mod wait;

@@ -108,6 +108,15 @@ struct Struggle {
     watched: Option<Watched>,
 }
 
+impl Struggle {
+    fn detour(&mut self) -> Option<Box<Detour>> {
+        let lease = self.standing.lease();
+        let track = self.watched.as_ref().and_then(|watched| watched.probe().track());
+        let tap = track.map(|track| track.tap_plain());
+        (lease.is_some() || tap.is_some()).then(|| Box::new(Detour { view: None, lease, tap }))
+    }
+}
+
 struct Run<'a> {
     options: &'a Options,
     blocking: bool,
@@ -143,14 +152,14 @@ impl<'a> Run<'a> {
         &mut self,
         action: &mut impl FnMut(&Tx) -> Step<T>,
     ) -> Option<Result<T, Exception>> {
-        let lease = self.struggle.as_mut().and_then(|struggle| struggle.standing.lease());
-        let detour = lease.map(|lease| Box::new(Detour { view: None, lease: Some(lease) }));
+        let detour = self.struggle.as_mut().and_then(|struggle| struggle.detour());
         let mut attempt = Attempt::begin(detour);
         let (ending, result) = attempt.run(action);
         let mut wakeups = Wakeups::default();
-        let committed = (ending == Ending::Returned && self.limits.is_none())
-            .then(|| attempt.tx.log.commit(None, &mut wakeups));
-        let ended = if committed == Some(Ok(())) && self.struggle.is_none() {
+        let is_easy =
+            ending == Ending::Returned && self.limits.is_none() && self.struggle.is_none();
+        let committed = is_easy.then(|| attempt.tx.log.commit_directly(&mut wakeups));
+        let ended = if committed == Some(Ok(())) {
             true
         } else {
             self.conclude(&mut attempt, ending, committed, &mut wakeups)
@@ -188,6 +197,7 @@ impl<'a> Run<'a> {
             struggle.standing.release();
         }
         let Some(mut setback) = setback else { return true };
+        attempt.tx.log.note_abort();
         let struggle = self.struggle();
         if ending == Ending::Retried {
             struggle.standing.retried();

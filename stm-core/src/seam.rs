@@ -26,6 +26,11 @@ pub mod sync {
     pub use crate::sync::*;
 }
 
+/// Recording.
+pub mod tape {
+    pub use crate::tape::*;
+}
+
 /// The open engine, as plain transactions see it.
 pub trait Engine: Sync {
     /// Commits a plain attempt that writes linked variables. A writer that gives way passes the

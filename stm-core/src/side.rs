@@ -1,4 +1,4 @@
-//! What few variables have, kept out of line: sleepers, reservations and a name.
+//! What few variables have, kept out of line: sleepers, reservations, a name and a serial.
 //!
 //! The side's lock comes before the variable's version lock, and no other is taken under it.
 
@@ -11,6 +11,7 @@ use crate::priority::{GiveWay, Lease, Seniority, Ticket};
 use crate::raw::cell::{Cell, Handle, OFFERED, RESERVED, WAITED};
 use crate::raw::log::Log;
 use crate::sync::{Arc, Instant, Mutex};
+use crate::tape::{self, Serial};
 use crate::wait::Latch;
 
 #[derive(Default)]
@@ -18,6 +19,7 @@ pub(crate) struct Side {
     sleepers: Mutex<Slab<Sleeper>>,
     leases: Mutex<Vec<Lease>>,
     name: OnceLock<Arc<str>>,
+    serial: OnceLock<Serial>,
 }
 
 struct Sleeper {
@@ -28,6 +30,10 @@ struct Sleeper {
 impl Side {
     pub(crate) fn name(&self) -> Option<Arc<str>> {
         self.name.get().cloned()
+    }
+
+    pub(crate) fn serial(&self) -> Serial {
+        *self.serial.get_or_init(tape::next_serial)
     }
 
     pub(crate) fn set_name(&self, name: Arc<str>) {

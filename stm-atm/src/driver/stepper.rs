@@ -70,7 +70,8 @@ impl Stepper {
     fn run(&mut self, body: &mut dyn Body) -> Next {
         let agent = &self.sighted.0;
         let view: Arc<dyn View> = self.sighted.clone();
-        let detour = Detour { view: Some(view), lease: self.standing.lease() };
+        let tap = agent.seat.track().map(|track| track.tap_step(agent.attempt));
+        let detour = Detour { view: Some(view), lease: self.standing.lease(), tap };
         let mut attempt = Attempt::begin(Some(Box::new(detour)));
         // The panic goes straight to the root's caller, so the body cannot catch it.
         let ending = catch_unwind(AssertUnwindSafe(|| body.run(&mut attempt)));

@@ -133,6 +133,7 @@ impl State {
 
     /// Renames the smaller group's members, so that n merges cost O(n log n).
     fn merge(&mut self, one: GroupId, other: GroupId) {
+        self.record_merge(one, other);
         let size = |id: GroupId| self.groups[id].roots.len() + self.groups[id].claims.len();
         let (kept, gone) = if size(one) > size(other) { (one, other) } else { (other, one) };
         let mut joining = self.groups.remove(&gone).expect("a holder is a group");

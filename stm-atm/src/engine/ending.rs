@@ -113,7 +113,7 @@ impl State {
 
     fn commit(&mut self, id: GroupId) {
         let group = self.disband(id);
-        let written = self.commit_drafts(&group.claims, false);
+        let written = self.commit_drafts(id, &group.claims, false);
         group.claims.iter().for_each(|&var| self.release(var));
         written.into_iter().for_each(|var| self.committed_to(var));
         for &root in &group.roots {
@@ -123,7 +123,12 @@ impl State {
     }
 
     /// Commits the tentative values among `claims` as one, and returns the variables that had one.
-    fn commit_drafts(&mut self, claims: &[VarId], only_fresh: bool) -> SmallVec<[VarId; 8]> {
+    fn commit_drafts(
+        &mut self,
+        id: GroupId,
+        claims: &[VarId],
+        only_fresh: bool,
+    ) -> SmallVec<[VarId; 8]> {
         let mut written = SmallVec::new();
         for &var in claims {
             let entry = &mut self.entries[var];
@@ -133,6 +138,7 @@ impl State {
             }
         }
         let (time, now) = (CommitTime::now(), self.tick());
+        self.record_end(id, !only_fresh, &written, time);
         for &var in &written {
             let entry = &mut self.entries[var];
             entry.slot.commit(time, &mut self.effects.sleepers);
@@ -172,7 +178,7 @@ impl State {
             })
             .collect();
         let group = self.disband(id);
-        let leaked = self.commit_drafts(&group.claims, true);
+        let leaked = self.commit_drafts(id, &group.claims, true);
         group.claims.iter().for_each(|&var| self.release(var));
         // A leak is no new input: trying again would only leak another variable.
         leaked.into_iter().for_each(|var| self.wake_watchers(var));

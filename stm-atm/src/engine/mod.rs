@@ -25,6 +25,7 @@ mod ending;
 mod entry_points;
 mod plain;
 mod progress;
+mod record;
 mod report;
 mod seat;
 mod state;

@@ -5,6 +5,7 @@ use std::any::Any;
 use futures::future::BoxFuture;
 use futures::task::AtomicWaker;
 use stm_core::seam::sync::{Arc, AtomicBool, AtomicU32, Mutex, Ordering};
+use stm_core::seam::tape::Serial;
 use stm_core::seam::{Event, Hook, OpenOptions, Probe, Reservation, Ticket};
 use stm_core::{Exception, Options};
 
@@ -119,6 +120,8 @@ impl Seat {
 pub(crate) struct Agent {
     pub(crate) seat: Arc<Seat>,
     pub(super) index: u32,
+    /// Its attempt, as a tape knows it; 0 if there is no tape.
+    pub(crate) attempt: Serial,
     /// Whether the search decides when it takes each step.
     pub(crate) gated: bool,
     dead: AtomicBool,
@@ -140,7 +143,13 @@ impl Agent {
     }
 
     pub(super) fn new(seat: Arc<Seat>, index: u32, gated: bool) -> Arc<Self> {
+        let attempt = match seat.track() {
+            None => 0,
+            Some(track) if index == 0 => track.begin(true),
+            Some(track) => track.attempt(),
+        };
         Arc::new(Self {
+            attempt,
             seat,
             index,
             gated,

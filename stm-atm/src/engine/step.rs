@@ -151,6 +151,7 @@ impl State {
                 self.stage(id.root, write);
             }
         }
+        self.record_step(id, attempt);
         self.release_reservation(id);
         self.forget_run(id);
         let root = &mut self.roots[id.root];

@@ -13,6 +13,7 @@ use super::probe::{Event, Inspect};
 use super::snapshot::{Group, Snapshot, Status, Transaction, Variable};
 use crate::options::CancelToken;
 use crate::sync::{Arc, Mutex};
+use crate::tape::Tape;
 use crate::wait::{Latch, Listener, block_on};
 
 /// Watches transactions. Clones are the same monitor.
@@ -63,6 +64,7 @@ pub(super) struct Register {
     version: u64,
     /// Set when every live transaction may be asleep.
     settled: Option<Arc<Latch>>,
+    tape: Option<Tape>,
 }
 
 #[derive(Clone)]
@@ -104,6 +106,14 @@ impl Monitor {
     #[inline]
     pub(super) fn global_if_used() -> Option<&'static Self> {
         GLOBAL.get()
+    }
+
+    pub(crate) fn recording(tape: Tape) -> Self {
+        Self(Arc::new(Mutex::new(Register { tape: Some(tape), ..Register::default() })))
+    }
+
+    pub(super) fn tape(&self) -> Option<Tape> {
+        self.0.lock().tape.clone()
     }
 
     /// The totals so far.

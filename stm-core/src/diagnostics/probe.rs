@@ -7,6 +7,7 @@ use super::snapshot::{Group, Variable};
 use crate::options::Options;
 use crate::priority::Ticket;
 use crate::sync::Arc;
+use crate::tape::Track;
 use crate::wait::Latch;
 
 /// What is counted.
@@ -34,6 +35,7 @@ pub struct Probe {
     #[cfg(feature = "tracing")]
     name: Option<Arc<str>>,
     monitor: Option<Monitor>,
+    track: Option<Arc<Track>>,
 }
 
 /// Keeps a transaction in its monitor's register until dropped.
@@ -63,11 +65,13 @@ impl Watched {
             let record = Record { name, token, is_asleep: false, place: Place::Running };
             monitor.update(number, |_| Some(record));
         }
+        let tape = monitor.and_then(Monitor::tape);
         Self(Probe {
             number,
             #[cfg(feature = "tracing")]
             name: options.name.clone(),
             monitor: monitor.cloned(),
+            track: tape.map(|tape| Track::new(tape, number, options.name.clone())),
         })
     }
 
@@ -89,6 +93,11 @@ impl Probe {
     /// The number that snapshots and traces know the transaction by.
     pub fn number(&self) -> u64 {
         self.number
+    }
+
+    /// What records the transaction, if anything does.
+    pub fn track(&self) -> Option<&Arc<Track>> {
+        self.track.as_ref()
     }
 
     /// Counts and traces an event. A subscriber is users' code, so no engine lock may be held.

@@ -6,7 +6,8 @@
 //! - A writer reads [`CLOCK`] after taking all its locks and gives each variable a later version.
 //!   So a variable no newer than a reading of the clock has not changed since that reading.
 //!   Versions may run ahead of the clock; only readers with long logs advance it.
-//! - Nobody blocks, or takes any other kind of lock, while holding a version lock.
+//! - Nobody blocks, or takes any other kind of lock, while holding a version lock. A
+//!   [tape](crate::tape) is the one exception.
 
 use std::marker::PhantomData;
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -141,8 +142,7 @@ impl Cell {
     pub(super) unsafe fn publish(&self, bits: u64, before: u64, clock: u64) -> Option<Garbage> {
         let replaced = self.bits.load(Ordering::Relaxed);
         self.bits.store(bits, Ordering::Release);
-        let version = (before | FLAGS).max(clock) + 1;
-        self.unlock(version | before & FLAGS & !WAITED);
+        self.unlock(version_after(before, clock) | before & FLAGS & !WAITED);
         // SAFETY: under the lock, only this thread took the old value out.
         unsafe { Garbage::new(replaced, self.dropper) }
     }
@@ -158,6 +158,17 @@ impl Cell {
     fn address(&self) -> NonNull<Self> {
         NonNull::new(value::address(self.encoded())).expect("a reference is not null")
     }
+}
+
+/// The version in a lock word.
+pub(super) fn version_of(word: u64) -> u64 {
+    word & !(FLAGS | LOCKED)
+}
+
+/// The version that a commit gives to a variable whose word was `before`.
+#[inline]
+pub(super) fn version_after(before: u64, clock: u64) -> u64 {
+    (before | FLAGS).max(clock) + 1
 }
 
 fn one_more(handles: u32) -> u32 {

@@ -12,15 +12,17 @@ use std::ptr::NonNull;
 use bumpalo::Bump;
 use crossbeam_epoch::{Guard, LocalHandle};
 
-use super::cell::{CLOCK, Cell, FLAGS, LINKED, LOCKED, RESERVED, Typed, WAITED};
+use super::cell::{CLOCK, Cell, FLAGS, LINKED, LOCKED, RESERVED, Typed, WAITED, version_of};
 use super::reclaim;
 use super::slot::{Pending, VarRef, View};
+use super::tapped;
 use super::value;
 pub(crate) use super::writes::Mark;
 use super::writes::{KEPT_CAPACITY, Write, Writes};
 use crate::priority::Lease;
 use crate::side::Wakeups;
 use crate::sync::{Arc, Backoff, Ordering, thread_local};
+use crate::tape::{Origin, Tap};
 
 /// Up to this many reads, checking them all again is cheaper than advancing the shared clock.
 const RECHECKED: usize = 8;
@@ -64,6 +66,8 @@ pub struct Detour {
     pub view: Option<Arc<dyn View>>,
     /// Reserves each variable before it is read.
     pub lease: Option<Lease>,
+    /// Records what the log does.
+    pub tap: Option<Tap>,
 }
 
 /// Why a log did not commit.
@@ -173,7 +177,15 @@ impl Log {
                 lease.reserve(cell);
             }
             if let Some(view) = &detour.view {
-                return view.read(VarRef::new(cell)).map(|seen| seen.bits_of(cell));
+                let seen = view.read(VarRef::new(cell))?;
+                detour.tap.as_ref().inspect(|tap| tap.read(cell, seen.origin));
+                return Some(seen.bits_of(cell));
+            }
+            if let Some(tap) = &detour.tap {
+                let bits = self.load_committed(cell)?;
+                let word = self.reads().last().expect("the load was logged").word;
+                tap.read(cell, Origin::Version(version_of(word)));
+                return Some(bits);
             }
         }
         self.load_committed(cell)
@@ -269,17 +281,43 @@ impl Log {
         self.buffers.writes.get_mut().entries.iter_mut().map(Pending::new)
     }
 
+    pub(crate) fn tap(&self) -> Option<&Tap> {
+        self.detour.as_ref()?.tap.as_ref()
+    }
+
+    /// Tells the tap, if there is one, that the log will not commit.
+    pub(crate) fn note_abort(&self) {
+        self.tap().inspect(|tap| tapped::abort(tap, &self.buffers.writes.borrow().entries));
+    }
+
+    /// [`commit`](Self::commit)'s first try, for a log that has no detour.
+    #[inline]
+    pub(crate) fn commit_directly(&mut self, wakeups: &mut Wakeups) -> Result<(), Refusal> {
+        self.commit_as::<false>(None, wakeups)
+    }
+
     /// Commits the writes. `cleared` is `None` for the first try. After `Refusal::Guarded` it tells
     /// that reservations have been heard, and names the domain whose lock the caller holds, or 0.
-    #[inline]
     pub(crate) fn commit(
         &mut self,
         cleared: Option<u32>,
         wakeups: &mut Wakeups,
     ) -> Result<(), Refusal> {
+        self.commit_as::<true>(cleared, wakeups)
+    }
+
+    #[inline]
+    fn commit_as<const MAY_BE_TAPPED: bool>(
+        &mut self,
+        cleared: Option<u32>,
+        wakeups: &mut Wakeups,
+    ) -> Result<(), Refusal> {
+        let detour = self.detour.as_ref().filter(|_| MAY_BE_TAPPED);
+        let tap = detour.and_then(|detour| detour.tap.as_ref());
         let Buffers { reads, writes, .. } = &mut **self.buffers;
         let writes = writes.get_mut();
         if writes.entries.is_empty() {
+            tap.inspect(|tap| tapped::commit(tap, &[], 0));
             return Ok(());
         }
         for at in 0..writes.entries.len() {
@@ -296,6 +334,7 @@ impl Log {
         if !current {
             return Err(unlock(&writes.entries, Refusal::Conflict));
         }
+        tap.inspect(|tap| tapped::commit(tap, &writes.entries, clock));
         for write in &mut writes.entries {
             publish(write, clock, wakeups);
         }

@@ -10,5 +10,6 @@ pub(crate) mod cell;
 pub(crate) mod log;
 pub(crate) mod reclaim;
 pub(crate) mod slot;
+mod tapped;
 pub(crate) mod value;
 mod writes;

@@ -5,7 +5,7 @@
 
 use std::marker::PhantomData;
 
-use super::cell::{CLOCK, Cell, Handle, LINKED, OFFERED, WAITED};
+use super::cell::{CLOCK, Cell, Handle, LINKED, OFFERED, WAITED, version_after, version_of};
 use super::reclaim;
 use super::value::Garbage;
 use super::writes::Write;
@@ -13,6 +13,7 @@ use crate::diagnostics::Variable;
 use crate::priority::{GiveWay, Lease, Ticket};
 use crate::side::Wakeups;
 use crate::sync::Ordering;
+use crate::tape::{self, Install, Origin, Serial, Var, Written};
 
 /// Tells live variables apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -52,6 +53,7 @@ impl<'log> VarRef<'log> {
 pub struct Seen<'log> {
     var: VarRef<'log>,
     bits: u64,
+    pub(super) origin: Origin,
 }
 
 impl Seen<'_> {
@@ -104,6 +106,8 @@ impl CommitTime {
 pub struct Slot {
     var: Handle,
     tentative: Option<u64>,
+    /// The write that `tentative` came from, if it was recorded. Otherwise 0.
+    write: Serial,
     /// The word before `lock`, until `commit`.
     locked: Option<u64>,
 }
@@ -123,7 +127,7 @@ impl Slot {
         var.0.unlock(word | LINKED);
         match other {
             Some(other) => Err(Unlinkable::Elsewhere(other)),
-            None => Ok(Self { var: handle, tentative: None, locked: None }),
+            None => Ok(Self { var: handle, tentative: None, write: 0, locked: None }),
         }
     }
 
@@ -145,8 +149,11 @@ impl Slot {
     /// The committed value, or the tentative one if it is asked for and there is one.
     pub fn see<'log>(&self, var: VarRef<'log>, tentative: bool) -> Seen<'log> {
         assert_eq!(var.0.id(), self.var.cell().id(), "a slot was asked for another variable");
-        let staged = self.tentative.filter(|_| tentative);
-        Seen { var, bits: staged.unwrap_or_else(|| var.0.bits.load(Ordering::Acquire)) }
+        if let Some(bits) = self.tentative.filter(|_| tentative) {
+            return Seen { var, bits, origin: Origin::Draft(self.write) };
+        }
+        let origin = Origin::Version(version_of(var.0.word.load(Ordering::Relaxed)));
+        Seen { var, bits: var.0.bits.load(Ordering::Acquire), origin }
     }
 
     /// Whether there is a tentative value.
@@ -159,8 +166,21 @@ impl Slot {
         assert_eq!(write.id().0, self.var.cell().id(), "a slot was given another's value");
         let Some(bits) = write.0.bits.take() else { return false };
         self.discard();
-        self.tentative = Some(bits);
+        (self.tentative, self.write) = (Some(bits), 0);
         true
+    }
+
+    /// Names, for a tape, the write that has just been staged.
+    pub fn mark(&mut self, staged: &Pending<'_>) -> Written {
+        self.write = tape::next_serial();
+        let write = self.tentative.map(|_| self.write);
+        Written { var: Var::of(self.var.cell()), write, is_fresh: staged.is_fresh() }
+    }
+
+    /// What [`commit`](Self::commit) will do, for a tape.
+    pub fn install(&self, time: CommitTime) -> Option<Install> {
+        let version = version_after(self.locked?, time.0);
+        Some(Install { var: Var::of(self.var.cell()), write: self.write, version })
     }
 
     /// Forgets the tentative value.

@@ -1,0 +1,232 @@
+//! The raw record of what watched transactions did, which `stm-check` turns into a history.
+//!
+//! A read is named by where its value came from, not by where the engine thinks it should have. A
+//! note is added while the locks that order its effect are held, so the tape is in real order.
+//! Nothing is called under the tape's lock, so it may be taken under any other, version locks too.
+
+use std::cell::{Cell as Local, RefCell};
+
+use crate::diagnostics::Monitor;
+use crate::priority::Ticket;
+use crate::raw::cell::Cell;
+use crate::sync::{Arc, AtomicU64, Mutex, Ordering};
+
+/// Names an attempt, or a write. It is never 0, and no two tapes share one.
+pub type Serial = u64;
+
+pub(crate) fn next_serial() -> Serial {
+    Ticket::next().number()
+}
+
+/// A variable. Unlike its address, its serial is never used again.
+#[derive(Clone, Debug)]
+pub struct Var {
+    /// Tells it from the others.
+    pub serial: Serial,
+    /// See [`TVar::named`](crate::TVar::named).
+    pub name: Option<Arc<str>>,
+}
+
+impl Var {
+    pub(crate) fn of(cell: &Cell) -> Self {
+        Self { serial: cell.side().serial(), name: cell.side().name() }
+    }
+}
+
+/// Where a value was loaded from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// The committed value with this version.
+    Version(u64),
+    /// The tentative value of this write; 0 if that was not recorded.
+    Draft(Serial),
+}
+
+/// A read that the log could not answer from its own writes.
+#[derive(Clone, Debug)]
+pub struct Read {
+    /// What was read.
+    pub var: Var,
+    /// Which of its values.
+    pub origin: Origin,
+}
+
+/// A log's last write to a variable, or its creation of one.
+#[derive(Clone, Debug)]
+pub struct Written {
+    /// What was written.
+    pub var: Var,
+    /// `None` if it was only created.
+    pub write: Option<Serial>,
+    /// Whether the log created it.
+    pub is_fresh: bool,
+}
+
+/// A write that is becoming the committed value.
+#[derive(Clone, Debug)]
+pub struct Install {
+    /// What was written.
+    pub var: Var,
+    /// By which write.
+    pub write: Serial,
+    /// The version that it gets.
+    pub version: u64,
+}
+
+/// How an attempt ended, and its group with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    /// It was undone.
+    Aborted,
+    /// It committed.
+    Committed,
+    /// It committed in an order that the search chose.
+    CommittedBySearch,
+}
+
+/// Something that an attempt did.
+#[derive(Clone, Debug)]
+#[expect(missing_docs, reason = "each variant describes its fields")]
+pub enum Note {
+    /// It is an attempt at the transaction with this number and name.
+    Began { transaction: u64, name: Option<Arc<str>>, is_open: bool },
+    /// A plain attempt read committed state.
+    Read(Read),
+    /// A plain attempt is about to end with these writes.
+    Wrote(Vec<Written>),
+    /// A step counts, by the root (0) or a fork. Its merges have come just before.
+    Step { participant: u32, reads: Vec<Read>, writes: Vec<Written> },
+    /// A run of a step is over, whether or not it counted. The tape had `since` notes at its start.
+    View { since: usize, reads: Vec<Read> },
+    /// Its group merges with that of another attempt; `None` if that is not on this tape.
+    Merged { into: Option<Serial> },
+    /// Its group ends. Nobody has yet seen what that installs.
+    Ended { fate: Fate, installs: Vec<Install> },
+}
+
+/// Notes, each with its attempt. Clones are the same tape.
+#[derive(Clone, Debug, Default)]
+pub struct Tape(Arc<Mutex<Vec<(Serial, Note)>>>);
+
+impl Tape {
+    /// A monitor whose transactions are recorded here.
+    pub fn monitor(&self) -> Monitor {
+        Monitor::recording(self.clone())
+    }
+
+    /// The notes so far.
+    pub fn notes(&self) -> Vec<(Serial, Note)> {
+        self.0.lock().clone()
+    }
+
+    fn add(&self, attempt: Serial, note: Note) {
+        self.0.lock().push((attempt, note));
+    }
+}
+
+/// Records one transaction.
+pub struct Track {
+    tape: Tape,
+    transaction: u64,
+    name: Option<Arc<str>>,
+    /// The latest. It changes under the domain's lock, or while the transaction is in none.
+    attempt: AtomicU64,
+}
+
+impl Track {
+    pub(crate) fn new(tape: Tape, transaction: u64, name: Option<Arc<str>>) -> Arc<Self> {
+        Arc::new(Self { tape, transaction, name, attempt: AtomicU64::new(0) })
+    }
+
+    /// Begins another attempt.
+    pub fn begin(&self, is_open: bool) -> Serial {
+        let (attempt, name) = (next_serial(), self.name.clone());
+        self.attempt.store(attempt, Ordering::Relaxed);
+        self.note(Note::Began { transaction: self.transaction, name, is_open });
+        attempt
+    }
+
+    /// The latest attempt.
+    pub fn attempt(&self) -> Serial {
+        self.attempt.load(Ordering::Relaxed)
+    }
+
+    /// Adds a note on the latest attempt.
+    pub fn note(&self, note: Note) {
+        self.tape.add(self.attempt(), note);
+    }
+
+    /// Notes a merge of two groups, each given by one of its transactions.
+    pub fn merge(one: Option<&Arc<Self>>, into: Option<&Arc<Self>>) {
+        match one.zip(into).filter(|(one, into)| Arc::ptr_eq(&one.tape.0, &into.tape.0)) {
+            Some((one, into)) => one.note(Note::Merged { into: Some(into.attempt()) }),
+            None => {
+                one.into_iter().chain(into).for_each(|one| one.note(Note::Merged { into: None }))
+            }
+        }
+    }
+
+    /// Begins a plain attempt.
+    pub(crate) fn tap_plain(&self) -> Tap {
+        self.tap(self.begin(false), Tapped::Plain { has_ended: Local::new(false) })
+    }
+
+    /// Begins a run of a step of `attempt`, which may be over by now.
+    pub fn tap_step(&self, attempt: Serial) -> Tap {
+        let since = self.tape.0.lock().len();
+        self.tap(attempt, Tapped::Step { since, reads: RefCell::default() })
+    }
+
+    fn tap(&self, attempt: Serial, tapped: Tapped) -> Tap {
+        Tap { tape: self.tape.clone(), attempt, tapped }
+    }
+}
+
+/// Records one log.
+pub struct Tap {
+    tape: Tape,
+    attempt: Serial,
+    tapped: Tapped,
+}
+
+enum Tapped {
+    Plain { has_ended: Local<bool> },
+    Step { since: usize, reads: RefCell<Vec<Read>> },
+}
+
+impl Tap {
+    pub(crate) fn read(&self, cell: &Cell, origin: Origin) {
+        let read = Read { var: Var::of(cell), origin };
+        match &self.tapped {
+            Tapped::Plain { .. } => self.tape.add(self.attempt, Note::Read(read)),
+            Tapped::Step { reads, .. } => reads.borrow_mut().push(read),
+        }
+    }
+
+    /// The run of a step counts.
+    pub fn step(&self, participant: u32, writes: Vec<Written>) {
+        if let Tapped::Step { reads, .. } = &self.tapped {
+            let reads = reads.borrow().clone();
+            self.tape.add(self.attempt, Note::Step { participant, reads, writes });
+        }
+    }
+
+    /// Ends a plain attempt, unless it has ended.
+    pub(crate) fn end(&self, fate: Fate, writes: Vec<Written>, installs: Vec<Install>) {
+        if matches!(&self.tapped, Tapped::Plain { has_ended } if !has_ended.replace(true)) {
+            self.tape.add(self.attempt, Note::Wrote(writes));
+            self.tape.add(self.attempt, Note::Ended { fate, installs });
+        }
+    }
+}
+
+impl Drop for Tap {
+    fn drop(&mut self) {
+        match &self.tapped {
+            Tapped::Plain { .. } => self.end(Fate::Aborted, Vec::new(), Vec::new()),
+            &Tapped::Step { since, ref reads } => {
+                self.tape.add(self.attempt, Note::View { since, reads: reads.take() });
+            }
+        }
+    }
+}
