@@ -8,5 +8,7 @@ pub mod history;
 pub mod litmus;
 pub mod models;
 pub mod opacity;
+pub mod properties;
 pub mod real;
+pub mod record;
 pub mod reference;

@@ -7,6 +7,7 @@ mod handshake;
 mod history;
 mod preference;
 mod run;
+mod soak;
 
 use std::process::ExitCode;
 
@@ -29,6 +30,8 @@ enum Command {
     Explore(explore::Args),
     /// Print the outcomes of a litmus program on the real engine
     Run(run::Args),
+    /// Check the real engine on generated programs
+    Soak(soak::Args),
     /// Judge a history: is it opaque?
     History(history::Args),
     /// Evaluate, normalise and compare atomic expressions over messages
@@ -46,6 +49,7 @@ impl Command {
         match self {
             Self::Explore(args) => explore::run(args),
             Self::Run(args) => run::run(args),
+            Self::Soak(args) => soak::run(args),
             Self::History(args) => history::run(args),
             Self::Atccs(args) => atccs::run(args),
             Self::Handshake(args) => handshake::run(args),

@@ -13,7 +13,6 @@ use crate::litmus::{Isolated, Open};
 
 /// How a program is put to the library. Below, `m` is any statement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(dead_code, reason = "only the direct style is run so far")]
 pub(crate) enum Phrasing {
     /// The methods of `Tx` and `Cx`.
     Direct,

@@ -1,0 +1,77 @@
+//! `stm-check soak`: the engine's properties, on many generated programs or on one from a file.
+
+use std::io::{self, Write};
+use std::ops::Range;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use stm_check::litmus::Program;
+use stm_check::properties::{Failure, Properties, Statistics};
+use stm_check::reference;
+
+use super::Status;
+use super::explore::read_program;
+
+/// Seeds between two reports of progress.
+const BATCH: u64 = 5000;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Check this litmus program with each seed, in place of the seed's own
+    file: Option<PathBuf>,
+    /// How many seeds to check
+    #[arg(long, value_name = "N", default_value_t = 1000)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    seeds: u64,
+    /// The first seed
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    from: u64,
+    /// How many generated programs run at once
+    #[arg(long, value_name = "N", default_value_t = 32)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=1024))]
+    jobs: u16,
+}
+
+pub(super) fn run(args: Args) -> Status {
+    let end =
+        args.from.checked_add(args.seeds).ok_or("--from and --seeds add up to over 64 bits")?;
+    let program = args.file.as_deref().map(read_program).transpose()?;
+    if let Some((program, file)) = program.as_ref().zip(args.file.as_ref()) {
+        reference::explore(program, reference::DEFAULT_LIMIT)
+            .map_err(|error| format!("{}: {error}", file.display()))?;
+    }
+    let properties = Properties::new().map_err(|error| error.to_string())?;
+    let (text, status) = match soak(&properties, program.as_ref(), args.from..end, args.jobs.into())
+    {
+        Ok(statistics) => (format!("{statistics}\n"), ExitCode::SUCCESS),
+        Err(failure) => (failure.to_string(), ExitCode::FAILURE),
+    };
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(format!("cannot write the result: {error}"))
+        }
+        _ => Ok(status),
+    }
+}
+
+fn soak(
+    properties: &Properties,
+    program: Option<&Program>,
+    seeds: Range<u64>,
+    jobs: usize,
+) -> Result<Statistics, Failure> {
+    let mut total = Statistics::default();
+    for first in seeds.clone().step_by(BATCH as usize) {
+        let batch = first..first.saturating_add(BATCH).min(seeds.end);
+        match program {
+            None => total += properties.check_seeds(batch.clone(), jobs)?,
+            Some(program) => {
+                for seed in batch.clone() {
+                    total += properties.check(program, seed)?;
+                }
+            }
+        }
+        eprintln!("seeds {}..{} pass", seeds.start, batch.end);
+    }
+    Ok(total)
+}

@@ -1,0 +1,162 @@
+//! Checks what a history cannot show, by playing a tape on a model of claims and tentative values.
+//!
+//! - A step that counts has merged with every live group that had touched what it touches.
+//! - An abort keeps writes only to the variables that its group created.
+//! - Each run of a step, counted or not, saw the state of one moment during that run: committed
+//!   values under the whole steps of some live groups, its own among them.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use stm_atm::seam::tape::{Fate, Note, Origin, Read, Serial, Var};
+
+use super::Notes;
+use super::versions::{Source, Versions};
+use crate::history::Groups;
+
+#[derive(Default)]
+struct Model {
+    groups: Groups,
+    ended: FxHashSet<usize>,
+    /// Live groups of which a commit has changed a claim. Nothing more may be seen of them.
+    doomed: FxHashSet<usize>,
+    /// The rest are by variable: the attempt that last touched it, and the one that created it.
+    holders: FxHashMap<Serial, Serial>,
+    creators: FxHashMap<Serial, Serial>,
+    /// Its last tentative write, and by which attempt.
+    drafts: FxHashMap<Serial, (Serial, Serial)>,
+    versions: FxHashMap<Serial, u64>,
+}
+
+struct Run<'a> {
+    attempt: Serial,
+    /// The lengths of the tape at its start and at its end.
+    since: usize,
+    until: usize,
+    reads: &'a [Read],
+}
+
+pub(super) fn check(notes: &Notes, versions: &Versions) -> Result<(), String> {
+    let mut runs: Vec<Run<'_>> = (notes.iter().enumerate())
+        .filter_map(|(until, (attempt, note))| match note {
+            Note::View { since, reads } if !reads.is_empty() => {
+                Some(Run { attempt: *attempt, since: *since, until, reads })
+            }
+            _ => None,
+        })
+        .collect();
+    runs.sort_by_key(|run| run.since);
+    let (mut runs, mut unexplained) = (runs.into_iter().peekable(), Vec::new());
+    let mut model = Model::default();
+    for (at, (attempt, note)) in notes.iter().enumerate() {
+        unexplained.extend(std::iter::from_fn(|| runs.next_if(|run| run.since <= at)));
+        unexplained.retain(|run| !model.shows(run, versions));
+        if let Some(run) = unexplained.iter().find(|run| run.until <= at) {
+            let reads: Vec<_> = run.reads.iter().map(describe).collect();
+            let who = name_of(notes, run.attempt);
+            return Err(format!(
+                "a step of {who} saw the state of no moment: {}",
+                reads.join(", ")
+            ));
+        }
+        model
+            .play(*attempt, note)
+            .map_err(|deed| format!("{} {deed}", name_of(notes, *attempt)))?;
+    }
+    Ok(())
+}
+
+impl Model {
+    fn play(&mut self, attempt: Serial, note: &Note) -> Result<(), String> {
+        let group = self.groups.of(attempt);
+        match note {
+            &Note::Merged { into: Some(into) } => {
+                let is_doomed =
+                    [group, self.groups.of(into)].iter().any(|one| self.doomed.contains(one));
+                self.groups.merge(attempt, into);
+                self.doomed.extend(is_doomed.then_some(self.groups.of(attempt)));
+            }
+            Note::Step { reads, writes, .. } => {
+                for var in reads.iter().map(|one| &one.var).chain(writes.iter().map(|one| &one.var))
+                {
+                    let holder = self.holders.insert(var.serial, attempt);
+                    let holder = holder.map_or(group, |holder| self.groups.of(holder));
+                    if holder != group && !self.ended.contains(&holder) {
+                        return Err(format!(
+                            "touched {} and did not merge with its holder",
+                            label(var)
+                        ));
+                    }
+                }
+                for written in writes {
+                    self.creators.extend(written.is_fresh.then_some((written.var.serial, attempt)));
+                    self.drafts
+                        .extend(written.write.map(|write| (written.var.serial, (write, attempt))));
+                }
+            }
+            Note::Ended { fate, installs } => {
+                self.ended.insert(group);
+                for install in installs {
+                    let var = install.var.serial;
+                    let creator = self.creators.get(&var).map(|&creator| self.groups.of(creator));
+                    if *fate == Fate::Aborted && creator != Some(group) {
+                        return Err(format!("aborted and kept a write to {}", label(&install.var)));
+                    }
+                    self.versions.insert(var, install.version);
+                    self.doomed
+                        .extend(self.holders.get(&var).map(|&holder| self.groups.of(holder)));
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Whether the run could have seen what it did now.
+    fn shows(&mut self, run: &Run<'_>, versions: &Versions) -> bool {
+        let mut seen = FxHashSet::from_iter([self.groups.of(run.attempt)]);
+        let mut hidden = Vec::new();
+        for read in run.reads {
+            let draft = self.drafts.get(&read.var.serial);
+            let draft = draft.map(|&(write, writer)| (write, self.groups.of(writer)));
+            match (read.origin, draft) {
+                (Origin::Draft(wanted), Some((write, group))) if write == wanted => {
+                    _ = seen.insert(group)
+                }
+                (Origin::Draft(_), _) => return false,
+                (Origin::Version(wanted), _) => {
+                    let latest = self.versions.get(&read.var.serial);
+                    let is_current = match versions.source(read) {
+                        Source::Write(_) | Source::Leak(_) => latest == Some(&wanted),
+                        Source::Initial | Source::Foreign(_) => {
+                            latest.is_none_or(|&at| at < wanted)
+                        }
+                    };
+                    if !is_current {
+                        return false;
+                    }
+                    hidden.extend(draft.map(|(_, group)| group));
+                }
+            }
+        }
+        seen.iter().all(|group| !self.ended.contains(group) && !self.doomed.contains(group))
+            && !hidden.iter().any(|group| seen.contains(group))
+    }
+}
+
+fn label(var: &Var) -> String {
+    var.name.as_ref().map_or_else(|| format!("variable {}", var.serial), |name| format!("{name:?}"))
+}
+
+fn describe(read: &Read) -> String {
+    match read.origin {
+        Origin::Version(version) => format!("{} at version {version}", label(&read.var)),
+        Origin::Draft(write) => format!("{} at tentative write {write}", label(&read.var)),
+    }
+}
+
+fn name_of(notes: &Notes, attempt: Serial) -> String {
+    let named = notes.iter().find_map(|(other, note)| match note {
+        Note::Began { name, .. } if *other == attempt => name.as_ref(),
+        _ => None,
+    });
+    named.map_or_else(|| "a transaction".to_owned(), |name| format!("{name:?}"))
+}
