@@ -252,6 +252,7 @@ impl fmt::Display for Statistics {
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "# seed {}", self.seed)?;
+        writeln!(f, "# replay: stm-check soak THIS_FILE --from {}", self.seed)?;
         self.reason.lines().try_for_each(|line| writeln!(f, "# {line}"))?;
         write!(f, "{}", self.program)
     }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::time::Duration;
 
+use stm_check::history::{History, Op};
 use stm_check::litmus::{MAX_NESTING, MAX_OPERATOR_DEPTH, Program};
 use stm_check::real::{Executor, Runner};
 
@@ -24,6 +25,30 @@ fn outcomes(runner: &Runner, text: &str, executor: Executor, runs: u64) -> BTree
     counts.keys().map(ToString::to_string).collect()
 }
 
+/// Each distinct arrangement of `items`.
+fn arrangements(items: &[usize]) -> BTreeSet<Vec<usize>> {
+    if items.is_empty() {
+        return [Vec::new()].into();
+    }
+    let ending_with = |at: usize| {
+        let rest = arrangements(&[&items[..at], &items[at + 1..]].concat());
+        rest.into_iter().map(move |order| [order, vec![items[at]]].concat())
+    };
+    (0..items.len()).flat_map(ending_with).collect()
+}
+
+fn outcomes_of_every_order(runner: &Runner, text: &str, executor: Executor) -> BTreeSet<String> {
+    let program: Program = text.parse().unwrap();
+    let arrivals: Vec<_> = (program.threads.iter().enumerate())
+        .flat_map(|(at, thread)| vec![at; thread.transactions.len()])
+        .collect();
+    let run = |(order, seed): (Vec<usize>, u64)| {
+        let outcome = runner.run_in_order(&program, executor, seed, &order);
+        outcome.unwrap_or_else(|error| panic!("{order:?} on {executor}, {error}\n{program}"))
+    };
+    arrangements(&arrivals).into_iter().zip(0..).map(|case| run(case).to_string()).collect()
+}
+
 fn litmus_programs_stay_within_their_outcomes(executor: Executor) {
     let runner = runner();
     let files = fs::read_dir(litmus("")).unwrap().map(|entry| entry.unwrap().path());
@@ -31,8 +56,13 @@ fn litmus_programs_stay_within_their_outcomes(executor: Executor) {
     assert!(!programs.is_empty());
     for path in programs {
         let allowed = fs::read_to_string(path.with_extension("outcomes")).unwrap();
-        for outcome in outcomes(&runner, &fs::read_to_string(&path).unwrap(), executor, 16) {
-            assert!(allowed.lines().any(|line| line == outcome), "{path:?} gave {outcome}");
+        let text = fs::read_to_string(&path).unwrap();
+        let ordered = outcomes_of_every_order(&runner, &text, executor);
+        for outcome in outcomes(&runner, &text, executor, 16).union(&ordered) {
+            assert!(
+                allowed.lines().any(|line| line == outcome.as_str()),
+                "{path:?} gave {outcome}"
+            );
         }
     }
 }
@@ -58,6 +88,29 @@ fn threads_arrive_in_every_order() {
     let text = format!("var x = 0 {}", [1, 2, 3].map(thread).concat());
     for &executor in Executor::ALL {
         assert_eq!(outcomes(&runner(), &text, executor, 200).len(), 6, "on {executor}");
+    }
+}
+
+#[test]
+fn a_given_order_is_kept_and_a_blocked_thread_is_passed_over() {
+    let note = |n| format!("atomically {{ x := x * 10 + {n} }}");
+    let [one, two, three] = [1, 2, 3].map(note);
+    let runner = runner();
+    let text = format!("var x = 0 thread a {{ {one} {two} }} thread b {{ {three} }}");
+    let waits = format!(
+        "var x = 0 thread a {{ atomically {{ check x }} {one} }} thread b {{ {two} {three} }}"
+    );
+    for (text, order, x) in [
+        (&text, &[0, 0, 1][..], "x=123 "),
+        (&text, &[0, 1, 0], "x=132 "),
+        (&text, &[7, 1], "x=312 "),
+        (&waits, &[0, 0, 1, 1], "x=213 "),
+    ] {
+        for seed in 0..6 {
+            let outcome = runner.run_in_order(&text.parse().unwrap(), Executor::Mixed, seed, order);
+            let outcome = outcome.unwrap().to_string();
+            assert!(outcome.starts_with(x), "{order:?} gave {outcome}");
+        }
     }
 }
 
@@ -109,6 +162,24 @@ fn the_command_prints_distinct_outcomes_in_order() {
 }
 
 #[test]
+fn the_command_records_and_draws_its_first_run() {
+    let file = |kind| format!("{}/first-run.{kind}", env!("CARGO_TARGET_TMPDIR"));
+    let [history, dot, svg] = ["history", "dot", "svg"].map(file);
+    [&history, &dot, &svg].into_iter().for_each(|stale| drop(fs::remove_file(stale)));
+    let options = ["--runs", "1", "--history", &history, "--dot", &dot, "--svg", &svg];
+    let output = command(&litmus("barrier.atm"), &options);
+    assert!(output.status.success());
+    assert_eq!(output.stdout, fs::read(litmus("barrier.outcomes")).unwrap());
+    let [history, dot, svg] = [history, dot, svg].map(|path| fs::read_to_string(path).unwrap());
+    let history: History = history.parse().unwrap();
+    assert!(history.events().iter().any(|event| matches!(event.op, Op::Merge { .. })));
+    assert_eq!(history.events().last().unwrap().op, Op::Commit);
+    assert!(dot.starts_with("digraph"), "{dot}");
+    let svg = roxmltree::Document::parse(&svg).unwrap();
+    assert!(svg.descendants().any(|node| node.text().is_some_and(|text| text.contains("arrived"))));
+}
+
+#[test]
 fn the_command_refuses_with_status_2_and_no_outcomes() {
     let bad = Path::new(env!("CARGO_TARGET_TMPDIR")).join("bad-run.atm");
     fs::write(&bad, "var x = 0\nvar y").unwrap();
@@ -117,6 +188,7 @@ fn the_command_refuses_with_status_2_and_no_outcomes() {
         (command(&bad, &[]), "line 2: expected `=`"),
         (command(&good, &["--on", "fibers"]), "threads, tokio, mixed"),
         (command(&good, &["--runs", "0"]), "--runs"),
+        (command(&good, &["--runs", "1", "--svg", "no/such/folder.svg"]), "no/such/folder.svg"),
         (command(&good, &["--seed", &u64::MAX.to_string()]), "64 bits"),
     ] {
         assert_eq!((output.status.code(), &output.stdout[..]), (Some(2), &[][..]));

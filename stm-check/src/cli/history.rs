@@ -12,7 +12,7 @@ use stm_check::opacity::{Checker, Criterion, DEFAULT_SEARCH_LIMIT, Verdict};
 use super::Status;
 
 /// The most events that one timeline shows.
-const TIMELINE_EVENTS: usize = 300;
+pub(super) const TIMELINE_EVENTS: usize = 300;
 
 #[derive(clap::Args)]
 #[command(
@@ -102,6 +102,6 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn at(path: &Path, error: impl std::fmt::Display) -> String {
+pub(super) fn at(path: &Path, error: impl std::fmt::Display) -> String {
     format!("{}: {error}", path.display())
 }

@@ -1,12 +1,17 @@
 //! `stm-check run`: the outcomes of a litmus program on the real engine.
 
+use std::fs;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use stm_check::history::History;
+use stm_check::opacity::{Checker, Criterion};
 use stm_check::real::{Executor, RunError, Runner};
+use stm_check::record::Recorder;
 
 use super::Status;
 use super::explore::{print_outcomes, read_program};
+use super::history::{TIMELINE_EVENTS, at};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -22,14 +27,54 @@ pub(super) struct Args {
     /// The first run's seed, which picks the order of arrival
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
+    #[command(flatten)]
+    files: Files,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Recording the first run")]
+struct Files {
+    /// Write its history to this file
+    #[arg(long, value_name = "FILE")]
+    history: Option<PathBuf>,
+    /// Write its graph to this file, for Graphviz
+    #[arg(long, value_name = "FILE")]
+    dot: Option<PathBuf>,
+    /// Write a timeline of its first 300 events to this file
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+}
+
+impl Files {
+    fn are_wanted(&self) -> bool {
+        self.history.is_some() || self.dot.is_some() || self.svg.is_some()
+    }
+
+    fn write(&self, history: &History) -> Result<(), String> {
+        let write = |path: &Option<PathBuf>, text: &dyn Fn() -> String| match path {
+            Some(path) => fs::write(path, text()).map_err(|error| at(path, error)),
+            None => Ok(()),
+        };
+        write(&self.history, &|| format!("{history:#}\n"))?;
+        write(&self.dot, &|| Checker::new(Criterion::Opacity).dot(history))?;
+        write(&self.svg, &|| history.timeline(0..TIMELINE_EVENTS))
+    }
 }
 
 pub(super) fn run(args: Args) -> Status {
     let program = read_program(&args.file)?;
     let end = args.seed.checked_add(args.runs).ok_or("--seed and --runs add up to over 64 bits")?;
-    let counts = match Runner::new()
-        .and_then(|runner| runner.outcomes(&program, args.on, args.seed..end))
-    {
+    let recorder = args.files.are_wanted().then(Recorder::new);
+    let counts = Runner::new().and_then(|runner| {
+        let Some(recorder) = &recorder else {
+            return runner.outcomes(&program, args.on, args.seed..end);
+        };
+        let first = runner.run_recorded(&program, args.on, args.seed, recorder)?;
+        let mut counts = runner.outcomes(&program, args.on, args.seed + 1..end)?;
+        *counts.entry(first).or_default() += 1;
+        Ok(counts)
+    });
+    let counts = match counts {
         Ok(counts) => counts,
         Err(error @ RunError::Spawn(_)) => return Err(format!("{}: {error}", args.file.display())),
         Err(error) => {
@@ -37,6 +82,14 @@ pub(super) fn run(args: Args) -> Status {
             return Ok(ExitCode::FAILURE);
         }
     };
+    if let Some(recorder) = recorder {
+        // The pictures of a run that fails its check are the ones most worth having.
+        recorder.history().iter().try_for_each(|history| args.files.write(history))?;
+        if let Err(fault) = recorder.check() {
+            eprintln!("error: {fault}");
+            return Ok(ExitCode::FAILURE);
+        }
+    }
     print_outcomes(counts.keys())?;
     let shares: Vec<_> = counts.values().map(u64::to_string).collect();
     eprintln!(

@@ -63,6 +63,8 @@ pub(super) struct Conductor {
     executor: Executor,
     runtime: Handle,
     started: Vec<Started>,
+    /// The threads that are yet to arrive, once for each transaction, if the seed does not decide.
+    order: Option<Vec<usize>>,
 }
 
 impl Conductor {
@@ -100,7 +102,15 @@ impl Conductor {
         let threads = Mutex::new(vec![Progress::default(); program.threads.len()]);
         let workers = AtomicUsize::new(0);
         let stage = Arc::new(Stage { program, world, phrasing, cues, monitor, workers, threads });
-        Self { stage, rng, executor, runtime, started: Vec::new() }
+        Self { stage, rng, executor, runtime, started: Vec::new(), order: None }
+    }
+
+    /// Has each transaction arrive at rest, in this order of threads as far as they are free.
+    pub(super) fn in_order(mut self, order: &[usize]) -> Self {
+        let stage = Arc::get_mut(&mut self.stage).expect("no worker has started");
+        stage.cues.iter_mut().flatten().for_each(|cue| cue.waits_for_rest = true);
+        self.order = Some(order.to_vec());
+        self
     }
 
     /// No transaction of the run is left when this returns.
@@ -128,6 +138,15 @@ impl Conductor {
                 return Ok(());
             }
             self.rng.shuffle(&mut choices);
+            if let Some(order) = &mut self.order {
+                let is_free = |thread: &usize| {
+                    choices.iter().any(|&(at, _)| at == *thread && !threads[at].has_worker)
+                };
+                if let Some(next) = order.iter().position(is_free) {
+                    let thread = order.remove(next);
+                    choices.retain(|&(at, _)| at == thread);
+                }
+            }
             choices.truncate(if self.rng.u8(..4) == 0 { 2 } else { 1 });
             let (live, arriving): (Vec<_>, Vec<_>) =
                 choices.into_iter().partition(|&(at, _)| threads[at].has_worker);

@@ -36,6 +36,7 @@ use self::conductor::Conductor;
 pub(crate) use self::parallel::for_each_seed;
 pub(crate) use self::phrasing::Phrasing;
 use crate::litmus::{Outcome, Program};
+use crate::record::Recorder;
 
 /// What a program's threads run on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -127,6 +128,39 @@ impl Runner {
         self.run_as(program, executor, seed, Phrasing::Direct, &Monitor::new())
     }
 
+    /// [`run`](Self::run), with every transaction recorded under its thread's name.
+    ///
+    /// # Errors
+    /// See [`RunError`].
+    pub fn run_recorded(
+        &self,
+        program: &Program,
+        executor: Executor,
+        seed: u64,
+        recorder: &Recorder,
+    ) -> Result<Outcome, RunError> {
+        self.run_as(program, executor, seed, Phrasing::Direct, recorder.monitor())
+    }
+
+    /// [`run`](Self::run), but each transaction arrives once those before it have come to rest.
+    ///
+    /// `order` has a thread's index once for each of its transactions. A thread that is still
+    /// blocked keeps its place and is passed over. The seed orders whatever is not listed.
+    ///
+    /// # Errors
+    /// See [`RunError`].
+    pub fn run_in_order(
+        &self,
+        program: &Program,
+        executor: Executor,
+        seed: u64,
+        order: &[usize],
+    ) -> Result<Outcome, RunError> {
+        let monitor = Monitor::new();
+        let conductor = self.conductor(program, executor, seed, Phrasing::Direct, &monitor);
+        self.watch(conductor.in_order(order), &monitor)
+    }
+
     /// Runs `program` once for each seed, several at a time, and counts each outcome.
     ///
     /// # Errors
@@ -155,10 +189,23 @@ impl Runner {
         phrasing: Phrasing,
         monitor: &Monitor,
     ) -> Result<Outcome, RunError> {
+        self.watch(self.conductor(program, executor, seed, phrasing, monitor), monitor)
+    }
+
+    fn conductor(
+        &self,
+        program: &Program,
+        executor: Executor,
+        seed: u64,
+        phrasing: Phrasing,
+        monitor: &Monitor,
+    ) -> Conductor {
         let runtime = self.runtime.as_ref().expect("taken only by drop").handle().clone();
         let program = Arc::new(program.clone());
-        let conductor =
-            Conductor::new(program, (executor, runtime), (seed, phrasing), monitor.clone());
+        Conductor::new(program, (executor, runtime), (seed, phrasing), monitor.clone())
+    }
+
+    fn watch(&self, conductor: Conductor, monitor: &Monitor) -> Result<Outcome, RunError> {
         let Some(limit) = self.watchdog else { return conductor.run() };
         let (sender, receiver) = mpsc::channel();
         let run = thread::Builder::new().spawn(move || drop(sender.send(conductor.run())));
