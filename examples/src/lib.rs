@@ -17,6 +17,7 @@ macro_rules! pages {
 pages! {
     readme: "README.md",
     tasks: "docs/async.md",
+    checking: "docs/checking.md",
     containers: "docs/containers.md",
     diagnostics: "docs/diagnostics.md",
     histories: "docs/histories.md",
