@@ -24,7 +24,7 @@ use crate::real::{Executor, Phrasing, RunError, Runner, for_each_seed};
 use crate::record::{Fault, Recorder};
 use crate::reference;
 
-/// A generated program comes to rest in milliseconds.
+/// Most generated programs come to rest in milliseconds, and a long search takes a second of CPU.
 const WATCHDOG: Duration = Duration::from_secs(60);
 /// A failure may need luck, so a smaller program is given this many runs to show it.
 const RUNS_TO_REPEAT: u64 = 48;

@@ -78,7 +78,8 @@ pub enum RunError {
     /// A transaction ended with an exception that the program does not throw.
     #[error("a transaction ended unexpectedly: {0}")]
     Unexpected(Exception),
-    /// The [watchdog](Runner::watchdog) gave up. This says who waited on what.
+    /// The [watchdog](Runner::watchdog) gave up. This says who waited on what, and how much the
+    /// engine had done, which tells a stall from a long search on a starved machine.
     #[error("the run never came to rest:\n{0}")]
     Hung(String),
 }
@@ -211,7 +212,9 @@ impl Runner {
         let run = thread::Builder::new().spawn(move || drop(sender.send(conductor.run())));
         let run = run.map_err(RunError::Spawn)?;
         receiver.recv_timeout(limit).unwrap_or_else(|error| match error {
-            RecvTimeoutError::Timeout => Err(RunError::Hung(monitor.snapshot().to_string())),
+            RecvTimeoutError::Timeout => {
+                Err(RunError::Hung(format!("{}{:?}", monitor.snapshot(), monitor.counters())))
+            }
             RecvTimeoutError::Disconnected => {
                 Err(conductor::panicked(run.join().expect_err("it sent nothing")))
             }
