@@ -1,6 +1,6 @@
 //! One run of an isolated action, from opening its log to closing it.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use crate::context::{self, Place, Visit};
@@ -10,6 +10,7 @@ use crate::raw::reclaim;
 use crate::raw::slot::{Pending, VarRef};
 use crate::raw::value::Garbage;
 use crate::side::Wakeups;
+use crate::sync::thread_local;
 use crate::tape::Tap;
 use crate::tx::{Signal, Tx};
 
@@ -29,9 +30,14 @@ pub enum Ending {
     Conflicted,
 }
 
+thread_local! {
+    static SPARE: Cell<Option<Box<Tx>>> = const { Cell::new(None) };
+}
+
 /// An open log. While it lives the thread is in a step, and runs no destructor for the engine.
 pub struct Attempt {
-    pub(crate) tx: Tx,
+    /// Present until it is closed and handed back to the thread.
+    tx: Option<Box<Tx>>,
     // Last, so the log has closed when the destructors that fell due run.
     _in_step: Visit,
 }
@@ -39,69 +45,116 @@ pub struct Attempt {
 impl Attempt {
     /// Opens a log.
     #[inline]
-    pub fn begin(detour: Option<Box<Detour>>) -> Self {
-        let _in_step = Visit::to(Place::InStep);
-        let log = Log::open(detour);
-        Self {
-            tx: Tx { log, signal: Cell::new(Signal::None), hooks: RefCell::default() },
-            _in_step,
+    pub fn begin(detour: Option<Detour>) -> Self {
+        let mut attempt = Self::open();
+        if let Some(detour) = detour {
+            attempt.log().divert(detour);
         }
+        attempt
+    }
+
+    pub(crate) fn open() -> Self {
+        let _in_step = Visit::to(Place::InStep);
+        let mut tx = SPARE.try_with(Cell::take).ok().flatten().unwrap_or_else(Tx::new);
+        tx.log.open();
+        Self { tx: Some(tx), _in_step }
+    }
+
+    #[inline(always)]
+    pub(crate) fn tx(&self) -> &Tx {
+        self.tx.as_ref().expect("present until closed")
+    }
+
+    #[inline(always)]
+    fn tx_mut(&mut self) -> &mut Tx {
+        self.tx.as_mut().expect("present until closed")
+    }
+
+    #[inline(always)]
+    pub(crate) fn log(&mut self) -> &mut Log {
+        &mut self.tx_mut().log
     }
 
     /// Runs the action. Its result counts only if it returned or threw, and is to be dropped after
     /// the attempt.
     #[inline]
     pub fn run<T>(&mut self, action: impl FnOnce(&Tx) -> Step<T>) -> (Ending, Step<T>) {
-        let result = action(&self.tx);
-        let ending = match self.tx.signal.get() {
-            Signal::None if result.is_ok() => Ending::Returned,
+        let result = action(self.tx());
+        (self.ending(result.is_ok()), result)
+    }
+
+    /// How the action ended, given whether its result is a value. Undoes one that threw.
+    pub(crate) fn ending(&mut self, is_value: bool) -> Ending {
+        match self.tx().signal.get() {
+            Signal::None if is_value => Ending::Returned,
             Signal::None => {
-                self.tx.log.undo_all();
-                self.tx.forget_hooks_from(0);
+                self.log().undo_all();
+                self.tx().forget_hooks_from(0);
                 Ending::Threw
             }
             Signal::Retry => Ending::Retried,
             Signal::Conflict => Ending::Conflicted,
-        };
-        (ending, result)
+        }
+    }
+
+    /// Commits an action that gave a value, or comes back if anything more than that is called for.
+    pub(crate) fn commit_simply(mut self) -> Option<Self> {
+        let tx = self.tx_mut();
+        let is_simple = tx.signal.get() == Signal::None && tx.hooks.get_mut().is_empty();
+        if !is_simple || !tx.log.commit_directly() {
+            return Some(self);
+        }
+        self.close();
+        None
+    }
+
+    /// The log has no hooks and no signal.
+    #[inline(always)]
+    fn close(&mut self) {
+        self.log().close();
+        let _ = SPARE.try_with(|spare| spare.set(self.tx.take()));
     }
 
     /// Each variable written or created.
     pub fn written(&mut self) -> impl Iterator<Item = VarRef<'_>> {
-        self.tx.log.written()
+        self.log().written()
     }
 
     /// The writes, for slots to take.
     pub fn pending(&mut self) -> impl Iterator<Item = Pending<'_>> {
-        self.tx.log.pending()
+        self.log().pending()
     }
 
     /// Whether everything that was read from committed state is unchanged.
     pub fn is_current(&self) -> bool {
-        self.tx.log.is_current()
+        self.tx().log.is_current()
     }
 
     /// Commits writes to variables of `domain`, whose lock the caller holds.
     pub fn commit_in(&mut self, domain: u32, wakeups: &mut Wakeups) -> Result<(), Refusal> {
-        self.tx.log.commit(Some(domain), wakeups)
+        self.log().commit(Some(domain), wakeups)
     }
 
     /// What records this attempt, if anything does.
     pub fn tap(&self) -> Option<&Tap> {
-        self.tx.log.tap()
+        self.tx().log.tap()
     }
 
     /// Takes the hooks.
     #[inline]
     pub fn take_hooks(&mut self) -> Vec<Hook> {
-        std::mem::take(self.tx.hooks.get_mut())
+        std::mem::take(self.tx_mut().hooks.get_mut())
     }
 }
 
 impl Drop for Attempt {
     #[inline]
     fn drop(&mut self) {
-        self.tx.forget_hooks_from(0);
+        if self.tx.is_some() {
+            self.tx().forget_hooks_from(0);
+            self.tx().signal.set(Signal::None);
+            self.close();
+        }
     }
 }
 

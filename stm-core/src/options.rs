@@ -28,7 +28,8 @@ pub struct Options {
     pub(crate) monitor: Option<Monitor>,
 }
 
-pub(crate) static DEFAULT: Options = Options::new();
+/// A constant, so that the tests of its fields compile away.
+pub(crate) const DEFAULT: &Options = &Options::new();
 
 impl Options {
     /// No name, timeout or token; free to merge; reader preference.
@@ -89,6 +90,13 @@ impl Options {
     pub fn monitor(mut self, monitor: &Monitor) -> Self {
         self.monitor = Some(monitor.clone());
         self
+    }
+}
+
+impl Options {
+    #[inline]
+    pub(crate) fn has_limits(&self) -> bool {
+        self.timeout.is_some() || self.token.is_some()
     }
 }
 

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::task::Poll;
 
 use crate::attempt::{Attempt, Body, Ending, Keeping, run_hooks};
-use crate::context;
+use crate::context::{self, Place};
 use crate::diagnostics::probe::{Event, Probe, Watched};
 use crate::error::{Exception, Misuse, Step, Stop};
 use crate::options::{DEFAULT, Options, Preference};
@@ -37,7 +37,7 @@ use crate::wait::{Limits, Listener, block_on};
 /// What the action threw, or a [`Misuse`]. The transaction then has no effect.
 #[inline]
 pub fn atomically<T>(action: impl FnMut(&Tx) -> Step<T>) -> Result<T, Exception> {
-    atomically_with(&DEFAULT, action)
+    atomically_with(DEFAULT, action)
 }
 
 /// [`atomically`], with options.
@@ -49,12 +49,20 @@ pub fn atomically_with<T>(
     options: &Options,
     mut action: impl FnMut(&Tx) -> Step<T>,
 ) -> Result<T, Exception> {
-    context::may_start(true)?;
-    let mut run = Run::start(options, true)?;
-    match run.attempt(&mut action) {
-        Some(result) => result,
-        None => block_on(run.persist(action)),
+    match try_simply(options, &mut action) {
+        Ok(value) => Ok(value),
+        Err(first) => run_blocking(options, first, &mut action),
     }
+}
+
+#[inline(never)]
+fn run_blocking<T>(
+    options: &Options,
+    first: Unfinished<T>,
+    action: &mut dyn FnMut(&Tx) -> Step<T>,
+) -> Result<T, Exception> {
+    let mut run = Run::new(options, true);
+    run.begin(first, action).unwrap_or_else(|| block_on(run.persist(action)))
 }
 
 /// [`atomically_with`] as a future.
@@ -62,12 +70,18 @@ pub async fn run_plain<T>(
     options: &Options,
     mut action: impl FnMut(&Tx) -> Step<T>,
 ) -> Result<T, Exception> {
-    context::may_start(false)?;
-    let mut run = Run::start(options, false)?;
-    match run.attempt(&mut action) {
-        Some(result) => result,
-        None => run.persist(action).await,
-    }
+    let mut run = match try_simply(options, &mut action) {
+        Ok(value) => return Ok(value),
+        Err(first) => {
+            // Boxed, to keep small the future of a transaction that never waits.
+            let mut run = Box::new(Run::new(options, false));
+            if let Some(result) = run.begin(first, &mut action) {
+                return result;
+            }
+            run
+        }
+    };
+    run.persist(&mut action).await
 }
 
 /// [`run_plain`] for the alarm thread. That stays in the engine throughout, so that it runs no
@@ -75,10 +89,33 @@ pub async fn run_plain<T>(
 pub(crate) async fn run_in_engine(
     mut action: impl FnMut(&Tx) -> Step<()>,
 ) -> Result<(), Exception> {
-    let mut run = Run { in_engine: true, ..Run::start(&DEFAULT, false)? };
+    let mut run = Run { in_engine: true, ..Run::new(DEFAULT, false) };
+    run.start()?;
     match run.attempt(&mut action) {
         Some(result) => result,
-        None => run.persist(action).await,
+        None => run.persist(&mut action).await,
+    }
+}
+
+/// A first attempt whose action has run, if there was one.
+type Unfinished<T> = Option<(Attempt, Step<T>)>;
+
+/// Most transactions have no limits, are not watched and commit at once. For them this is all.
+#[inline(always)]
+fn try_simply<T>(
+    options: &Options,
+    action: &mut impl FnMut(&Tx) -> Step<T>,
+) -> Result<T, Unfinished<T>> {
+    if context::place() != Place::Outside || options.has_limits() || Watched::is_wanted(options) {
+        return Err(None);
+    }
+    let attempt = Attempt::open();
+    match action(attempt.tx()) {
+        Ok(value) => match attempt.commit_simply() {
+            None => Ok(value),
+            Some(attempt) => Err(Some((attempt, Ok(value)))),
+        },
+        Err(stop) => Err(Some((attempt, Err(stop)))),
     }
 }
 
@@ -99,127 +136,122 @@ impl Setback {
     }
 }
 
-/// What a transaction needs only if it is watched, or once an attempt has failed.
-#[derive(Default)]
-struct Struggle {
+struct Run<'a> {
+    options: &'a Options,
+    blocking: bool,
+    in_engine: bool,
+    limits: Option<Limits>,
     standing: Standing,
     setback: Option<Setback>,
     giving_way_since: Option<Instant>,
     watched: Option<Watched>,
 }
 
-impl Struggle {
-    fn detour(&mut self) -> Option<Box<Detour>> {
-        let lease = self.standing.lease();
-        let track = self.watched.as_ref().and_then(|watched| watched.probe().track());
-        let tap = track.map(|track| track.tap_plain());
-        (lease.is_some() || tap.is_some()).then(|| Box::new(Detour { view: None, lease, tap }))
-    }
-}
-
-struct Run<'a> {
-    options: &'a Options,
-    blocking: bool,
-    in_engine: bool,
-    limits: Option<Box<Limits>>,
-    struggle: Option<Box<Struggle>>,
-}
-
 impl<'a> Run<'a> {
-    #[inline]
-    fn start(options: &'a Options, blocking: bool) -> Result<Self, Exception> {
-        let mut limits = None;
-        if options.timeout.is_some() || options.token.is_some() {
-            limits.insert(Box::new(Limits::start(options))).check_token()?;
+    fn new(options: &'a Options, blocking: bool) -> Self {
+        Self {
+            options,
+            blocking,
+            in_engine: false,
+            limits: None,
+            standing: Standing::default(),
+            setback: None,
+            giving_way_since: None,
+            watched: None,
         }
-        let struggle = Watched::start(options)
-            .map(|watched| Box::new(Struggle { watched: Some(watched), ..Struggle::default() }));
-        Ok(Self { options, blocking, in_engine: false, limits, struggle })
     }
 
-    #[inline]
+    fn start(&mut self) -> Result<(), Exception> {
+        if self.options.has_limits() {
+            self.limits.insert(Limits::start(self.options)).check_token()?;
+        }
+        self.watched = Watched::start(self.options);
+        Ok(())
+    }
+
+    /// Sees the first attempt through. `None` leaves a setback.
+    fn begin<T>(
+        &mut self,
+        first: Unfinished<T>,
+        action: &mut dyn FnMut(&Tx) -> Step<T>,
+    ) -> Option<Result<T, Exception>> {
+        if let Some((attempt, result)) = first {
+            return self.end_attempt(attempt, result);
+        }
+        match context::may_start(self.blocking).and_then(|()| self.start()) {
+            Ok(()) => self.attempt(action),
+            Err(exception) => Some(Err(exception)),
+        }
+    }
+
     fn probe(&self) -> Option<&Probe> {
-        Some(self.struggle.as_ref()?.watched.as_ref()?.probe())
-    }
-
-    fn struggle(&mut self) -> &mut Struggle {
-        self.struggle.get_or_insert_default()
+        self.watched.as_ref().map(Watched::probe)
     }
 
     /// `None` leaves a setback.
-    #[inline]
     fn attempt<T>(
         &mut self,
-        action: &mut impl FnMut(&Tx) -> Step<T>,
+        action: &mut (impl FnMut(&Tx) -> Step<T> + ?Sized),
     ) -> Option<Result<T, Exception>> {
-        let detour = self.struggle.as_mut().and_then(|struggle| struggle.detour());
-        let mut attempt = Attempt::begin(detour);
-        let (ending, result) = attempt.run(action);
-        let mut wakeups = Wakeups::default();
-        let is_easy =
-            ending == Ending::Returned && self.limits.is_none() && self.struggle.is_none();
-        let committed = is_easy.then(|| attempt.tx.log.commit_directly(&mut wakeups));
-        let ended = if committed == Some(Ok(())) {
-            true
-        } else {
-            self.conclude(&mut attempt, ending, committed, &mut wakeups)
-        };
-        if !ended {
-            drop(attempt);
-            context::outside(|| drop(result));
-            return None;
-        }
-        let hooks = attempt.take_hooks();
-        wakeups.send();
-        drop(attempt);
-        if let Some(probe) = self.probe().filter(|_| result.is_ok()) {
-            probe.note(Event::Commit);
-        }
-        run_hooks(hooks);
-        Some(result.map_err(Stop::into_exception))
+        let attempt = self.open_attempt();
+        let result = action(attempt.tx());
+        self.end_attempt(attempt, result)
     }
 
-    /// Everything but a first attempt's easy commit. True if the transaction has ended.
-    #[inline(never)]
-    fn conclude(
+    fn open_attempt(&mut self) -> Attempt {
+        let lease = self.standing.lease();
+        let tap = self.probe().and_then(Probe::track).map(|track| track.tap_plain());
+        let is_direct = lease.is_none() && tap.is_none();
+        Attempt::begin((!is_direct).then(|| Detour { view: None, lease, tap }))
+    }
+
+    fn end_attempt<T>(
         &mut self,
-        attempt: &mut Attempt,
-        ending: Ending,
-        tried: Option<Result<(), Refusal>>,
-        wakeups: &mut Wakeups,
-    ) -> bool {
+        attempt: Attempt,
+        result: Step<T>,
+    ) -> Option<Result<T, Exception>> {
+        if self.conclude(attempt, result.is_ok()) {
+            return Some(result.map_err(Stop::into_exception));
+        }
+        context::outside(|| drop(result));
+        None
+    }
+
+    /// Commits and runs the hooks, or leaves a setback. True if the transaction has ended.
+    fn conclude(&mut self, mut attempt: Attempt, is_value: bool) -> bool {
+        let mut wakeups = Wakeups::default();
+        let ending = attempt.ending(is_value);
         let setback = match ending {
-            Ending::Returned => self.commit(attempt, tried, wakeups).err(),
+            Ending::Returned => self.commit(&mut attempt, &mut wakeups).err(),
             Ending::Threw => None,
             Ending::Retried | Ending::Conflicted => Some(Setback::Conflict),
         };
-        if let Some(struggle) = &mut self.struggle {
-            struggle.standing.release();
-        }
-        let Some(mut setback) = setback else { return true };
-        attempt.tx.log.note_abort();
-        let struggle = self.struggle();
+        self.standing.release();
+        let Some(mut setback) = setback else {
+            let hooks = attempt.take_hooks();
+            wakeups.send();
+            drop(attempt);
+            self.probe().filter(|_| is_value).inspect(|probe| probe.note(Event::Commit));
+            run_hooks(hooks);
+            return true;
+        };
+        attempt.log().note_abort();
         if ending == Ending::Retried {
-            struggle.standing.retried();
-            struggle.giving_way_since = None;
-            let seniority = struggle.standing.seniority();
-            setback = Setback::Retry(Watch::register(&mut attempt.tx.log, seniority.as_ref()));
+            self.standing.retried();
+            self.giving_way_since = None;
+            let seniority = self.standing.seniority();
+            setback = Setback::Retry(Watch::register(attempt.log(), seniority.as_ref()));
         }
-        struggle.setback = Some(setback);
+        self.setback = Some(setback);
         false
     }
 
-    fn commit(
-        &mut self,
-        attempt: &mut Attempt,
-        tried: Option<Result<(), Refusal>>,
-        wakeups: &mut Wakeups,
-    ) -> Result<(), Setback> {
+    fn commit(&mut self, attempt: &mut Attempt, wakeups: &mut Wakeups) -> Result<(), Setback> {
         // The cancellation is reported before the next attempt.
         if self.limits.as_ref().is_some_and(|limits| limits.check_token().is_err()) {
             return Err(Setback::Conflict);
         }
-        match tried.unwrap_or_else(|| attempt.tx.log.commit(None, wakeups)) {
+        match attempt.log().commit(None, wakeups) {
             Ok(()) => Ok(()),
             Err(Refusal::Conflict) => Err(Setback::Conflict),
             Err(Refusal::Guarded) => self.commit_guarded(attempt, wakeups),
@@ -232,8 +264,7 @@ impl<'a> Run<'a> {
         wakeups: &mut Wakeups,
     ) -> Result<(), Setback> {
         let polite = self.options.preference == Preference::Reader;
-        let struggle = self.struggle();
-        let ticket = struggle.standing.ticket();
+        let ticket = self.standing.ticket();
         let mut reserved = attempt.written().map(|var| side::reserved_against(var.cell(), ticket));
         if let Some(wait) = reserved.find_map(|wait| wait.filter(|_| polite)) {
             return Err(Setback::GiveWay(wait));
@@ -245,7 +276,7 @@ impl<'a> Run<'a> {
                 Err(Refusal::Conflict) => return Err(Setback::Conflict),
                 Err(Refusal::Guarded) => {}
             }
-            let since = polite.then_some(&mut struggle.giving_way_since);
+            let since = polite.then_some(&mut self.giving_way_since);
             match seam::engine().commit(attempt, since) {
                 Guarded::Committed => return Ok(()),
                 Guarded::Conflict => return Err(Setback::Conflict),
@@ -255,17 +286,19 @@ impl<'a> Run<'a> {
         }
     }
 
-    async fn persist<T>(mut self, mut action: impl FnMut(&Tx) -> Step<T>) -> Result<T, Exception> {
+    async fn persist<T>(
+        &mut self,
+        action: &mut (impl FnMut(&Tx) -> Step<T> + ?Sized),
+    ) -> Result<T, Exception> {
         loop {
-            let setback =
-                self.struggle().setback.take().expect("a failed attempt leaves a setback");
+            let setback = self.setback.take().expect("a failed attempt leaves a setback");
             self.probe().inspect(|probe| setback.report(probe));
             match setback {
                 Setback::Conflict => self.back_off().await?,
                 Setback::GiveWay(mut wait) => self.within_limits(|cx| wait.poll(cx)).await?,
                 Setback::Retry(watch) if watch.offered && !self.options.alone => {
                     drop(watch);
-                    if let Some(value) = self.visit_engine(&mut action).await? {
+                    if let Some(value) = self.visit_engine(action).await? {
                         return Ok(value);
                     }
                 }
@@ -283,14 +316,14 @@ impl<'a> Run<'a> {
             if !self.in_engine {
                 context::may_start(false)?;
             }
-            if let Some(result) = self.attempt(&mut action) {
+            if let Some(result) = self.attempt(action) {
                 return result;
             }
         }
     }
 
     async fn back_off(&mut self) -> Result<(), Exception> {
-        let conflicts = self.struggle().standing.conflicted();
+        let conflicts = self.standing.conflicted();
         if let Some(limits) = &self.limits {
             // A conflict is not a wait, so even a zero timeout allows for a few.
             if conflicts > 16 { limits.check()? } else { limits.check_token()? }
@@ -318,19 +351,19 @@ impl<'a> Run<'a> {
     /// Waits as a possible partner of open transactions. `None` once it need not wait any more.
     async fn visit_engine<T>(
         &mut self,
-        action: &mut impl FnMut(&Tx) -> Step<T>,
+        action: &mut (impl FnMut(&Tx) -> Step<T> + ?Sized),
     ) -> Result<Option<T>, Exception> {
-        let standing = &mut self.struggle().standing;
+        let standing = &mut self.standing;
         standing.release();
         let ticket = standing.ticket();
         let mut body = Keeping::new(action);
         let mut guest = seam::engine().adopt(self.options, ticket, self.probe().cloned());
         let limits = &mut self.limits;
-        match poll_fn(|cx| guest.poll(cx, &mut body, limits.as_deref_mut())).await? {
+        match poll_fn(|cx| guest.poll(cx, &mut body, limits.as_mut())).await? {
             Departure::Committed => body.into_result().map(Some).map_err(Stop::into_exception),
             Departure::Unblocked(reservation) => {
                 body.discard();
-                self.struggle().standing.inherit(reservation);
+                self.standing.inherit(reservation);
                 Ok(None)
             }
         }

@@ -5,6 +5,7 @@
 use std::sync::OnceLock;
 
 use slab::Slab;
+use smallvec::SmallVec;
 
 use crate::diagnostics::Variable;
 use crate::priority::{GiveWay, Lease, Seniority, Ticket};
@@ -13,6 +14,9 @@ use crate::raw::log::Log;
 use crate::sync::{Arc, Instant, Mutex};
 use crate::tape::{self, Serial};
 use crate::wait::Latch;
+
+/// Room for sleepers that a variable keeps between wake-ups.
+const KEPT_PLACES: usize = 4;
 
 #[derive(Default)]
 pub(crate) struct Side {
@@ -96,18 +100,25 @@ impl Wakeups {
 
 fn wake_sleepers(var: Handle) {
     let side = var.cell().side();
-    let mut sleepers = std::mem::take(&mut *side.sleepers.lock());
-    let seniors = sleepers.iter().filter_map(|(_, sleeper)| sleeper.seniority.as_ref());
+    let sleepers: SmallVec<[Sleeper; 2]> = {
+        let mut table = side.sleepers.lock();
+        let sleepers = table.drain().collect();
+        if table.capacity() > KEPT_PLACES {
+            *table = Slab::new();
+        }
+        sleepers
+    };
+    let seniors = sleepers.iter().filter_map(|sleeper| sleeper.seniority.as_ref());
     if let Some(eldest) = seniors.min_by_key(|seniority| seniority.ticket()) {
         eldest.honour().reserve(var.cell());
     }
-    sleepers.drain().for_each(|sleeper| sleeper.woken.set());
+    sleepers.into_iter().for_each(|sleeper| sleeper.woken.set());
 }
 
 /// A plain transaction's place among the sleepers of everything it read.
 pub(crate) struct Watch {
     woken: Arc<Latch>,
-    places: Vec<(Handle, usize)>,
+    places: SmallVec<[(Handle, usize); 3]>,
     /// Whether an open transaction has written one of the variables.
     pub(crate) offered: bool,
 }
@@ -116,8 +127,8 @@ impl Watch {
     /// Joins each variable's sleepers, then sets its flag and checks its version in one operation.
     /// So a commit either comes before that check or finds the flag.
     pub(crate) fn register(log: &mut Log, seniority: Option<&Seniority>) -> Self {
-        let mut watch = Self { woken: Arc::default(), places: Vec::new(), offered: false };
-        let mut reads: Vec<_> = log.each_read().collect();
+        let mut watch = Self { woken: Arc::default(), places: SmallVec::new(), offered: false };
+        let mut reads: SmallVec<[_; 4]> = log.each_read().collect();
         reads.sort_unstable_by_key(|(cell, _)| cell.id());
         reads.dedup_by_key(|(cell, _)| cell.id());
         for (cell, is_unchanged) in reads {

@@ -26,6 +26,15 @@ pub struct Tx {
 }
 
 impl Tx {
+    #[cold]
+    pub(crate) fn new() -> Box<Self> {
+        Box::new(Self {
+            log: Log::new(),
+            signal: Cell::new(Signal::None),
+            hooks: RefCell::default(),
+        })
+    }
+
     /// A clone of the variable's value.
     #[doc(alias = "readTVar")]
     #[inline(always)]
@@ -167,7 +176,6 @@ impl Tx {
         Ok(())
     }
 
-    #[inline]
     pub(crate) fn forget_hooks_from(&self, kept: usize) {
         if self.hooks.borrow().len() > kept {
             crate::attempt::drop_later(self.hooks.borrow_mut().split_off(kept));

@@ -72,7 +72,7 @@ impl Stepper {
         let view: Arc<dyn View> = self.sighted.clone();
         let tap = agent.seat.track().map(|track| track.tap_step(agent.attempt));
         let detour = Detour { view: Some(view), lease: self.standing.lease(), tap };
-        let mut attempt = Attempt::begin(Some(Box::new(detour)));
+        let mut attempt = Attempt::begin(Some(detour));
         // The panic goes straight to the root's caller, so the body cannot catch it.
         let ending = catch_unwind(AssertUnwindSafe(|| body.run(&mut attempt)));
         let ending = ending.unwrap_or_else(|payload| {

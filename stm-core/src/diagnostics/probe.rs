@@ -53,12 +53,17 @@ impl Watched {
     /// `None` if nobody is watching.
     #[inline]
     pub fn start(options: &Options) -> Option<Self> {
-        let monitor = options.monitor.as_ref().or_else(|| Monitor::global_if_used());
-        (monitor.is_some() || is_traced()).then(|| Self::register(options, monitor))
+        Self::is_wanted(options).then(|| Self::register(options))
+    }
+
+    #[inline]
+    pub(crate) fn is_wanted(options: &Options) -> bool {
+        options.monitor.is_some() || Monitor::global_if_used().is_some() || is_traced()
     }
 
     #[cold]
-    fn register(options: &Options, monitor: Option<&Monitor>) -> Self {
+    fn register(options: &Options) -> Self {
+        let monitor = options.monitor.as_ref().or_else(|| Monitor::global_if_used());
         let number = Ticket::next().number();
         let (name, token) = (options.name.clone(), options.token.clone());
         if let Some(monitor) = monitor {

@@ -56,7 +56,6 @@ pub(super) fn pin() -> Guard {
 }
 
 /// Drops `garbage` after every log that is open now has closed.
-#[inline]
 pub(super) fn retire(garbage: Garbage) {
     let mut garbage = Some(garbage);
     let _ = BIN.try_with(|bin| {

@@ -67,8 +67,13 @@ impl Writes {
         if self.index.is_empty() {
             self.entries.iter().position(|write| write.cell == NonNull::from(cell))
         } else {
-            self.index.get(&cell.id()).copied()
+            self.look_up(cell)
         }
+    }
+
+    #[inline(never)]
+    fn look_up(&self, cell: &Cell) -> Option<usize> {
+        self.index.get(&cell.id()).copied()
     }
 
     /// # Safety
@@ -89,7 +94,6 @@ impl Writes {
 
     /// # Safety
     /// The caller gives up `bits`, which has the type of the entry's cell.
-    #[inline]
     pub(super) unsafe fn overwrite(&mut self, at: usize, bits: u64) {
         let entry = &mut self.entries[at];
         if at < self.floor {

@@ -12,19 +12,42 @@ use crate::sync::{Arc, AtomicBool, Mutex, Ordering};
 #[derive(Debug, Default)]
 pub struct Latch {
     is_set: AtomicBool,
-    wakers: Mutex<Slab<Waker>>,
+    wakers: Mutex<Wakers>,
+}
+
+/// Most latches have one listener, who needs no allocation.
+#[derive(Debug, Default)]
+struct Wakers {
+    first: Option<Waker>,
+    rest: Slab<Waker>,
+}
+
+impl Wakers {
+    const FIRST: usize = usize::MAX;
+
+    fn insert(&mut self, waker: Waker) -> usize {
+        if self.first.is_some() {
+            return self.rest.insert(waker);
+        }
+        self.first = Some(waker);
+        Self::FIRST
+    }
+
+    fn remove(&mut self, key: usize) -> Option<Waker> {
+        if key == Self::FIRST { self.first.take() } else { self.rest.try_remove(key) }
+    }
 }
 
 impl Latch {
     /// Sets the flag. Wakers are called outside any step, so they may start transactions.
     pub fn set(&self) {
         self.is_set.store(true, Ordering::Release);
-        let wakers = std::mem::take(&mut *self.wakers.lock());
-        if wakers.is_empty() {
+        let Wakers { first, mut rest } = std::mem::take(&mut *self.wakers.lock());
+        if first.is_none() && rest.is_empty() {
             return;
         }
         let _outside = (context::place() == Place::InStep).then(|| Visit::to(Place::Outside));
-        for (_, waker) in wakers {
+        for waker in first.into_iter().chain(rest.drain()) {
             // A stranger's broken waker must cost nobody else a wake-up. The panic hook reports it.
             let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
         }
@@ -67,7 +90,7 @@ impl Listener {
 
     fn deregister(&mut self) -> Option<Waker> {
         let key = self.key.take().filter(|_| !self.latch.is_set())?;
-        self.latch.wakers.lock().try_remove(key)
+        self.latch.wakers.lock().remove(key)
     }
 }
 

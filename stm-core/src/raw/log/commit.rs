@@ -1,0 +1,153 @@
+//! A log's commit: lock what it wrote, read the clock, check what it read, and publish.
+
+use super::Log;
+use crate::raw::cell::{CLOCK, LINKED, LOCKED, RESERVED, WAITED};
+use crate::raw::writes::{Write, Writes};
+use crate::raw::{reclaim, tapped};
+use crate::side::Wakeups;
+use crate::sync::{Backoff, Ordering};
+
+/// Why a log did not commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// Something that it read has changed.
+    Conflict,
+    /// It writes a variable that is reserved, or that the open engine guards.
+    Guarded,
+}
+
+impl Log {
+    /// [`commit`](Self::commit)'s first try, for a log without a tap. It wakes the sleepers itself.
+    #[inline]
+    pub(crate) fn commit_directly(&mut self) -> bool {
+        if self.writes.get_mut().entries.is_empty() {
+            return true;
+        }
+        let Ok(clock) = self.lock_and_validate(None) else { return false };
+        let writes = self.writes.get_mut();
+        if publish(writes, clock) & WAITED == 0 {
+            writes.clear();
+        } else {
+            clear_and_wake(writes);
+        }
+        true
+    }
+
+    /// Commits the writes. `cleared` is `None` for the first try. After `Refusal::Guarded` it tells
+    /// that reservations have been heard, and names the domain whose lock the caller holds, or 0.
+    pub(crate) fn commit(
+        &mut self,
+        cleared: Option<u32>,
+        wakeups: &mut Wakeups,
+    ) -> Result<(), Refusal> {
+        let is_read_only = self.writes.get_mut().entries.is_empty();
+        let clock = if is_read_only { 0 } else { self.lock_and_validate(cleared)? };
+        let writes = self.writes.get_mut();
+        if let Some(tap) = self.detour.as_ref().and_then(|detour| detour.tap.as_ref()) {
+            tapped::commit(tap, &writes.entries, clock);
+        }
+        publish(writes, clock);
+        clear(writes, wakeups);
+        Ok(())
+    }
+
+    /// Leaves every written variable locked, or none. Gives the clock's reading under the locks.
+    #[inline(always)]
+    fn lock_and_validate(&mut self, cleared: Option<u32>) -> Result<u64, Refusal> {
+        let writes = self.writes.get_mut();
+        for (at, write) in writes.entries.iter_mut().enumerate() {
+            let word = write.cell().word.load(Ordering::Relaxed);
+            let is_free = word & (LOCKED | LINKED | RESERVED) == 0;
+            if is_free && write.cell().swap_word(word, word | LOCKED) {
+                write.before = word;
+            } else if let Err(refusal) = try_lock(write, cleared) {
+                return Err(unlock(&writes.entries[..at], refusal));
+            }
+        }
+        let clock = CLOCK.0.load(Ordering::SeqCst);
+        let current = self.reads.get_mut().iter().all(|read| {
+            let word = read.cell().word.load(Ordering::SeqCst);
+            read.matches(word & !LOCKED)
+                && (word & LOCKED == 0 || writes.position(read.cell()).is_some())
+        });
+        if current { Ok(clock) } else { Err(unlock(&writes.entries, Refusal::Conflict)) }
+    }
+
+    /// Variables that an attempt created keep their last value when it is discarded.
+    #[cold]
+    pub(super) fn leak_fresh(&mut self) {
+        let writes = self.writes.get_mut();
+        writes.undo_all();
+        writes.entries.retain(|write| write.bits.is_some());
+        for write in &mut writes.entries {
+            write.before = write.cell().lock();
+            publish_one(write, CLOCK.0.load(Ordering::SeqCst));
+        }
+        clear_and_wake(writes);
+    }
+}
+
+#[cold]
+fn try_lock(write: &mut Write, cleared: Option<u32>) -> Result<(), Refusal> {
+    let cell = write.cell();
+    let mut backoff = Backoff::default();
+    let before = loop {
+        let word = cell.word.load(Ordering::Relaxed);
+        if word & (LINKED | RESERVED) != 0 && cleared.is_none() {
+            return Err(Refusal::Guarded);
+        }
+        if word & LOCKED == 0 && cell.swap_word(word, word | LOCKED) {
+            break word;
+        }
+        // Locks are taken in no fixed order, so the wait must be bounded.
+        if backoff.has_spun_out() {
+            return Err(Refusal::Conflict);
+        }
+        backoff.pause();
+    };
+    if before & LINKED != 0 && Some(cell.link.load(Ordering::Relaxed)) != cleared {
+        cell.unlock(before);
+        return Err(Refusal::Guarded);
+    }
+    write.before = before;
+    Ok(())
+}
+
+#[cold]
+fn unlock(locked: &[Write], refusal: Refusal) -> Refusal {
+    locked.iter().for_each(|write| write.cell().unlock(write.before));
+    refusal
+}
+
+/// The caller has locked every entry's cell. Gives all the flags that they had.
+#[inline(always)]
+fn publish(writes: &mut Writes, clock: u64) -> u64 {
+    writes.entries.iter_mut().fold(0, |flags, write| {
+        publish_one(write, clock);
+        flags | write.before
+    })
+}
+
+/// The caller has locked the entry's cell.
+#[inline(always)]
+fn publish_one(write: &mut Write, clock: u64) {
+    let Some(bits) = write.bits.take() else { return write.cell().unlock(write.before) };
+    // SAFETY: the caller holds the lock, and the entry owned `bits`, which has the cell's type.
+    if let Some(replaced) = unsafe { write.cell().publish(bits, write.before, clock) } {
+        reclaim::retire(replaced);
+    }
+}
+
+/// Forgets published entries, and notes those that have sleepers.
+fn clear(writes: &mut Writes, wakeups: &mut Wakeups) {
+    let waited = writes.entries.iter().filter(|write| write.before & WAITED != 0);
+    waited.for_each(|write| wakeups.add(write.cell()));
+    writes.clear();
+}
+
+#[inline(never)]
+fn clear_and_wake(writes: &mut Writes) {
+    let mut wakeups = Wakeups::default();
+    clear(writes, &mut wakeups);
+    wakeups.send();
+}
