@@ -22,6 +22,7 @@ pages! {
     diagnostics: "docs/diagnostics.md",
     histories: "docs/histories.md",
     litmus: "docs/litmus.md",
+    meetings: "docs/meetings.md",
     models: "docs/models.md",
     tutorial: "docs/tutorial.md",
 }
