@@ -6,12 +6,17 @@
 use std::cell::Cell;
 use std::pin::pin;
 use std::task::{Context, Poll, Wake, Waker};
+use std::time::Duration;
 
-use crate::sync::{Arc, AtomicBool, Ordering, thread, thread_local, tuned};
+use crate::sync::{Arc, AtomicBool, Instant, Ordering, thread, thread_local, tuned};
 
 const MOST_SPINS: u32 = tuned(512, 1);
 const FEWEST_SPINS: u32 = tuned(4, 1);
 const YIELDS: u32 = tuned(4, 0);
+/// A yield that takes this long has given the core to other work for a whole time slice.
+const SLOW_YIELD: Duration = Duration::from_micros(500);
+/// After a slow yield, the thread makes none for this many times as long.
+const ABSTINENCE: u32 = 64;
 
 struct Signal {
     raised: AtomicBool,
@@ -34,6 +39,7 @@ struct Parker {
     signal: Arc<Signal>,
     waker: Waker,
     spins: u32,
+    no_yield_before: Option<Instant>,
 }
 
 thread_local! {
@@ -44,26 +50,40 @@ thread_local! {
 impl Parker {
     fn new() -> Box<Self> {
         let signal = Arc::new(Signal { raised: AtomicBool::new(false), thread: thread::current() });
-        Box::new(Self { waker: signal.clone().into(), signal, spins: MOST_SPINS })
+        Box::new(Self { waker: signal.clone().into(), signal, spins: MOST_SPINS, no_yield_before: None })
     }
 
     fn wait(&mut self) {
-        let raised = &self.signal.raised;
-        let raised_within = |tries, pause: fn()| {
-            (0..tries).any(|_| {
-                pause();
-                raised.load(Ordering::Relaxed)
-            })
+        let spin = |_| {
+            std::hint::spin_loop();
+            self.is_raised()
         };
-        if raised_within(self.spins, std::hint::spin_loop) {
+        if (0..self.spins).any(spin) {
             self.spins = (self.spins * 2).min(MOST_SPINS);
         } else {
             self.spins = (self.spins / 2).max(FEWEST_SPINS);
-            raised_within(YIELDS, thread::yield_now);
+            let _ = (0..YIELDS).all(|_| self.try_yield() && !self.is_raised());
         }
-        while !raised.swap(false, Ordering::Acquire) {
+        while !self.signal.raised.swap(false, Ordering::Acquire) {
             thread::park();
         }
+    }
+
+    fn is_raised(&self) -> bool {
+        self.signal.raised.load(Ordering::Relaxed)
+    }
+
+    /// On a crowded machine a thread that yields goes to the back of the queue, where no wake-up
+    /// reaches it, while one that parks is run as soon as it is woken. False if that is so now.
+    fn try_yield(&mut self) -> bool {
+        let before = Instant::now();
+        if self.no_yield_before.is_some_and(|until| before < until) {
+            return false;
+        }
+        thread::yield_now();
+        let took = Instant::now() - before;
+        self.no_yield_before = (took > SLOW_YIELD).then(|| before + took * ABSTINENCE);
+        self.no_yield_before.is_none()
     }
 }
 
