@@ -5,7 +5,10 @@ use std::collections::hash_map;
 use stm_core::seam::{Event, Pending, Seen, Slot, Unlinkable, VarId, VarRef};
 
 use super::seat::Kind;
-use super::state::{Entry, GroupId, PartId, Read, RootId, Sight, Stamp, State};
+use super::state::{Entry, GroupId, PartId, Read, RootId, Sight, Stamp, State, StepRun};
+
+/// From this many reads, a step consults the journal.
+const LONG_STEP: usize = 32;
 
 impl State {
     /// Adds the variable to the root's footprint.
@@ -53,6 +56,7 @@ impl State {
     pub(super) fn reads_hold(&self, id: PartId) -> bool {
         let (run, group) = (&self.part(id).run, self.roots[id.root].group);
         run.checked_at == self.clock
+            || self.journal_clears(run, group)
             || run.reads.iter().all(|read| {
                 let entry = &self.entries[read.var];
                 let draft = self.visible_draft(entry, group, read.sight);
@@ -60,11 +64,22 @@ impl State {
             })
     }
 
+    fn journal_clears(&self, run: &StepRun, group: GroupId) -> bool {
+        let Some(read) = &run.index else { return false };
+        self.sight_changed_at(group) <= run.checked_at
+            && (self.journal.after(run.checked_at))
+                .is_some_and(|mut changed| changed.all(|var| !read.contains(&var)))
+    }
+
+    fn sight_changed_at(&self, group: GroupId) -> Stamp {
+        self.sight_changed_at.max(self.groups[group].merged_at)
+    }
+
     /// `None` if the value does not agree with the step's earlier reads. The variable is linked.
     pub(super) fn read<'log>(&mut self, id: PartId, var: VarRef<'log>) -> Option<Seen<'log>> {
         let (entry, root) = (&self.entries[var.id()], &self.roots[id.root]);
         let run = &root.parts[id.index as usize].run;
-        let is_newer = entry.touched_at.max(self.sight_changed_at) > run.checked_at;
+        let is_newer = entry.touched_at.max(self.sight_changed_at(root.group)) > run.checked_at;
         if is_newer && !self.reads_hold(id) {
             return None;
         }
@@ -77,6 +92,12 @@ impl State {
             run.checked_at = clock;
         }
         run.reads.push(Read { var: var.id(), sight: run.sight, value });
+        if let Some(index) = &mut run.index {
+            index.insert(var.id());
+        } else if run.reads.len() == LONG_STEP {
+            run.index = Some(Box::new(run.reads.iter().map(|read| read.var).collect()));
+            self.journal.keep_from(clock);
+        }
         Some(seen)
     }
 
@@ -108,6 +129,7 @@ impl State {
         }
         entry.staged = Some((root, now));
         entry.touched_at = now;
+        self.journal.note(var, now);
         if self.roots[root].footprint.insert(var, true) == Some(false) {
             entry.writers += 1;
             if entry.writers == 1 {
@@ -124,6 +146,7 @@ impl State {
         let entry = &mut self.entries[var];
         entry.slot.discard();
         (entry.holder, entry.staged, entry.touched_at) = (None, None, now);
+        self.journal.note(var, now);
         (entry.fresh, entry.is_stale_door, entry.is_queue_door) = (false, false, false);
         if !entry.queue.is_empty() {
             self.progress.freed.push(var);
@@ -153,7 +176,7 @@ impl State {
         group.cleared.append(&mut joining.cleared);
         group.hurried |= joining.hurried;
         self.merge_stopwatches(kept, gone, joining.watch);
-        self.sight_changed_at = self.tick();
+        self.groups[kept].merged_at = self.tick();
     }
 }
 

@@ -152,6 +152,7 @@ impl State {
         let now = self.tick();
         let entry = &mut self.entries[var];
         (entry.committed_at, entry.changed_at, entry.touched_at) = (now, now, now);
+        self.journal.note(var, now);
         self.wake_watchers(var);
         self.progress.inputs_changed();
     }

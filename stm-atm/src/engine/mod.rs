@@ -23,6 +23,7 @@ mod claims;
 mod domain;
 mod ending;
 mod entry_points;
+mod journal;
 mod plain;
 mod progress;
 mod record;

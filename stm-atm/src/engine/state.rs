@@ -4,11 +4,12 @@ use std::collections::{BTreeSet, VecDeque};
 use std::hash::Hash;
 use std::ops::{Deref, DerefMut, Index, IndexMut};
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 use stm_core::seam::sync::{Arc, Instant};
 use stm_core::seam::{Event, Hook, Latch, Losses, Reservation, Slot, Ticket, VarId, Wakeups};
 
+use super::journal::Journal;
 use super::progress::{Evidence, Progress};
 use super::seat::{Agent, Seat};
 
@@ -32,8 +33,9 @@ pub(super) struct State {
     pub(super) roots: Table<RootId, Box<Root>>,
     pub(super) groups: Table<GroupId, Box<Group>>,
     pub(super) clock: Stamp,
-    /// The last time that what a step can see changed other than by a write.
+    /// The last time that what a step can see changed other than by a write or a merge.
     pub(super) sight_changed_at: Stamp,
+    pub(super) journal: Journal,
     pub(super) progress: Progress,
     pub(super) effects: Effects,
     /// Whether any root since the domain was last empty has a monitor, and what those were told.
@@ -114,6 +116,8 @@ pub(super) struct Part {
 pub(super) struct StepRun {
     pub(super) sight: Sight,
     pub(super) reads: SmallVec<[Read; 4]>,
+    /// The variables of `reads`, once they are many.
+    pub(super) index: Option<Box<FxHashSet<VarId>>>,
     /// When the reads were last known to be current.
     pub(super) checked_at: Stamp,
     pub(super) passed_unmerged: bool,
@@ -165,6 +169,8 @@ pub(super) struct Group {
     pub(super) finished: SmallVec<[RootId; 2]>,
     pub(super) finished_starters: u32,
     pub(super) claims: SmallVec<[VarId; 4]>,
+    /// When it last took in another group, whose writes its steps see from then on.
+    pub(super) merged_at: Stamp,
     pub(super) running: u32,
     pub(super) queued: u32,
     /// The sum of its claims' guests.
@@ -271,6 +277,7 @@ impl State {
         self.entries.shrink_to(KEPT);
         self.roots.shrink_to(KEPT);
         self.groups.shrink_to(KEPT);
+        self.journal = Journal::default();
         self.progress.reset();
         (self.is_watched, self.was_at_rest) = (false, false);
     }
