@@ -50,7 +50,12 @@ thread_local! {
 impl Parker {
     fn new() -> Box<Self> {
         let signal = Arc::new(Signal { raised: AtomicBool::new(false), thread: thread::current() });
-        Box::new(Self { waker: signal.clone().into(), signal, spins: MOST_SPINS, no_yield_before: None })
+        Box::new(Self {
+            waker: signal.clone().into(),
+            signal,
+            spins: MOST_SPINS,
+            no_yield_before: None,
+        })
     }
 
     fn wait(&mut self) {
