@@ -169,10 +169,10 @@ impl State {
     pub(super) fn roll_back(&mut self, id: GroupId, cause: Cause) {
         let group = &self.groups[id];
         let is_slow = cause == Cause::Overran || cause != Cause::Dissolved && group.has_overrun();
-        let (roots, hurried) = (group.roots.clone(), group.hurried);
+        let roots = group.roots.clone();
         let waits: SmallVec<[Wait; 2]> = (roots.iter())
             .map(|&root| {
-                let benched_until = self.note_rollback(root, cause, is_slow, hurried);
+                let benched_until = self.note_rollback(root, cause, is_slow);
                 let wait = self.restart_wait(root, cause, benched_until);
                 self.kill_attempt(root, matches!(wait, Wait::Held | Wait::AtGate));
                 wait

@@ -7,14 +7,21 @@ use stm_core::seam::VarId;
 
 use super::trials::Move;
 use crate::engine::ending::Cause;
-use crate::engine::state::{GroupId, PartId, RootId, State, Wait};
+use crate::engine::state::{Group, GroupId, PartId, RootId, State, Wait};
 
 /// When this many watchers have looked at a write in vain, the rest probably would too, so a queued
 /// newcomer goes before them. That keeps a barrier on one counter linear in its size.
 const PROBES: u32 = 8;
-/// A hurried group larger than this is beyond the search, so it is assembled again, more slowly.
+/// A group larger than this is beyond the search.
 const SEARCHABLE: usize = 4;
-pub(super) const MOST_HURRIES: u32 = 7;
+
+impl Group {
+    /// Whether it is a crowd whose members were let in out of turn. Only an orderly assembly can
+    /// tell whether they could commit, so they get one, with more time, before any search.
+    pub(in crate::engine) fn is_rushed(&self) -> bool {
+        self.hurried && self.roots.len() > SEARCHABLE
+    }
+}
 
 impl State {
     /// Makes sure that those who wait at the variable will be seen to.
@@ -137,11 +144,11 @@ impl State {
     /// Nobody is left to let in.
     fn come_to_rest(&mut self, id: GroupId) {
         let group = &self.groups[id];
-        let may_slow_down = |&root: &RootId| self.roots[root].evidence.hurries < MOST_HURRIES;
-        if group.hurried && group.roots.len() > SEARCHABLE && group.roots.iter().all(may_slow_down)
-        {
-            return self.roll_back(id, Cause::Dissolved);
+        let may_slow_down = |&root: &RootId| self.roots[root].evidence.may_slow_down();
+        if group.is_rushed() && group.roots.iter().any(may_slow_down) {
+            return self.reassemble(id);
         }
+        group.roots.iter().for_each(|&root| self.roots[root].evidence.awaits_assembly = false);
         self.stop_stopwatch(id);
         self.progress.want_search();
         self.hear_rivals(id);
@@ -152,6 +159,15 @@ impl State {
         } else if self.is_blocked_by_itself(id) {
             self.roots[id].evidence.blocked_alone_at = Some(self.clock);
         }
+    }
+
+    /// Starts a hurried group again, with four times as long for whichever wait had run out.
+    fn reassemble(&mut self, id: GroupId) {
+        let group = &self.groups[id];
+        for &root in &group.roots {
+            self.roots[root].evidence.slow_down(group.has_overrun());
+        }
+        self.roll_back(id, Cause::Dissolved);
     }
 
     /// For a root that has merged with nobody.

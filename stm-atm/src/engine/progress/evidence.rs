@@ -9,9 +9,12 @@ use super::trials::Move;
 use crate::engine::ending::Cause;
 use crate::engine::state::{PartId, RootId, Stamp, State};
 
+/// Members that wait for each other outside the engine are always rushed, and must come to rest.
+const MOST_RUSHES: u32 = 12;
+
 #[derive(Default)]
 pub(in crate::engine) struct Evidence {
-    joined_at: Stamp,
+    pub(super) joined_at: Stamp,
     /// When it was seen to block with no help or hindrance from others.
     pub(super) blocked_alone_at: Option<Stamp>,
     /// When it last made a move of its own.
@@ -31,6 +34,9 @@ pub(in crate::engine) struct Evidence {
     pub(super) overruns: u32,
     /// Each doubles how long newcomers wait for its group to stop.
     pub(super) hurries: u32,
+    /// How many of those were for a rushed group, and whether its last rollback was.
+    rushes: u32,
+    pub(super) awaits_assembly: bool,
     pub(super) was_rolled_back: bool,
     rollbacks: Losses,
 }
@@ -45,6 +51,19 @@ pub(super) struct Searched {
 impl Evidence {
     pub(in crate::engine) fn new(joined_at: Stamp) -> Self {
         Self { joined_at, is_starter: true, ..Self::default() }
+    }
+
+    pub(super) fn may_slow_down(&self) -> bool {
+        self.rushes < MOST_RUSHES
+    }
+
+    /// Together with the rollback that follows, this quadruples whichever wait had run out.
+    pub(super) fn slow_down(&mut self, has_overrun: bool) {
+        if self.may_slow_down() {
+            self.rushes += 1;
+            self.hurries += 1;
+            self.overruns += 2 * u32::from(has_overrun);
+        }
     }
 
     pub(in crate::engine) fn forked(&mut self) {
@@ -118,12 +137,12 @@ impl State {
         id: RootId,
         cause: Cause,
         is_slow: bool,
-        hurried: bool,
     ) -> Option<Instant> {
         let is_loss = cause != Cause::Dissolved
             && self.progress.search.is_none()
             && !self.roots[id].cast
             && !self.blocks_alone(id);
+        let (hurried, is_rushed) = (self.group_of(id).hurried, self.group_of(id).is_rushed());
         let root = &mut self.roots[id];
         if root.cast {
             self.progress.disturb_orders();
@@ -133,6 +152,8 @@ impl State {
         (evidence.has_stepped, evidence.is_influenced) = (false, false);
         evidence.was_rolled_back = true;
         evidence.hurries += u32::from(hurried);
+        evidence.awaits_assembly = is_rushed && evidence.may_slow_down();
+        evidence.rushes += u32::from(evidence.awaits_assembly);
         let benched_for = patience(evidence.overruns) / 2;
         evidence.overruns += u32::from(is_slow);
         if is_slow && is_running {

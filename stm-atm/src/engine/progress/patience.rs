@@ -7,12 +7,14 @@ use std::time::Duration;
 use stm_core::seam::patience;
 use stm_core::seam::sync::Instant;
 
-use super::admission::MOST_HURRIES;
+use super::Evidence;
 use crate::engine::domain::TICK;
 use crate::engine::state::{Effect, Group, GroupId, PartId, RootId, State, Wait};
 
 /// The time that each member adds to the patience, since each takes a few wake-ups.
 const PER_MEMBER: Duration = Duration::from_micros(200);
+/// Doubling more often than this would say "for ever" just as well.
+const MOST_DOUBLINGS: u32 = 20;
 /// After this many times the patience, a group's idle members are searched with.
 const OVERDUE: u32 = 16;
 
@@ -85,8 +87,14 @@ impl State {
     }
 
     fn patience_with(&self, roots: &[RootId]) -> Duration {
-        let overruns = roots.iter().map(|&root| self.roots[root].evidence.overruns).max();
-        patience(overruns.unwrap_or(0)) + PER_MEMBER * roots.len().saturating_sub(1) as u32
+        let first = patience(0) + PER_MEMBER * roots.len().saturating_sub(1) as u32;
+        self.doubled(first, roots, |evidence| evidence.overruns)
+    }
+
+    /// A group goes at the pace of the member that has been found slowest.
+    fn doubled(&self, wait: Duration, roots: &[RootId], times: fn(&Evidence) -> u32) -> Duration {
+        let most = roots.iter().map(|&root| times(&self.roots[root].evidence)).max();
+        wait * (1 << most.unwrap_or(0).min(MOST_DOUBLINGS))
     }
 
     pub(in crate::engine) fn on_alarm(&mut self, now: Instant) {
@@ -131,11 +139,11 @@ impl State {
             return;
         }
         let patience = self.patience_for(id);
-        let hurries = self.roots[id].evidence.hurries.min(MOST_HURRIES);
+        let silence = self.doubled(TICK, &self.groups[id].roots, |evidence| evidence.hurries);
         let watch = self.groups[id].watch.get_or_insert_default();
         let since = *watch.since.get_or_insert(now);
         let has_moved = watch.silent_since.is_none();
-        let silence_ends = *watch.silent_since.get_or_insert(now) + TICK * (1 << hurries);
+        let silence_ends = *watch.silent_since.get_or_insert(now) + silence;
         if has_moved {
             watch.hurried_in = 0;
         }

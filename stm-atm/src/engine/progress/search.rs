@@ -47,6 +47,8 @@ impl Pace {
 /// One slice.
 #[derive(Default)]
 pub(super) struct Search {
+    /// Roots that come later wait for the next slice.
+    began_at: Stamp,
     solos: Vec<RootId>,
     tried_alone: FxHashSet<RootId>,
     /// The one being searched is last.
@@ -61,8 +63,12 @@ pub(super) struct Search {
 
 impl Search {
     pub(super) fn trial_ended(&mut self, trial: &Trial) {
-        self.steps += trial.cost + 1;
-        self.has_succeeded |= trial.succeeded;
+        // A root that ends by itself only happened to be waiting. If that ended the slice, a stream
+        // of such roots would keep the search from ever reaching the subsets.
+        if trial.gated || !trial.succeeded {
+            self.steps += trial.cost + 1;
+            self.has_succeeded |= trial.succeeded;
+        }
         self.should_plan = true;
         self.orders = None;
     }
@@ -128,8 +134,8 @@ impl State {
         pace.is_wanted = false;
         let steps = pace.failed.len() as u64 / 256;
         pace.failed.retain(|subset, _| subset.iter().all(|id| self.roots.contains_key(id)));
-        self.progress.search =
-            Some(Box::new(Search { should_plan: true, steps, ..Search::default() }));
+        let search = Search { began_at: self.clock, should_plan: true, steps, ..Search::default() };
+        self.progress.search = Some(Box::new(search));
         true
     }
 
@@ -178,7 +184,9 @@ impl State {
         let is_stuck = !group.is_active() && group.queued == 0;
         // A stream of writers can keep a root restarting, so that it is never seen stuck.
         let is_restarting = root.evidence.was_rolled_back && group.claims.is_empty();
+        let is_assembling = root.evidence.awaits_assembly || group.is_rushed() && !is_stuck;
         !root.evidence.is_absent
+            && (!is_assembling || group.is_overdue())
             && (is_stuck || is_restarting || root.busy == 0 && group.has_overrun())
     }
 
@@ -198,7 +206,8 @@ impl State {
     }
 
     fn plan(&mut self) {
-        let waiting = self.waiting();
+        let (mut waiting, began_at) = (self.waiting(), self.search().began_at);
+        waiting.retain(|&id| self.roots[id].evidence.joined_at <= began_at);
         let mut solos: Vec<RootId> =
             waiting.iter().rev().copied().filter(|&id| !self.blocks_alone(id)).collect();
         let scanned = (self.roots.len() + self.entries.len()) as u64;
