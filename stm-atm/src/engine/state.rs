@@ -3,11 +3,12 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::hash::Hash;
 use std::ops::{Deref, DerefMut, Index, IndexMut};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 use stm_core::seam::sync::{Arc, Instant};
-use stm_core::seam::{Event, Hook, Latch, Losses, Reservation, Slot, Ticket, VarId, Wakeups};
+use stm_core::seam::{self, Event, Hook, Latch, Losses, Reservation, Slot, Ticket, VarId, Wakeups};
 
 use super::journal::Journal;
 use super::progress::{Evidence, Progress};
@@ -219,17 +220,25 @@ impl Effects {
         self.signals.push(effect);
     }
 
+    /// Wakers and subscribers are strangers' code. They may start transactions, and one that panics
+    /// must cost nobody else a wake-up. The panic hook reports it.
     pub(super) fn run(mut self) {
         self.sleepers.send();
-        for effect in self.signals {
-            match effect {
-                Effect::WakeStep(agent) => agent.step_waker.wake(),
-                Effect::WakeFork(agent) => agent.fork_waker.wake(),
-                Effect::WakeRoot(seat) => seat.root_waker.wake(),
-                Effect::Set(latch) => latch.set(),
-                Effect::Release(reservation) => drop(reservation),
-                Effect::Note(seat, event) => seat.note(event),
-            }
+        let mut signals = self.signals.into_iter();
+        let mut run_rest = || signals.by_ref().for_each(Effect::run);
+        seam::outside(|| while catch_unwind(AssertUnwindSafe(&mut run_rest)).is_err() {});
+    }
+}
+
+impl Effect {
+    fn run(self) {
+        match self {
+            Self::WakeStep(agent) => agent.step_waker.wake(),
+            Self::WakeFork(agent) => agent.fork_waker.wake(),
+            Self::WakeRoot(seat) => seat.root_waker.wake(),
+            Self::Set(latch) => latch.set(),
+            Self::Release(reservation) => drop(reservation),
+            Self::Note(seat, event) => seat.note(event),
         }
     }
 }
