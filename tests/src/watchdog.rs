@@ -1,0 +1,55 @@
+//! Turns a hang into a failure that shows who was waiting.
+
+use std::panic::resume_unwind;
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::{PoisonError, RwLock};
+use std::time::Duration;
+use std::{env, thread};
+
+use stm_atm::diagnostics::Monitor;
+
+use crate::{Host, Stage, Tally};
+
+/// Far beyond what any test needs, even on a crowded machine. `STM_WATCHDOG_SECONDS` overrides it.
+const DEFAULT_SECONDS: u64 = 240;
+/// A crowd's snapshot would bury the other tests' output.
+const SHOWN_CHARACTERS: usize = 4000;
+
+static COMPANY: RwLock<()> = RwLock::new(());
+
+/// Runs `test` on a stage with these hosts.
+///
+/// # Panics
+/// If the test does, or if it hangs.
+pub fn watch(hosts: &'static [Host], test: impl FnOnce(&Stage) + Send + 'static) {
+    let _among_others = COMPANY.read().unwrap_or_else(PoisonError::into_inner);
+    run(hosts, test);
+}
+
+/// [`watch`], while no other watched test runs. For a test that measures the whole process.
+pub fn watch_in_solitude(hosts: &'static [Host], test: impl FnOnce(&Stage) + Send + 'static) {
+    let _alone = COMPANY.write().unwrap_or_else(PoisonError::into_inner);
+    run(hosts, test);
+}
+
+fn run(hosts: &'static [Host], test: impl FnOnce(&Stage) + Send + 'static) {
+    let seconds = env::var("STM_WATCHDOG_SECONDS").map_or(DEFAULT_SECONDS, |text| {
+        text.parse().expect("STM_WATCHDOG_SECONDS is a whole number")
+    });
+    let (monitor, pulse) = (Monitor::new(), Tally::zero());
+    let stage = Stage::new(hosts, monitor.clone(), pulse);
+    let (alive, ended) = channel::<()>();
+    let thread = thread::spawn(move || {
+        let _alive = alive;
+        test(&stage);
+    });
+    let mut beats = 0;
+    while ended.recv_timeout(Duration::from_secs(seconds)) == Err(RecvTimeoutError::Timeout) {
+        if std::mem::replace(&mut beats, pulse.get()) < beats {
+            continue;
+        }
+        let (counters, snapshot) = (monitor.counters(), monitor.snapshot().to_string());
+        panic!("no end after {seconds} s\n{counters:?}\n{snapshot:.SHOWN_CHARACTERS$}");
+    }
+    thread.join().unwrap_or_else(|payload| resume_unwind(payload));
+}
