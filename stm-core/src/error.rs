@@ -60,6 +60,7 @@ impl fmt::Debug for Stop {
 /// ```
 /// # use stm_core::{Exception, atomically};
 /// let failure = atomically(|_| Ok("twelve".parse::<u32>()?)).unwrap_err();
+/// assert!(failure.is::<std::num::ParseIntError>() && !failure.is::<std::fmt::Error>());
 /// assert!(failure.downcast::<std::num::ParseIntError>().is_ok());
 /// ```
 #[derive(Debug, thiserror::Error)]
@@ -80,6 +81,11 @@ pub enum Exception {
 }
 
 impl Exception {
+    /// Whether the transaction threw an `E`.
+    pub fn is<E: Error + 'static>(&self) -> bool {
+        self.downcast_ref::<E>().is_some()
+    }
+
     /// The thrown error by value, if it is an `E`.
     ///
     /// # Errors

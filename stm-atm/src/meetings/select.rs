@@ -10,8 +10,9 @@ use crate::{Atm, BoxItm, Cx, Exception, Itm, Step, TVar, Tx};
 /// A choice among sends, receives and isolated actions, of which exactly one happens. Its own sends
 /// never meet its own receives. With no branch, it waits for ever.
 ///
-/// Run it like an [`Atm`], or make it one with `into`. Of the receives and actions that are ready,
-/// the first is chosen. A send is chosen if a receiver takes it before any of those is ready.
+/// Run it like an [`Atm`], by value or by reference, or make it one with `into`. Of the receives and
+/// actions that are ready, the first is chosen. A send is chosen if a receiver takes it before any
+/// of those is ready.
 ///
 /// The closures run inside a step, any number of times, so they should have no side effects.
 ///
@@ -24,6 +25,7 @@ use crate::{Atm, BoxItm, Cx, Exception, Itm, Step, TVar, Tx};
 ///     .send(&questions, "anyone?", || "asked".to_owned())
 ///     .recv(&answers, |n| format!("heard {n}"))
 ///     .when(|tx| timer.wait(tx).map(|()| "gave up".to_owned()));
+/// assert_eq!(atomic(&choice)?, "gave up");
 /// assert_eq!(atomic(choice)?, "gave up");
 /// # Ok::<(), stm_atm::Exception>(())
 /// ```
@@ -125,6 +127,12 @@ impl<'a, R: Send + 'a> From<Select<'a, R>> for Atm<'a, R> {
     fn from(select: Select<'a, R>) -> Self {
         let select = Arc::new(select);
         Atm::new(async move |cx| select.run(cx).await)
+    }
+}
+
+impl<'a, R: Send + 'a> From<&'a Select<'_, R>> for Atm<'a, R> {
+    fn from(select: &'a Select<'_, R>) -> Self {
+        Atm::new(move |cx| select.run(cx))
     }
 }
 

@@ -62,9 +62,17 @@ impl Outcome {
         Self { line, values, endings }
     }
 
-    /// The committed value of each variable.
+    /// The committed value of each variable, in the order declared.
     pub fn values(&self) -> &[i64] {
         &self.values
+    }
+
+    /// The committed value of the variable called `name`, if the program has one.
+    pub fn value(&self, name: &str) -> Option<i64> {
+        // The line starts with one `name=value` word for each variable.
+        let mut words = self.line.split(' ').zip(&self.values);
+        let named = |word: &str| word.split_once('=').is_some_and(|(left, _)| left == name);
+        words.find_map(|(word, &value)| named(word).then_some(value))
     }
 
     /// For each thread, how its transactions ended.
