@@ -3,13 +3,14 @@
 pub use stm_core::__itm::{Step, Unused, never, open_block};
 use stm_core::Tx;
 
+use crate::meetings::Select;
 pub use crate::{Atm, isolated};
 
 /// Do-notation for an open action. Gives an [`Atm`].
 ///
-/// The statements are those of [`itm!`](crate::itm!), and the actions are `Atm`s. `atm! { ... }`
-/// borrows what it names. `atm!(move { ... })` owns it, as a fork must, and clones it for each
-/// attempt.
+/// The statements are those of [`itm!`](crate::itm!), and the actions are `Atm`s or [`Select`]s.
+/// `atm! { ... }` borrows what it names. `atm!(move { ... })` owns it, as a fork must, and clones it
+/// for each attempt.
 ///
 /// ```
 /// # use stm_atm::{Atm, TVar, atm, atomic, fork, isolated, itm, retry};
@@ -53,26 +54,33 @@ macro_rules! atm {
 )]
 pub trait OpenAction<'a, T> {
     /// The action behind any references.
-    fn as_atm(&self) -> &Atm<'a, T>;
+    fn to_atm(&self) -> Atm<'a, T>;
 }
 
 #[diagnostic::do_not_recommend]
 impl<'a, T> OpenAction<'a, T> for Atm<'a, T> {
-    fn as_atm(&self) -> &Self {
-        self
+    fn to_atm(&self) -> Self {
+        self.clone()
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<'a, T: Send + 'a> OpenAction<'a, T> for Select<'a, T> {
+    fn to_atm(&self) -> Atm<'a, T> {
+        self.into()
     }
 }
 
 #[diagnostic::do_not_recommend]
 impl<'a, T, A: OpenAction<'a, T>> OpenAction<'a, T> for &A {
-    fn as_atm(&self) -> &Atm<'a, T> {
-        A::as_atm(self)
+    fn to_atm(&self) -> Atm<'a, T> {
+        A::to_atm(self)
     }
 }
 
 /// The action behind any references.
-pub fn open<'r, 'a, T, A: OpenAction<'a, T>>(action: &'r A) -> &'r Atm<'a, T> {
-    action.as_atm()
+pub fn open<'a, T, A: OpenAction<'a, T>>(action: &A) -> Atm<'a, T> {
+    action.to_atm()
 }
 
 /// Compiles only if both are the same function.

@@ -192,3 +192,21 @@ fn plain_rust_may_await_and_has_its_own_names() {
     });
     assert_eq!(run(program), 3);
 }
+
+#[test]
+fn a_select_is_a_statement_and_can_run_again() {
+    let left = TVar::new(2_u32);
+    let next = stm_atm::meetings::Select::new()
+        .when(|tx| {
+            let n = tx.read(&left)?;
+            tx.check(n > 1)?;
+            tx.replace(&left, n - 1)
+        })
+        .when(|_| Ok(0));
+    let twice = atm! {
+        first <- next;
+        second <- next;
+        return (first, second)
+    };
+    assert_eq!(atomic(twice).unwrap(), (2, 0));
+}

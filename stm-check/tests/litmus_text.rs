@@ -136,8 +136,7 @@ fn an_outcome_prints_in_the_fixed_form() {
     use Ending::{Blocked, Cancelled, Leaked, Returned, Threw};
     let program = round_trip("var x = 0 var y = 0 thread a { } thread b { }");
     let endings = vec![vec![Returned(0), Threw(7), Leaked(-5)], vec![Cancelled, Blocked]];
-    assert_eq!(
-        Outcome::new(&program, vec![1, 0], endings).to_string(),
-        "x=1 y=0 | a: 0, throw 7, leak -5 | b: cancelled, blocked"
-    );
+    let outcome = Outcome::new(&program, vec![1, 0], endings);
+    assert_eq!(["x", "y", "a", ""].map(|name| outcome.value(name)), [Some(1), Some(0), None, None]);
+    assert_eq!(outcome.to_string(), "x=1 y=0 | a: 0, throw 7, leak -5 | b: cancelled, blocked");
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Channel;
 use super::board::{Branch, Receipt};
-use crate::{Atm, BoxItm, Cx, Exception, Itm, Step, TVar, Tx};
+use crate::{Atm, Cx, Exception, Itm, Step, TVar, Tx};
 
 /// A choice among sends, receives and isolated actions, of which exactly one happens. Its own sends
 /// never meet its own receives. With no branch, it waits for ever.
@@ -32,12 +32,14 @@ use crate::{Atm, BoxItm, Cx, Exception, Itm, Step, TVar, Tx};
 #[doc(alias = "choose", alias = "alt")]
 #[must_use = "a choice does nothing until it is run"]
 pub struct Select<'a, R> {
-    sends: Vec<Sending<'a, R>>,
+    sends: Vec<Arc<Sending<'a, R>>>,
     /// The receives and the actions.
-    alternatives: Vec<BoxItm<'a, R>>,
+    alternatives: Vec<Shared<'a, R>>,
     /// For each guarded receive, the action that opens its board.
-    openers: Vec<BoxItm<'a, ()>>,
+    openers: Vec<Shared<'a, ()>>,
 }
+
+type Shared<'a, T> = Arc<dyn Fn(&Tx) -> Step<T> + Send + Sync + 'a>;
 
 struct Sending<'a, R> {
     offer: Box<dyn Fn(Receipt) -> Box<dyn Branch> + Send + Sync>,
@@ -58,10 +60,10 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         then: impl Fn() -> R + Send + Sync + 'a,
     ) -> Self {
         let board = channel.0.clone();
-        self.sends.push(Sending {
+        self.sends.push(Arc::new(Sending {
             offer: Box::new(move |receipt| Box::new(board.offer(value.clone(), Some(receipt)))),
             then: Box::new(then),
-        });
+        }));
         self
     }
 
@@ -83,13 +85,13 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         then: impl Fn(T) -> R + Send + Sync + 'a,
     ) -> Self {
         let (board, to_open) = (channel.0.clone(), channel.0.clone());
-        self.openers.push(Box::new(move |tx| to_open.open(tx)));
+        self.openers.push(Arc::new(move |tx| to_open.open(tx)));
         self.when(move |tx| board.take(tx, &guard).map(&then))
     }
 
     /// Adds an isolated action, which is ready when it does not retry: a timer, a queue or a flag.
     pub fn when(mut self, action: impl Itm<R> + 'a) -> Self {
-        self.alternatives.push(Box::new(action));
+        self.alternatives.push(Arc::new(action));
         self
     }
 
@@ -108,12 +110,12 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             match tx.read(&taken)? {
                 Some(branch) => Ok(Ok((self.sends[branch].then)())),
                 None => tx.catch(
-                    |tx| tx.choice(&self.alternatives).map(Ok),
+                    |tx| tx.choice(self.alternatives.iter().map(Arc::as_ref)).map(Ok),
                     |_, thrown: Exception| Ok(Err(thrown)),
                 ),
             }
         };
-        let let_more_in = |tx: &Tx| tx.choice(&self.openers).map(|()| None);
+        let let_more_in = |tx: &Tx| tx.choice(self.openers.iter().map(Arc::as_ref)).map(|()| None);
         loop {
             let step = cx.isolated(|tx| tx.or_else(|tx| decide(tx).map(Some), let_more_in));
             if let Some(result) = step.await? {
@@ -130,9 +132,19 @@ impl<'a, R: Send + 'a> From<Select<'a, R>> for Atm<'a, R> {
     }
 }
 
-impl<'a, R: Send + 'a> From<&'a Select<'_, R>> for Atm<'a, R> {
-    fn from(select: &'a Select<'_, R>) -> Self {
-        Atm::new(move |cx| select.run(cx))
+impl<'a, R: Send + 'a> From<&Select<'a, R>> for Atm<'a, R> {
+    fn from(select: &Select<'a, R>) -> Self {
+        select.clone().into()
+    }
+}
+
+impl<R> Clone for Select<'_, R> {
+    fn clone(&self) -> Self {
+        Self {
+            sends: self.sends.clone(),
+            alternatives: self.alternatives.clone(),
+            openers: self.openers.clone(),
+        }
     }
 }
 
