@@ -18,6 +18,8 @@ pages! {
     readme: "README.md",
     tasks: "docs/async.md",
     checking: "docs/checking.md",
+    compiler_errors: "docs/compiler-errors.md",
+    async_readme: "stm-async/README.md",
     containers: "docs/containers.md",
     diagnostics: "docs/diagnostics.md",
     histories: "docs/histories.md",

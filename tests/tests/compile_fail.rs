@@ -4,5 +4,6 @@ mod compile_harness;
 
 mod compile_cases {
     mod languages;
+    mod manual;
     mod notation;
 }
