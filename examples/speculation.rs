@@ -19,7 +19,7 @@ fn search(number: u64, divisors: Range<u64>, tried: TVar<u64>) -> Atm<'static, (
             return cx.run(search(number, middle..end, tried)).await;
         }
         cx.isolated(tried.modify(|tried| tried + (end - start))).await?;
-        let Some(factor) = (start..end).find(|&divisor| number % divisor == 0) else {
+        let Some(factor) = (start..end).find(|&divisor| number.is_multiple_of(divisor)) else {
             return Ok(());
         };
         let factors = cx.isolated(|tx| tx.new_var(vec![factor])).await?;
