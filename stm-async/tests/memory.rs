@@ -61,7 +61,8 @@ fn memory_is_flat_in_waits_and_linear_in_waiters() {
     stays_flat("open waits with limits", 50_000, || serve(open(&limited)));
     stays_flat("dropped open waits", 50_000, || drop(waiting(open(&limited))));
 
-    let waiters: [(_, &dyn Fn(&Options) -> _); 2] = [("plain", &plain), ("open", &open)];
+    type Waiter<'a, F> = &'a dyn Fn(&Options) -> F;
+    let waiters: [(_, Waiter<_>); 2] = [("plain", &plain), ("open", &open)];
     for (what, wait) in waiters {
         let [few, many] = [10_000, 100_000].map(|crowd| bytes_for_each(crowd, || wait(&limited)));
         println!("{what}: {few} bytes each for 10,000 waiters, {many} for 100,000");
