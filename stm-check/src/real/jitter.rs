@@ -29,6 +29,14 @@ impl Jitter {
         Self(Mutex::new(Plan { rng, rate, pauses_left: MOST_PAUSES, fuses: Vec::new() }))
     }
 
+    /// Never disturbs.
+    #[cfg(stm_shuttle)]
+    pub(super) fn none() -> Self {
+        let jitter = Self::new(Rng::with_seed(0));
+        jitter.plan().rate = 0;
+        jitter
+    }
+
     fn plan(&self) -> std::sync::MutexGuard<'_, Plan> {
         self.0.lock().expect("nothing panics under this lock")
     }

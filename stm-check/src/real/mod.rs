@@ -17,6 +17,8 @@
 mod conductor;
 mod direct;
 mod jitter;
+#[cfg(stm_shuttle)]
+pub mod modelled;
 mod parallel;
 mod phrasing;
 mod world;

@@ -1,29 +1,29 @@
-//! Atomics that let the checker's thread module act around each access.
+//! Atomics that let an [`Usher`] act around each access.
 
-use super::thread::{after_load, before_access, raw};
+use super::thread::{Usher, raw};
 use crate::sync::Ordering;
 
 macro_rules! atomic {
     ($name:ident, $type:ty, $($update:ident),*) => {
         /// As in the standard library.
         #[derive(Debug, Default)]
-        pub struct $name(raw::$name);
+        pub struct $name(raw::$name, Usher);
 
         #[allow(missing_docs)]
         impl $name {
             pub fn new(value: $type) -> Self {
-                Self(raw::$name::new(value))
+                Self(raw::$name::new(value), Usher::default())
             }
 
             pub fn load(&self, order: Ordering) -> $type {
-                before_access(order);
+                self.1.before_access(order);
                 let value = self.0.load(order);
-                after_load();
+                self.1.after_load();
                 value
             }
 
             pub fn store(&self, value: $type, order: Ordering) {
-                before_access(order);
+                self.1.before_access(order);
                 self.0.store(value, order);
             }
 
@@ -34,7 +34,7 @@ macro_rules! atomic {
                 success: Ordering,
                 failure: Ordering,
             ) -> Result<$type, $type> {
-                before_access(success);
+                self.1.before_access(success);
                 self.0.compare_exchange(from, to, success, failure)
             }
 
@@ -44,12 +44,12 @@ macro_rules! atomic {
                 failure: Ordering,
                 change: impl FnMut($type) -> Option<$type>,
             ) -> Result<$type, $type> {
-                before_access(success);
+                self.1.before_access(success);
                 self.0.fetch_update(success, failure, change)
             }
 
             $(pub fn $update(&self, value: $type, order: Ordering) -> $type {
-                before_access(order);
+                self.1.before_access(order);
                 self.0.$update(value, order)
             })*
         }

@@ -12,15 +12,24 @@ use super::gate::Gate;
 use super::locals;
 use crate::sync::{Arc, Ordering, thread_local};
 
-/// Loom gives `SeqCst` accesses no total order, but does give one to fences. A fence before each
-/// access is how compilers for POWER get that order, and it leaves weaker accesses weak.
-pub(super) fn before_access(order: Ordering) {
-    if order == Ordering::SeqCst {
-        raw::fence(order);
-    }
-}
+/// Makes up for two gaps in how loom treats one atomic.
+#[derive(Debug, Default)]
+pub(super) struct Usher(raw::AtomicU8);
 
-pub(super) fn after_load() {}
+impl Usher {
+    pub(super) fn before_access(&self, order: Ordering) {
+        // Loom remembers only the last access, so a writer that loads first, as every lock does,
+        // hides its race with an earlier reader. Updates always race, and this one orders nothing.
+        self.0.fetch_add(0, Ordering::Relaxed);
+        // Loom gives `SeqCst` accesses no total order, but does give one to fences. A fence before
+        // each access is how compilers for POWER get that order, and it leaves weaker ones weak.
+        if order == Ordering::SeqCst {
+            raw::fence(order);
+        }
+    }
+
+    pub(super) fn after_load(&self) {}
+}
 
 pub(super) fn run_main(body: impl FnOnce(), shut_down: impl FnOnce()) {
     body();

@@ -122,13 +122,19 @@ fn switch() {
     shuttle::thread::sleep(Duration::ZERO);
 }
 
-pub(super) fn before_access(_: Ordering) {
-    switch();
-}
+/// Shows shuttle the accesses to one atomic.
+#[derive(Debug, Default)]
+pub(super) struct Usher(());
 
-/// What follows a load may be invisible to shuttle: registering a waker, or following a pointer.
-pub(super) fn after_load() {
-    switch();
+impl Usher {
+    pub(super) fn before_access(&self, _: Ordering) {
+        switch();
+    }
+
+    /// What follows may be invisible to shuttle: registering a waker, or following a pointer.
+    pub(super) fn after_load(&self) {
+        switch();
+    }
 }
 
 #[derive(Debug, Default)]

@@ -1,0 +1,58 @@
+//! What the loom models, the shuttle models and the memory tests share. `scripts/model-check` runs
+//! them all.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+
+/// Makes boxed values, and knows which of them are alive.
+#[derive(Clone, Default)]
+pub struct Census(Arc<Mutex<Vec<Arc<AtomicBool>>>>);
+
+/// A number on the heap that notices a second drop, and most uses after the first.
+#[derive(Debug)]
+pub struct Counted {
+    number: Box<i64>,
+    is_alive: Arc<AtomicBool>,
+}
+
+impl Census {
+    /// A value that this census counts.
+    pub fn value(&self, number: i64) -> Counted {
+        let is_alive = Arc::new(AtomicBool::new(true));
+        self.0.lock().expect("nothing panics under it").push(is_alive.clone());
+        Counted { number: Box::new(number), is_alive }
+    }
+
+    /// How many of its values have not been dropped.
+    pub fn alive(&self) -> usize {
+        let values = self.0.lock().expect("nothing panics under it");
+        values.iter().filter(|is_alive| is_alive.load(Ordering::SeqCst)).count()
+    }
+}
+
+impl Counted {
+    /// The number.
+    pub fn get(&self) -> i64 {
+        assert!(self.is_alive.load(Ordering::SeqCst), "a value was used after its drop");
+        *self.number
+    }
+
+    /// A test of whether the value has been dropped, which does not touch the value.
+    pub fn witness(&self) -> impl Fn() -> bool + use<> {
+        let is_alive = self.is_alive.clone();
+        move || is_alive.load(Ordering::SeqCst)
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        assert!(self.is_alive.swap(false, Ordering::SeqCst), "a value was dropped twice");
+    }
+}
+
+/// The number in an environment variable, or `default` if it is not set.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| {
+        text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}"))
+    })
+}

@@ -1,0 +1,56 @@
+//! The core under loom: every schedule within a bound on preemptions, with weak memory.
+
+#![cfg(stm_loom)]
+
+mod orderings;
+mod publication;
+mod version_lock;
+mod waking;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use stm_core::seam::sync::{execute, thread};
+use stm_core::{Step, TVar, Tx, atomically};
+use stm_model_check::setting;
+
+fn preemptions() -> usize {
+    setting("STM_PREEMPTIONS", 2) as usize
+}
+
+fn check(model: fn()) {
+    check_within(preemptions(), model);
+}
+
+fn check_within(preemptions: usize, model: fn()) {
+    let mut loom = loom::model::Builder::new();
+    loom.preemption_bound = Some(preemptions);
+    loom.max_branches = 10_000;
+    let executions = Arc::new(AtomicU64::new(0));
+    let counter = executions.clone();
+    loom.check(move || {
+        counter.fetch_add(1, Ordering::Relaxed);
+        execute(model);
+    });
+    let executions = executions.load(Ordering::Relaxed);
+    assert!(executions > 1, "loom found no race, so the model checks nothing");
+    println!("{executions} executions");
+}
+
+/// Runs `work` on another thread, with its own handles to `shared`. The result joins that thread.
+fn beside<S: Clone + Send + 'static, T: Send + 'static>(
+    shared: &S,
+    work: fn(&S) -> T,
+) -> impl FnOnce() -> T + use<S, T> {
+    let shared = shared.clone();
+    let thread = thread::spawn(move || work(&shared));
+    || thread.join().unwrap()
+}
+
+fn commit<T>(action: impl FnMut(&Tx) -> Step<T>) -> T {
+    atomically(action).unwrap()
+}
+
+fn zeros<const N: usize>() -> [TVar<u32>; N] {
+    std::array::from_fn(|_| TVar::new(0))
+}

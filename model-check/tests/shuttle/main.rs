@@ -1,0 +1,52 @@
+//! The whole engine under shuttle: sampled schedules of its real threads, on a model clock.
+//!
+//! Besides what each model asserts, every execution must come to rest without a deadlock or a
+//! panic, and drop each value once.
+
+#![cfg(stm_shuttle)]
+
+mod endings;
+mod explore;
+mod meetings;
+mod memory;
+mod programs;
+
+use stm_atm::{Atm, Step, TVar, Tx, atomically};
+use stm_core::seam::sync::thread;
+
+/// Runs `work` on another thread, with its own handles to `shared`. The result joins that thread.
+fn beside<S: Clone + Send + 'static, T: Send + 'static>(
+    shared: &S,
+    work: fn(&S) -> T,
+) -> impl FnOnce() -> T + use<S, T> {
+    let shared = shared.clone();
+    let thread = thread::spawn(move || work(&shared));
+    || thread.join().unwrap()
+}
+
+fn commit<T>(action: impl FnMut(&Tx) -> Step<T>) -> T {
+    atomically(action).unwrap()
+}
+
+fn zeros<const N: usize>() -> [TVar<u32>; N] {
+    std::array::from_fn(|_| TVar::new(0))
+}
+
+fn is_set(tx: &Tx, flag: &TVar<u32>) -> Step<()> {
+    tx.check(tx.read(flag)? > 0)
+}
+
+/// Cannot commit without a partner that sets `answered`.
+fn ask<'a>(asked: &'a TVar<u32>, answered: &'a TVar<u32>) -> Atm<'a, ()> {
+    Atm::new(async move |cx| {
+        cx.isolated(|tx| tx.modify(asked, |n| n + 1)).await?;
+        cx.isolated(|tx| is_set(tx, answered)).await
+    })
+}
+
+fn answer<'a>(asked: &'a TVar<u32>, answered: &'a TVar<u32>) -> Atm<'a, ()> {
+    Atm::new(async move |cx| {
+        cx.isolated(|tx| is_set(tx, asked)).await?;
+        cx.isolated(|tx| tx.modify(answered, |n| n + 1)).await
+    })
+}

@@ -1,0 +1,160 @@
+//! Merging, committing as one, and waking.
+
+use stm_atm::{Atm, Options, TVar, Tx, atomic, atomic_with};
+
+use crate::explore::{check, check_without_alarms};
+use crate::{answer, ask, beside, commit, is_set, zeros};
+
+#[test]
+fn a_request_and_its_reply_commit_as_one() {
+    check_without_alarms(|_| {
+        let vars = zeros();
+        let client = beside(&vars, |[asked, answered]| atomic(ask(asked, answered)).unwrap());
+        let server = beside(&vars, |[asked, answered]| atomic(answer(asked, answered)).unwrap());
+        commit(|tx| {
+            assert_eq!(tx.read(&vars[0])?, tx.read(&vars[1])?);
+            Ok(())
+        });
+        (client(), server());
+        assert_eq!(vars.map(|var| var.get()), [1, 1]);
+    });
+}
+
+#[test]
+fn a_plain_sleeper_is_offered_a_tentative_write() {
+    check_without_alarms(|_| {
+        let vars = zeros();
+        let server = beside(&vars, |[asked, answered]| {
+            commit(|tx| is_set(tx, asked).and_then(|()| tx.write(answered, 1)));
+        });
+        atomic(ask(&vars[0], &vars[1])).unwrap();
+        server();
+        assert_eq!(vars.map(|var| var.get()), [1, 1]);
+    });
+}
+
+#[test]
+fn a_plain_commit_wakes_a_blocked_step() {
+    check_without_alarms(|_| {
+        let vars = zeros();
+        let client = beside(&vars, |[asked, answered]| atomic(ask(asked, answered)).unwrap());
+        commit(|tx| tx.write(&vars[1], 1));
+        client();
+        assert_eq!(vars[0].get(), 1);
+    });
+}
+
+#[test]
+fn a_plain_commit_to_a_claim_starts_its_holder_again() {
+    check_without_alarms(|_| {
+        let vars = zeros();
+        let holder = beside(&vars, |[var]| {
+            let late_check = Atm::new(async |cx| {
+                let seen = cx.isolated(var.read()).await?;
+                cx.isolated(|tx| tx.check(seen > 0)).await
+            });
+            atomic(late_check).unwrap();
+        });
+        commit(|tx| tx.write(&vars[0], 1));
+        holder();
+    });
+}
+
+fn transfer<'a>(from: &'a TVar<u32>, to: &'a TVar<u32>) -> Atm<'a, ()> {
+    Atm::new(async move |cx| {
+        cx.isolated(from.modify(|n| n - 1)).await?;
+        cx.isolated(to.modify(|n| n + 1)).await
+    })
+}
+
+/// Each starts in a domain of its own and reaches into the next, and the plain one spans two.
+#[test]
+fn domains_unite_around_a_ring() {
+    check_without_alarms(|_| {
+        let vars = [5, 5, 5].map(TVar::new);
+        let others = (
+            beside(&vars, |[a, b, _]| atomic(transfer(a, b)).unwrap()),
+            beside(&vars, |[_, b, c]| atomic(transfer(b, c)).unwrap()),
+            beside(&vars, |[a, _, c]| atomic(transfer(c, a)).unwrap()),
+        );
+        commit(|tx| {
+            let (a, b, c) = (tx.read(&vars[0])?, tx.read(&vars[1])?, tx.read(&vars[2])?);
+            assert_eq!(a + b + c, 15);
+            tx.write(&vars[0], a - 2).and(tx.write(&vars[2], c + 2))
+        });
+        (others.0(), others.1(), others.2());
+        assert_eq!(vars.map(|var| var.get()), [3, 5, 7]);
+    });
+}
+
+#[test]
+fn no_step_sees_half_of_another() {
+    check_without_alarms(|_| {
+        let vars = zeros();
+        let open = beside(&vars, |[x, y]| {
+            let both = |tx: &Tx| tx.modify(x, |n| n + 1).and(tx.modify(y, |n| n + 1));
+            atomic(stm_atm::isolated(both)).unwrap();
+        });
+        let plain = beside(&vars, |[x, y]| {
+            commit(|tx| tx.modify(y, |n| n + 1).and(tx.modify(x, |n| n + 1)));
+        });
+        let compare = stm_atm::isolated(|tx: &Tx| {
+            assert_eq!(tx.read(&vars[0])?, tx.read(&vars[1])?);
+            Ok(())
+        });
+        atomic(compare).unwrap();
+        (open(), plain());
+        assert_eq!(vars.map(|var| var.get()), [2, 2]);
+    });
+}
+
+#[test]
+fn one_that_runs_alone_sees_no_tentative_value() {
+    check_without_alarms(|_| {
+        let vars = [5, 5].map(TVar::new);
+        let other = beside(&vars, |[a, b]| atomic(transfer(a, b)).unwrap());
+        let audit = Atm::new(async |cx| {
+            let first = cx.isolated(vars[0].read()).await?;
+            assert_eq!(first + cx.isolated(vars[1].read()).await?, 10);
+            Ok(())
+        });
+        atomic_with(&Options::new().alone(), audit).unwrap();
+        other();
+    });
+}
+
+/// The pool has a thread for each fork, so it needs no alarm to grow.
+#[test]
+fn forks_meet_each_other_and_a_stranger() {
+    check_without_alarms(|_| {
+        let vars = zeros();
+        let stranger = beside(&vars, |[_, b, c]| atomic(answer(b, c)).unwrap());
+        let [a, b, c] = vars.clone();
+        let (first, last) = (a.clone(), c.clone());
+        let asker = Atm::new(async move |cx| cx.run(ask(&first, &last)).await);
+        let relay = Atm::new(async move |cx| cx.run(answer(&a, &b)).await);
+        atomic(stm_atm::fork(asker).and_then(move |_| stm_atm::fork(relay.clone()))).unwrap();
+        assert_eq!(vars.map(|var| var.get()), [1, 1, 1]);
+        stranger();
+    });
+}
+
+/// Only the order add, double, subtract gives 7, and a wrong order leaves no clue.
+#[test]
+fn the_search_finds_the_one_order_that_works() {
+    fn apply(var: &TVar<i32>, change: fn(&i32) -> i32) {
+        let action = Atm::new(async |cx| {
+            cx.isolated(var.modify(change)).await?;
+            cx.isolated(|tx| tx.check(tx.read(var)? == 7)).await
+        });
+        atomic(action).unwrap();
+    }
+    check(|_| {
+        let var = TVar::new(1);
+        let subtract = beside(&var, |var| apply(var, |n| n - 3));
+        let double = beside(&var, |var| apply(var, |n| n * 2));
+        apply(&var, |n| n + 4);
+        (subtract(), double());
+        assert_eq!(var.get(), 7);
+    });
+}

@@ -1,0 +1,104 @@
+//! Litmus programs and generated ones end only as the reference machine allows. The model knows
+//! exactly when all threads are at rest, so this checks progress as well as safety.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use stm_atm::{CancelToken, Options, Preference};
+use stm_check::litmus::{Ending, Outcome, Program};
+use stm_check::real::modelled::Interpreter;
+use stm_check::{generate, reference};
+use stm_core::seam::sync::thread;
+use stm_model_check::setting;
+
+use crate::explore::{draw, executions, explore, moving_clock, seed};
+
+/// Often no time at all, so that transactions race, and sometimes enough for the others to rest.
+fn dawdle() {
+    if draw(3) == 0 {
+        thread::park_timeout(Duration::from_micros(500 << draw(10)));
+    }
+}
+
+fn run(program: &Arc<Program>) -> Outcome {
+    let interpreter = Interpreter::new(program);
+    let endings = Arc::new(Mutex::new(vec![Vec::new(); program.threads.len()]));
+    let (mut threads, mut all_tokens) = (Vec::new(), Vec::new());
+    for (at, script) in program.threads.iter().enumerate() {
+        let tokens: Vec<_> = script.transactions.iter().map(|_| CancelToken::new()).collect();
+        all_tokens.extend(tokens.clone());
+        for (transaction, token) in script.transactions.iter().zip(tokens.clone()) {
+            if transaction.cancellable && draw(4) > 0 {
+                threads.push(thread::spawn(move || {
+                    dawdle();
+                    token.cancel();
+                }));
+            }
+        }
+        let (program, interpreter, endings) =
+            (program.clone(), interpreter.clone(), endings.clone());
+        threads.push(thread::spawn(move || {
+            for (transaction, token) in program.threads[at].transactions.iter().zip(tokens) {
+                dawdle();
+                let preference = if draw(4) == 0 { Preference::Writer } else { Preference::Reader };
+                let options = Options::new().cancel_token(&token).preference(preference);
+                let ending = interpreter.run(&options, &transaction.body);
+                endings.lock().unwrap()[at].push(ending);
+            }
+        }));
+    }
+    thread::await_rest();
+    let mut endings = endings.lock().unwrap().clone();
+    for (ended, script) in endings.iter_mut().zip(&program.threads) {
+        ended.extend((ended.len() < script.transactions.len()).then_some(Ending::Blocked));
+    }
+    let values = program.variables.iter().map(|var| interpreter.value(&var.name)).collect();
+    all_tokens.iter().for_each(CancelToken::cancel);
+    threads.into_iter().for_each(|thread| thread.join().unwrap());
+    Outcome::new(program, values, endings)
+}
+
+/// False if the program is too large for the reference machine.
+fn check_program(name: String, program: Program, executions: u64, seed: u64) -> bool {
+    let Ok(report) = reference::explore(&program, 200_000) else { return false };
+    // So that a deadlock or a panic in the engine names its program too.
+    struct Culprit(String);
+    impl Drop for Culprit {
+        fn drop(&mut self) {
+            if std::thread::panicking() {
+                eprintln!("{}", self.0);
+            }
+        }
+    }
+    let _culprit = Culprit(format!("# {name}\n{program}"));
+    let program = Arc::new(program);
+    explore(executions, seed, moving_clock, move |_| {
+        let outcome = run(&program);
+        assert!(report.outcomes.contains(&outcome), "{outcome:?} is not in {:#?}", report.outcomes);
+    });
+    true
+}
+
+#[test]
+fn litmus_programs() {
+    let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/litmus"));
+    let mut paths: Vec<_> = folder.unwrap().map(|entry| entry.unwrap().path()).collect();
+    paths.retain(|path| path.extension().is_some_and(|extension| extension == "atm"));
+    paths.sort();
+    assert!(!paths.is_empty());
+    for path in paths {
+        let program = std::fs::read_to_string(&path).unwrap().parse().unwrap();
+        assert!(check_program(path.display().to_string(), program, executions() / 20, seed()));
+    }
+}
+
+#[test]
+fn generated_programs() {
+    let count = setting("STM_PROGRAMS", 150);
+    let first = setting("STM_FIRST_PROGRAM", seed() << 20);
+    let checked = (first..first + count).filter(|&number| {
+        let name = format!("STM_FIRST_PROGRAM={number} STM_PROGRAMS=1");
+        check_program(name, generate::program(number), 12, number)
+    });
+    assert!(checked.count() as u64 * 10 >= count * 9, "too many programs were too large");
+}
