@@ -25,6 +25,7 @@ pages! {
     histories: "docs/histories.md",
     litmus: "docs/litmus.md",
     meetings: "docs/meetings.md",
+    model_checking: "docs/model-checking.md",
     models: "docs/models.md",
     tutorial: "docs/tutorial.md",
 }

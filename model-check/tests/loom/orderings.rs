@@ -29,6 +29,18 @@ fn release_and_acquire_have_none() {
 }
 
 #[test]
+#[should_panic = "each missed the other's store"]
+fn a_seq_cst_load_is_no_fence() {
+    check(|| store_buffering(Release, SeqCst));
+}
+
+#[test]
+#[should_panic = "each missed the other's store"]
+fn a_seq_cst_store_is_no_fence() {
+    check(|| store_buffering(SeqCst, Acquire));
+}
+
+#[test]
 #[should_panic = "the flag came before its data"]
 fn a_relaxed_store_publishes_nothing_even_to_a_seq_cst_load() {
     check(|| {

@@ -151,7 +151,25 @@ fn an_unpolled_holder_takes_no_hostage() {
         let stalled = add(&vars[0]).then(|_, ()| std::future::pending::<stm_atm::Step<()>>());
         let mut future = pin!(run_open(&options, stalled, spawn_on_pool));
         assert!(future.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
-        (open(), plain());
+        open();
+        plain();
         assert_eq!(vars[0].get(), 2);
+    });
+}
+
+#[test]
+fn a_dropped_future_without_partners_leaves_no_effect() {
+    check_without_alarms(|_| {
+        let ([var], options) = (zeros(), Options::new());
+        let tree = stm_atm::fork(stm_atm::isolated(var.write(1)));
+        let mut future = Box::pin(run_open(&options, tree, spawn_on_pool));
+        let is_ready = (0..=draw(4)).any(|_| {
+            thread::yield_now();
+            future.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready()
+        });
+        (0..draw(100)).for_each(|_| thread::yield_now());
+        drop(future);
+        thread::await_rest();
+        assert_eq!(var.get(), u32::from(is_ready));
     });
 }

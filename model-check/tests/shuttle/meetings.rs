@@ -15,7 +15,8 @@ fn a_request_and_its_reply_commit_as_one() {
             assert_eq!(tx.read(&vars[0])?, tx.read(&vars[1])?);
             Ok(())
         });
-        (client(), server());
+        client();
+        server();
         assert_eq!(vars.map(|var| var.get()), [1, 1]);
     });
 }
@@ -82,7 +83,9 @@ fn domains_unite_around_a_ring() {
             assert_eq!(a + b + c, 15);
             tx.write(&vars[0], a - 2).and(tx.write(&vars[2], c + 2))
         });
-        (others.0(), others.1(), others.2());
+        others.0();
+        others.1();
+        others.2();
         assert_eq!(vars.map(|var| var.get()), [3, 5, 7]);
     });
 }
@@ -103,7 +106,8 @@ fn no_step_sees_half_of_another() {
             Ok(())
         });
         atomic(compare).unwrap();
-        (open(), plain());
+        open();
+        plain();
         assert_eq!(vars.map(|var| var.get()), [2, 2]);
     });
 }
@@ -154,7 +158,8 @@ fn the_search_finds_the_one_order_that_works() {
         let subtract = beside(&var, |var| apply(var, |n| n - 3));
         let double = beside(&var, |var| apply(var, |n| n * 2));
         apply(&var, |n| n + 4);
-        (subtract(), double());
+        subtract();
+        double();
         assert_eq!(var.get(), 7);
     });
 }

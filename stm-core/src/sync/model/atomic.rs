@@ -16,15 +16,21 @@ macro_rules! atomic {
             }
 
             pub fn load(&self, order: Ordering) -> $type {
-                self.1.before_access(order);
-                let value = self.0.load(order);
+                self.1.before_access();
+                let mut value = self.0.load(order);
+                if self.1.is_too_old(value as u64, order) {
+                    // This fails, so it only reads, and what it reads is the latest value.
+                    let latest = self.0.compare_exchange(value, value, order, order);
+                    value = latest.unwrap_or_else(|latest| latest);
+                }
                 self.1.after_load();
                 value
             }
 
             pub fn store(&self, value: $type, order: Ordering) {
-                self.1.before_access(order);
+                self.1.before_access();
                 self.0.store(value, order);
+                self.1.after_write(value as u64, order);
             }
 
             pub fn compare_exchange(
@@ -34,23 +40,34 @@ macro_rules! atomic {
                 success: Ordering,
                 failure: Ordering,
             ) -> Result<$type, $type> {
-                self.1.before_access(success);
-                self.0.compare_exchange(from, to, success, failure)
+                self.1.before_access();
+                let result = self.0.compare_exchange(from, to, success, failure);
+                result.inspect(|_| self.1.after_write(to as u64, success))
             }
 
             pub fn fetch_update(
                 &self,
                 success: Ordering,
                 failure: Ordering,
-                change: impl FnMut($type) -> Option<$type>,
+                mut change: impl FnMut($type) -> Option<$type>,
             ) -> Result<$type, $type> {
-                self.1.before_access(success);
-                self.0.fetch_update(success, failure, change)
+                let mut old = self.load(failure);
+                while let Some(new) = change(old) {
+                    match self.compare_exchange(old, new, success, failure) {
+                        Ok(_) => return Ok(old),
+                        Err(changed) => old = changed,
+                    }
+                }
+                Err(old)
             }
 
             $(pub fn $update(&self, value: $type, order: Ordering) -> $type {
-                self.1.before_access(order);
-                self.0.$update(value, order)
+                self.1.before_access();
+                let old = self.0.$update(value, order);
+                let new = std::sync::atomic::$name::new(old);
+                new.$update(value, Ordering::Relaxed);
+                self.1.after_write(new.into_inner() as u64, order);
+                old
             })*
         }
     };
@@ -58,5 +75,5 @@ macro_rules! atomic {
 
 atomic!(AtomicBool, bool, swap, fetch_or, fetch_and);
 atomic!(AtomicU32, u32, swap, fetch_add, fetch_sub, fetch_max);
-atomic!(AtomicU64, u64, swap, fetch_add, fetch_sub, fetch_max);
+atomic!(AtomicU64, u64, swap, fetch_add, fetch_sub, fetch_max, fetch_or, fetch_and);
 atomic!(AtomicUsize, usize, swap, fetch_add, fetch_sub, fetch_max);

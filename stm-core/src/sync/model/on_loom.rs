@@ -14,18 +14,34 @@ use crate::sync::{Arc, Ordering, thread_local};
 
 /// Makes up for two gaps in how loom treats one atomic.
 #[derive(Debug, Default)]
-pub(super) struct Usher(raw::AtomicU8);
+pub(super) struct Usher {
+    races: raw::AtomicU8,
+    /// The value of the last `SeqCst` write, and those written since. Invisible to loom.
+    current: std::sync::Mutex<Vec<u64>>,
+}
 
 impl Usher {
-    pub(super) fn before_access(&self, order: Ordering) {
-        // Loom remembers only the last access, so a writer that loads first, as every lock does,
-        // hides its race with an earlier reader. Updates always race, and this one orders nothing.
-        self.0.fetch_add(0, Ordering::Relaxed);
-        // Loom gives `SeqCst` accesses no total order, but does give one to fences. A fence before
-        // each access is how compilers for POWER get that order, and it leaves weaker ones weak.
+    /// Loom remembers only the last access, so a writer that loads first, as every lock does, hides
+    /// its race with an earlier reader. Updates always race, and this one orders nothing.
+    pub(super) fn before_access(&self) {
+        self.races.fetch_add(0, Ordering::Relaxed);
+    }
+
+    pub(super) fn after_write(&self, value: u64, order: Ordering) {
+        let mut current = self.current.lock().expect("nothing panics under it");
         if order == Ordering::SeqCst {
-            raw::fence(order);
+            *current = vec![value];
+        } else if !current.is_empty() {
+            current.push(value);
         }
+    }
+
+    /// Loom gives `SeqCst` accesses no total order. Here the schedule is that order, so such a load
+    /// may not miss such a write. Fences would do too, but would also order the weaker accesses
+    /// around them, and so hide an ordering that is too weak.
+    pub(super) fn is_too_old(&self, loaded: u64, order: Ordering) -> bool {
+        let current = self.current.lock().expect("nothing panics under it");
+        order == Ordering::SeqCst && !current.is_empty() && !current.contains(&loaded)
     }
 
     pub(super) fn after_load(&self) {}

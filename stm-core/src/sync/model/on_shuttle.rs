@@ -127,8 +127,15 @@ fn switch() {
 pub(super) struct Usher(());
 
 impl Usher {
-    pub(super) fn before_access(&self, _: Ordering) {
+    pub(super) fn before_access(&self) {
         switch();
+    }
+
+    pub(super) fn after_write(&self, _: u64, _: Ordering) {}
+
+    /// Under shuttle every load gives the latest value.
+    pub(super) fn is_too_old(&self, _: u64, _: Ordering) -> bool {
+        false
     }
 
     /// What follows may be invisible to shuttle: registering a waker, or following a pointer.
