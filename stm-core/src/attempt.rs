@@ -140,9 +140,17 @@ impl Attempt {
         self.tx().log.tap()
     }
 
-    /// Takes the hooks.
+    /// Moves the hooks to the end of `hooks`.
     #[inline]
-    pub fn take_hooks(&mut self) -> Vec<Hook> {
+    pub fn move_hooks_to(&mut self, hooks: &mut Vec<Hook>) {
+        let own = self.tx_mut().hooks.get_mut();
+        if !own.is_empty() {
+            hooks.append(own);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn take_hooks(&mut self) -> Vec<Hook> {
         std::mem::take(self.tx_mut().hooks.get_mut())
     }
 }

@@ -6,13 +6,13 @@ use std::task::{Context, Poll, ready};
 use stm_core::seam::sync::Arc;
 use stm_core::seam::{Attempt, Body, Detour, Ending, Event, GiveWay, Standing, View};
 
-use crate::engine::{Agent, Next, Sighted, Verdict};
+use crate::engine::{Agent, Next, Verdict};
 
 /// Runs of a step in one poll, before its executor gets a turn.
 const RUNS_PER_POLL: u32 = 16;
 
 pub(crate) struct Stepper {
-    sighted: Arc<Sighted>,
+    agent: Arc<Agent>,
     standing: Standing,
     giving_way: Option<GiveWay>,
     is_done: bool,
@@ -20,8 +20,7 @@ pub(crate) struct Stepper {
 
 impl Stepper {
     pub(crate) fn new(agent: Arc<Agent>) -> Self {
-        let sighted = Arc::new(Sighted(agent));
-        Self { sighted, standing: Standing::default(), giving_way: None, is_done: false }
+        Self { agent, standing: Standing::default(), giving_way: None, is_done: false }
     }
 
     /// Ready when the body has a result that counts. In a dead attempt it never is: whoever polls
@@ -48,7 +47,7 @@ impl Stepper {
     }
 
     fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let agent = &self.sighted.0;
+        let agent = &self.agent;
         if let Some(wait) = &mut self.giving_way {
             ready!(wait.poll(cx));
             self.giving_way = None;
@@ -68,8 +67,8 @@ impl Stepper {
     }
 
     fn run(&mut self, body: &mut dyn Body) -> Next {
-        let agent = &self.sighted.0;
-        let view: Arc<dyn View> = self.sighted.clone();
+        let agent = &self.agent;
+        let view: Arc<dyn View> = agent.clone();
         let tap = agent.seat.track().map(|track| track.tap_step(agent.attempt));
         let detour = Detour { view: Some(view), lease: self.standing.lease(), tap };
         let mut attempt = Attempt::begin(Some(detour));
@@ -93,7 +92,7 @@ impl Stepper {
 
 impl Drop for Stepper {
     fn drop(&mut self) {
-        let agent = &self.sighted.0;
+        let agent = &self.agent;
         if !self.is_done && !agent.is_dead() {
             agent.abandon_step();
         }

@@ -1,7 +1,5 @@
 //! Linking variables, reading them, claiming them, and merging their holders.
 
-use std::collections::hash_map;
-
 use stm_core::seam::{Event, Pending, Seen, Slot, Unlinkable, VarId, VarRef};
 
 use super::seat::Kind;
@@ -13,17 +11,15 @@ const LONG_STEP: usize = 32;
 impl State {
     /// Adds the variable to the root's footprint.
     pub(super) fn link(&mut self, root: RootId, var: VarRef<'_>) -> Result<(), Unlinkable> {
-        let hash_map::Entry::Vacant(footprint) = self.roots[root].footprint.entry(var.id()) else {
+        let (id, footprint) = (var.id(), &mut self.roots[root].footprint);
+        if footprint.contains_key(&id) {
             return Ok(());
-        };
-        let entry = match self.entries.entry(var.id()) {
-            hash_map::Entry::Occupied(entry) => entry.into_mut(),
-            hash_map::Entry::Vacant(entry) => {
-                entry.insert(Entry::new(Slot::link(var, self.number)?, self.clock))
-            }
-        };
-        entry.users += 1;
-        footprint.insert(false);
+        }
+        match self.entries.get_mut(&id) {
+            Some(entry) => entry.users += 1,
+            None => self.entries.add(id, Entry::new(Slot::link(var, self.number)?, self.clock)),
+        }
+        footprint.add(id, false);
         Ok(())
     }
 
@@ -130,7 +126,7 @@ impl State {
         entry.staged = Some((root, now));
         entry.touched_at = now;
         self.journal.note(var, now);
-        if self.roots[root].footprint.insert(var, true) == Some(false) {
+        if !std::mem::replace(&mut self.roots[root].footprint[var], true) {
             entry.writers += 1;
             if entry.writers == 1 {
                 entry.slot.offer(&mut self.effects.sleepers);
@@ -181,10 +177,11 @@ impl State {
 }
 
 impl Entry {
-    fn new(slot: Slot, now: Stamp) -> Self {
+    /// For its first user.
+    pub(super) fn new(slot: Slot, now: Stamp) -> Self {
         Self {
             slot,
-            users: 0,
+            users: 1,
             writers: 0,
             holder: None,
             fresh: false,

@@ -11,9 +11,10 @@ use std::task::Wake;
 use std::time::Duration;
 
 use stm_core::seam::sync::{Arc, Instant, Mutex, MutexGuard, statics, thread_local};
-use stm_core::seam::{self, Alarm, Place, Visit};
+use stm_core::seam::{self, Alarm, Place, Visit, Wakeups};
 
-use super::seat::{Seat, Whereabouts};
+use super::loner::{Crowded, Loner};
+use super::seat::{Agent, Seat, Whereabouts};
 use super::state::{Effects, State};
 
 /// How soon after an event the timer looks at a domain.
@@ -60,23 +61,71 @@ pub(super) struct Locked {
     _in_engine: Visit,
 }
 
+impl Contents {
+    fn state(&mut self, number: u32) -> &mut State {
+        self.state.get_or_insert_with(|| Box::new(State { number, ..State::default() }))
+    }
+}
+
 pub(super) fn lock(number: u32) -> Locked {
     let _in_engine = Visit::to(Place::InStep);
     let mut contents = DOMAINS[number as usize - 1].0.lock();
-    contents.state.get_or_insert_with(|| Box::new(State { number, ..State::default() }));
+    let state = contents.state(number);
+    if state.loner.agent.is_some() {
+        state.enrol_loner();
+    }
     Locked { number, contents: Some(contents), _in_engine }
+}
+
+fn take_empty() -> u32 {
+    let spare = SPARES.try_with(|spares| spares.0.borrow_mut().pop()).ok().flatten();
+    spare.or_else(|| POOL.lock().pop()).unwrap_or_else(|| {
+        seam::install(&super::plain::OpenEngine);
+        u32::try_from(DOMAINS.push(Domain::default()) + 1).expect("fewer than 2^32 domains")
+    })
 }
 
 /// An empty domain, which is the caller's to fill.
 pub(super) fn lock_empty() -> Locked {
-    let spare = SPARES.try_with(|spares| spares.0.borrow_mut().pop()).ok().flatten();
-    let number = spare.or_else(|| POOL.lock().pop()).unwrap_or_else(|| {
-        seam::install(&super::plain::OpenEngine);
-        u32::try_from(DOMAINS.push(Domain::default()) + 1).expect("fewer than 2^32 domains")
-    });
-    let mut locked = lock(number);
+    let mut locked = lock(take_empty());
     locked.contents().in_use = true;
     locked
+}
+
+/// Runs `work` on the agent as its domain's loner, if it is one. One that is nowhere yet becomes the
+/// loner of an empty domain, unless it is `near` one that is in use.
+#[inline]
+pub(super) fn as_loner<R>(
+    agent: &Agent,
+    near: Option<u32>,
+    work: impl FnOnce(&mut Loner, u32, &mut Wakeups) -> Result<R, Crowded>,
+) -> Result<R, Crowded> {
+    let (number, is_new) = match agent.seat.whereabouts() {
+        _ if !agent.is_loner() => return Err(Crowded),
+        Whereabouts::In(number) => (number, false),
+        Whereabouts::Nowhere if near.is_none() => (take_empty(), true),
+        _ => return Err(Crowded),
+    };
+    let _in_engine = Visit::to(Place::InStep);
+    let mut contents = DOMAINS[number as usize - 1].0.lock();
+    if !agent.is_loner() {
+        return Err(Crowded);
+    }
+    let loner = &mut contents.state(number).loner;
+    if is_new {
+        loner.agent = Some(agent.shared());
+        agent.seat.move_to(number);
+    }
+    let mut sleepers = Wakeups::default();
+    let result = work(loner, number, &mut sleepers);
+    let has_ended = loner.agent.is_none();
+    contents.in_use = !has_ended;
+    drop(contents);
+    if has_ended {
+        recycle(number);
+    }
+    sleepers.send();
+    result
 }
 
 /// The seat's domain, if it is in one.
@@ -207,7 +256,7 @@ impl Wake for Ringer {
         let now = Instant::now();
         contents.alarms.retain(|&at| at > now);
         contents.rings_soon = false;
-        if contents.in_use {
+        if contents.in_use && contents.state(self.0).loner.agent.is_none() {
             Locked { number: self.0, contents: Some(contents), _in_engine }.on_alarm(now);
         }
     }

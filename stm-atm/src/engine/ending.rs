@@ -44,12 +44,16 @@ impl Part {
 }
 
 impl State {
-    pub(super) fn enrol(&mut self, agent: &Arc<Agent>) {
-        let seat = &agent.seat;
+    pub(super) fn enrol(&mut self, agent: Arc<Agent>) {
+        let seat = agent.seat.clone();
+        let id = seat.id;
+        agent.stop_being_loner();
+        seat.move_to(self.number);
+        self.is_watched |= seat.probe.is_some();
         let root = Root {
-            seat: seat.clone(),
-            group: seat.id,
-            parts: smallvec![Part { wait: Wait::Running, ..Part::new(agent.clone(), 0, true) }],
+            seat,
+            group: id,
+            parts: smallvec![Part { wait: Wait::Running, ..Part::new(agent, 0, true) }],
             unfinished: 1,
             busy: 1,
             hooks: Vec::new(),
@@ -58,11 +62,9 @@ impl State {
             cast: false,
             evidence: Evidence::new(self.tick()),
         };
-        self.roots.insert(seat.id, Box::new(root));
-        let group = Group { roots: smallvec![seat.id], running: 1, ..Group::default() };
-        self.groups.insert(seat.id, Box::new(group));
-        seat.move_to(self.number);
-        self.is_watched |= seat.probe.is_some();
+        self.roots.add(id, Box::new(root));
+        let group = Group { roots: smallvec![id], running: 1, ..Group::default() };
+        self.groups.add(id, Box::new(group));
         self.progress.busy += 1;
         self.progress.interrupt();
     }
@@ -228,7 +230,7 @@ impl State {
         if let Wait::Blocked { watches, .. } = &mut wait {
             watches.extend(root.footprint.keys().map(|&var| (var, COMMITS_ONLY)));
         }
-        self.groups.insert(id, Box::new(Group { roots: smallvec![id], ..Group::default() }));
+        self.groups.add(id, Box::new(Group { roots: smallvec![id], ..Group::default() }));
         self.set_wait(PartId { root: id, index: 0 }, wait);
     }
 
@@ -236,8 +238,9 @@ impl State {
     fn prune_footprint(&mut self, id: RootId) {
         let root = &mut self.roots[id];
         if root.footprint.len() > 2 * root.pruned_size + 16 {
-            let is_orphan = |&var: &VarId, _: &mut bool| self.entries[var].slot.is_orphan();
-            let orphans: Vec<_> = root.footprint.extract_if(is_orphan).collect();
+            let is_orphan = |&(var, _): &(VarId, bool)| self.entries[var].slot.is_orphan();
+            let (orphans, kept): (Vec<_>, Vec<_>) = root.footprint.drain().partition(is_orphan);
+            kept.into_iter().for_each(|(var, written)| root.footprint.add(var, written));
             root.pruned_size = root.footprint.len();
             orphans.into_iter().for_each(|(var, written)| self.unlink(var, written));
         }
@@ -251,8 +254,8 @@ impl State {
     /// The root has no group, and nobody waits in its name.
     fn remove_root(&mut self, id: RootId, verdict: Verdict) {
         let root = self.roots.remove(&id).expect("the root is in its domain");
-        let Root { seat, parts, footprint, cast, .. } = *root;
-        footprint.into_iter().for_each(|(var, written)| self.unlink(var, written));
+        let Root { seat, parts, mut footprint, cast, .. } = *root;
+        footprint.drain().for_each(|(var, written)| self.unlink(var, written));
         self.progress.root_ended(cast);
         seat.probe.as_ref().inspect(|probe| probe.set_asleep(false));
         seat.end(verdict);

@@ -4,6 +4,7 @@ use stm_core::seam::sync::Arc;
 use stm_core::seam::{self, Attempt, Ending, Seen, Ticket, Unlinkable, VarRef, View};
 
 use super::domain::{self, Locked};
+use super::loner::Loner;
 use super::seat::{Agent, Kind, Seat, Verdict, Whereabouts};
 use super::state::{PartId, Sight, Wait};
 use super::step::Next;
@@ -11,7 +12,7 @@ use super::step::Next;
 impl Agent {
     /// Its domain, unless its attempt is over. A transaction's first call enrols it: where `near`
     /// is, which spares uniting two domains, or else in a domain of its own.
-    fn lock(self: &Arc<Self>, near: Option<VarRef<'_>>) -> Option<Locked> {
+    fn lock(&self, near: Option<VarRef<'_>>) -> Option<Locked> {
         if !matches!(self.seat.whereabouts(), Whereabouts::Nowhere) {
             return domain::lock_of(&self.seat).filter(|_| !self.is_dead());
         }
@@ -20,29 +21,22 @@ impl Agent {
             Some(domain::lock(number)).filter(|_| var.domain() == Some(number))
         });
         let mut state = beside.unwrap_or_else(domain::lock_empty);
-        state.enrol(self);
+        state.enrol(self.shared());
         Some(state)
     }
 
-    pub(crate) fn read<'log>(self: &Arc<Self>, var: VarRef<'log>) -> Option<Seen<'log>> {
-        loop {
-            let mut state = self.lock(Some(var))?;
-            match state.link(self.seat.id, var) {
-                Ok(()) => return state.read(self.id(), var),
-                Err(Unlinkable::Elsewhere(other)) => domain::unite(state, other),
-                Err(Unlinkable::Gone) => unreachable!("a reader borrows a handle"),
+    /// `age` decides whose reservations the step must respect.
+    pub(crate) fn conclude(&self, ending: Ending, attempt: &mut Attempt, age: Ticket) -> Next {
+        let passed = matches!(ending, Ending::Returned | Ending::Threw);
+        if passed && self.is_loner() {
+            let near = attempt.written().next().and_then(VarRef::domain);
+            let published = domain::as_loner(self, near, |loner, domain, sleepers| {
+                loner.publish(attempt, domain, sleepers)
+            });
+            if published.is_ok() {
+                return Next::Done;
             }
         }
-    }
-
-    /// `age` decides whose reservations the step must respect.
-    pub(crate) fn conclude(
-        self: &Arc<Self>,
-        ending: Ending,
-        attempt: &mut Attempt,
-        age: Ticket,
-    ) -> Next {
-        let passed = matches!(ending, Ending::Returned | Ending::Threw);
         loop {
             let Some(mut state) = self.lock(attempt.written().next()) else { return Next::Again };
             let elsewhere = attempt.written().filter(|_| passed).find_map(|var| {
@@ -59,7 +53,7 @@ impl Agent {
     }
 
     /// For a gated participant: whether it has the turn. If not, it is parked or dead.
-    pub(crate) fn pass_gate(self: &Arc<Self>) -> bool {
+    pub(crate) fn pass_gate(&self) -> bool {
         let Some(mut state) = self.lock(None) else { return false };
         let part = state.part_mut(self.id());
         if !part.has_turn {
@@ -73,7 +67,7 @@ impl Agent {
     }
 
     /// A step was dropped before it was done.
-    pub(crate) fn abandon_step(self: &Arc<Self>) {
+    pub(crate) fn abandon_step(&self) {
         let Some(mut state) = domain::lock_of(&self.seat).filter(|_| !self.is_dead()) else {
             return;
         };
@@ -86,31 +80,44 @@ impl Agent {
     }
 
     /// A new participant of this attempt, unless that is over.
-    pub(crate) fn fork(self: &Arc<Self>) -> Option<Arc<Self>> {
+    pub(crate) fn fork(&self) -> Option<Arc<Self>> {
         Some(self.lock(None)?.fork(self.id()))
     }
 
     /// The participant has returned.
-    pub(crate) fn finish(self: &Arc<Self>) {
+    pub(crate) fn finish(&self) {
         if matches!(self.seat.whereabouts(), Whereabouts::Nowhere) {
-            self.seat.end(Verdict::Committed(Vec::new()));
-        } else if let Some(mut state) = self.lock(None) {
+            return self.seat.end(Verdict::Committed(Vec::new()));
+        }
+        let committed = domain::as_loner(self, None, |loner, _, sleepers| {
+            loner.commit(sleepers);
+            Ok(())
+        });
+        if let Some(mut state) = committed.err().and_then(|_| self.lock(None)) {
             state.finish(self.id());
         }
     }
 
     /// Ends the transaction, unless this attempt is already over.
-    pub(crate) fn fail(self: &Arc<Self>, verdict: Verdict) {
+    pub(crate) fn fail(&self, verdict: Verdict) {
         self.seat.abort_if(verdict, || !self.is_dead());
     }
 }
 
-/// Reads through an agent.
-pub(crate) struct Sighted(pub(crate) Arc<Agent>);
-
-impl View for Sighted {
+impl View for Agent {
     fn read<'log>(&self, var: VarRef<'log>) -> Option<Seen<'log>> {
-        self.0.read(var)
+        let read = |loner: &mut Loner, domain, _: &mut _| loner.read(var, domain);
+        if let Ok(seen) = domain::as_loner(self, var.domain(), read) {
+            return Some(seen);
+        }
+        loop {
+            let mut state = self.lock(Some(var))?;
+            match state.link(self.seat.id, var) {
+                Ok(()) => return state.read(self.id(), var),
+                Err(Unlinkable::Elsewhere(other)) => domain::unite(state, other),
+                Err(Unlinkable::Gone) => unreachable!("a reader borrows a handle"),
+            }
+        }
     }
 }
 

@@ -4,7 +4,8 @@
 //! sequential state machine, [`state::State`]. Bodies and steps run outside it, in parallel, on their
 //! own threads and tasks. They lock it to read a variable and to conclude a step, and the state
 //! machine answers with what they are to do next. Domains unite when a transaction touches both,
-//! and dissolve when their last transaction ends.
+//! and dissolve when their last transaction ends. One that has met nobody yet is a [`loner`], which
+//! stays out of the state machine until then.
 //!
 //! # Invariants
 //! - A variable is linked to a domain while any attempt of any of its roots has touched it. Its
@@ -24,6 +25,7 @@ mod domain;
 mod ending;
 mod entry_points;
 mod journal;
+mod loner;
 mod plain;
 mod progress;
 mod record;
@@ -31,8 +33,8 @@ mod report;
 mod seat;
 mod state;
 mod step;
+mod table;
 mod waits;
 
-pub(crate) use entry_points::Sighted;
 pub(crate) use seat::{Agent, Kind, Seat, Spawn, Verdict};
 pub(crate) use step::Next;

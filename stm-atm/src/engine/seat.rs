@@ -1,6 +1,7 @@
 //! What a transaction and its participants can see of themselves without their domain's lock.
 
 use std::any::Any;
+use std::sync::Weak;
 
 use futures::future::BoxFuture;
 use futures::task::AtomicWaker;
@@ -124,6 +125,9 @@ pub(crate) struct Agent {
     pub(crate) attempt: Serial,
     /// Whether the search decides when it takes each step.
     pub(crate) gated: bool,
+    itself: Weak<Self>,
+    /// Whether it is, or may yet become, its domain's loner. Only that lock keeps `true` true.
+    is_loner: AtomicBool,
     dead: AtomicBool,
     parked: AtomicBool,
     /// Whether one of its steps is under way.
@@ -139,7 +143,9 @@ pub(crate) struct Agent {
 impl Agent {
     /// The root of a transaction's first attempt.
     pub(crate) fn first(seat: Arc<Seat>) -> Arc<Self> {
-        Self::new(seat, 0, false)
+        let agent = Self::new(seat, 0, false);
+        agent.is_loner.store(agent.seat.kind != Kind::Plain, Ordering::Relaxed);
+        agent
     }
 
     pub(super) fn new(seat: Arc<Seat>, index: u32, gated: bool) -> Arc<Self> {
@@ -148,7 +154,9 @@ impl Agent {
             Some(track) if index == 0 => track.begin(true),
             Some(track) => track.attempt(),
         };
-        Arc::new(Self {
+        Arc::new_cyclic(|itself| Self {
+            itself: itself.clone(),
+            is_loner: AtomicBool::new(false),
             attempt,
             seat,
             index,
@@ -160,6 +168,18 @@ impl Agent {
             step_waker: AtomicWaker::new(),
             fork_waker: AtomicWaker::new(),
         })
+    }
+
+    pub(super) fn shared(&self) -> Arc<Self> {
+        self.itself.upgrade().expect("an agent lives in its `Arc`")
+    }
+
+    pub(super) fn is_loner(&self) -> bool {
+        self.is_loner.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn stop_being_loner(&self) {
+        self.is_loner.store(false, Ordering::Relaxed);
     }
 
     pub(super) fn id(&self) -> PartId {

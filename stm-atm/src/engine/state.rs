@@ -1,18 +1,18 @@
 //! The data of one domain.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::hash::Hash;
-use std::ops::{Deref, DerefMut, Index, IndexMut};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 use stm_core::seam::sync::{Arc, Instant};
 use stm_core::seam::{self, Event, Hook, Latch, Losses, Reservation, Slot, Ticket, VarId, Wakeups};
 
 use super::journal::Journal;
+use super::loner::Loner;
 use super::progress::{Evidence, Progress};
 use super::seat::{Agent, Seat};
+use super::table::Table;
 
 /// A transaction. Lower is older.
 pub(super) type RootId = Ticket;
@@ -30,6 +30,8 @@ pub(super) struct PartId {
 #[derive(Default)]
 pub(super) struct State {
     pub(super) number: u32,
+    /// While it is present, everything else is empty.
+    pub(super) loner: Loner,
     pub(super) entries: Table<VarId, Entry>,
     pub(super) roots: Table<RootId, Box<Root>>,
     pub(super) groups: Table<GroupId, Box<Group>>,
@@ -87,7 +89,7 @@ pub(super) struct Root {
     pub(super) busy: u32,
     pub(super) hooks: Vec<Hook>,
     /// What any attempt has touched, and whether one has written it.
-    pub(super) footprint: FxHashMap<VarId, bool>,
+    pub(super) footprint: Table<VarId, bool>,
     /// The footprint's size after it was last rid of unreachable variables.
     pub(super) pruned_size: usize,
     /// Whether it belongs to the current trial.
@@ -122,6 +124,14 @@ pub(super) struct StepRun {
     /// When the reads were last known to be current.
     pub(super) checked_at: Stamp,
     pub(super) passed_unmerged: bool,
+}
+
+impl StepRun {
+    pub(super) fn reset(&mut self) {
+        self.reads.clear();
+        self.index = None;
+        (self.sight, self.checked_at, self.passed_unmerged) = (Sight::Own, 0, false);
+    }
 }
 
 /// Whose tentative values a step sees.
@@ -273,9 +283,9 @@ impl State {
         self.was_at_rest |= other.was_at_rest;
         other.entries.values().for_each(|entry| entry.slot.relink(self.number));
         other.roots.values().for_each(|root| root.seat.move_to(self.number));
-        self.entries.extend(other.entries.drain());
-        self.roots.extend(other.roots.drain());
-        self.groups.extend(other.groups.drain());
+        self.entries.absorb(&mut other.entries);
+        self.roots.absorb(&mut other.roots);
+        self.groups.absorb(&mut other.groups);
         self.clock = self.clock.max(other.clock);
         self.sight_changed_at = self.tick();
     }
@@ -289,44 +299,5 @@ impl State {
         self.journal = Journal::default();
         self.progress.reset();
         (self.is_watched, self.was_at_rest) = (false, false);
-    }
-}
-
-/// A map that is indexed by keys known to be in it.
-pub(super) struct Table<K, V>(FxHashMap<K, V>);
-
-impl<K, V> Default for Table<K, V> {
-    fn default() -> Self {
-        Self(FxHashMap::default())
-    }
-}
-
-impl<K, V> Deref for Table<K, V> {
-    type Target = FxHashMap<K, V>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.0
-    }
-}
-
-impl<K, V> DerefMut for Table<K, V> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        &mut self.0
-    }
-}
-
-impl<K: Eq + Hash, V> Index<K> for Table<K, V> {
-    type Output = V;
-
-    #[track_caller]
-    fn index(&self, key: K) -> &V {
-        self.0.get(&key).expect("the key is in its domain")
-    }
-}
-
-impl<K: Eq + Hash, V> IndexMut<K> for Table<K, V> {
-    #[track_caller]
-    fn index_mut(&mut self, key: K) -> &mut V {
-        self.0.get_mut(&key).expect("the key is in its domain")
     }
 }

@@ -1,13 +1,11 @@
 //! Concludes one run of a step: publish it, run it on more of the tentative state, or wait.
 
-use std::mem;
-
 use smallvec::SmallVec;
 use stm_core::seam::{Attempt, Ending, GiveWay, Losses, Ticket, VarId};
 
 use super::ending::Cause;
 use super::seat::{Kind, Verdict};
-use super::state::{GroupId, PartId, Sight, State, StepRun, Wait};
+use super::state::{GroupId, PartId, Sight, State, Wait};
 use super::waits::NEVER_LOOKED;
 
 /// What a participant does after a run of its step.
@@ -44,7 +42,7 @@ impl State {
     }
 
     pub(super) fn forget_run(&mut self, id: PartId) {
-        self.part_mut(id).run = StepRun::default();
+        self.part_mut(id).run.reset();
     }
 
     /// Whether a participant may bring its step to `holder` now. Newcomers come one at a time, each
@@ -156,7 +154,7 @@ impl State {
         self.forget_run(id);
         let root = &mut self.roots[id.root];
         root.parts[id.index as usize].losses = Losses::default();
-        root.hooks.append(&mut attempt.take_hooks());
+        attempt.move_hooks_to(&mut root.hooks);
     }
 
     fn conclude_retry(&mut self, id: PartId, host: Option<GroupId>) -> Next {
@@ -176,7 +174,8 @@ impl State {
                 return self.look_wider(id, door, false);
             }
         }
-        let outbid = mem::take(&mut self.part_mut(id).run).passed_unmerged;
+        let outbid = self.part(id).run.passed_unmerged;
+        self.forget_run(id);
         if gated {
             self.note_turn(id, false, &vars, &[]);
             self.set_wait(id, Wait::AtGate);

@@ -5,7 +5,9 @@
 
 use std::marker::PhantomData;
 
-use super::cell::{CLOCK, Cell, Handle, LINKED, OFFERED, WAITED, version_after, version_of};
+use super::cell::{
+    CLOCK, Cell, Handle, LINKED, OFFERED, RESERVED, WAITED, version_after, version_of,
+};
 use super::reclaim;
 use super::value::Garbage;
 use super::writes::Write;
@@ -227,6 +229,11 @@ impl Slot {
     /// Asks younger transactions to leave the variable alone.
     pub fn reserve(&self, lease: &Lease) {
         lease.reserve(self.var.cell());
+    }
+
+    /// False if nobody has reserved the variable.
+    pub fn may_be_reserved(&self) -> bool {
+        self.var.cell().has(RESERVED)
     }
 
     /// The wait that a transaction older than `ticket` has asked for, if any.
