@@ -6,6 +6,7 @@
 
 #![allow(unsafe_code)]
 
+mod blocks;
 pub(crate) mod cell;
 pub(crate) mod log;
 pub(crate) mod reclaim;

@@ -16,12 +16,12 @@ use crate::context::{self, Place};
 use crate::sync::{AtomicUsize, Mutex, Ordering, statics, thread, thread_local};
 
 /// Under shuttle, garbage is freed as early as it may be. Loom cannot see into the collector.
-const BATCH: usize = if cfg!(stm_shuttle) { 1 } else { 32 };
+const BATCH: usize = if cfg!(stm_shuttle) { 1 } else { 64 };
 /// Between steps a destructor could wait on its own transaction's claims, so due garbage is kept
 /// for the end of the poll, up to this much.
 const KEPT_BETWEEN_STEPS: usize = 1024;
 /// With this many batches in flight, a pinned thread has probably lost its core.
-const CROWDED: usize = 512;
+const CROWDED: usize = 128;
 
 statics! {
     static COLLECTOR: LazyLock<Collector> = LazyLock::new(Collector::new);
@@ -164,7 +164,9 @@ impl Bin {
         if IN_FLIGHT.fetch_sub(expired.len(), Ordering::Relaxed) - expired.len() > CROWDED {
             thread::yield_now();
         }
-        DUE.with(|due| due.borrow_mut().extend(expired.into_iter().flatten()));
+        for mut batch in expired {
+            DUE.with(|due| due.borrow_mut().append(&mut batch));
+        }
         HAS_WORK.with(|flag| flag.set(true));
     }
 

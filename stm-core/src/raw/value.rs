@@ -3,6 +3,8 @@
 use std::any::TypeId;
 use std::ptr;
 
+use super::blocks;
+
 /// Frees the boxed value behind a word. Primitives have none.
 pub(super) type Dropper = unsafe fn(u64);
 
@@ -19,7 +21,7 @@ pub(super) fn is_inline<T: 'static>() -> bool {
 pub(super) fn dropper<T: 'static>() -> Option<Dropper> {
     unsafe fn drop_boxed<T>(bits: u64) {
         // SAFETY: the caller owns `bits`, which `encode::<T>` made from a box.
-        drop(unsafe { Box::from_raw(address::<T>(bits)) });
+        unsafe { blocks::free(address::<T>(bits)) };
     }
     (!is_inline::<T>()).then_some(drop_boxed::<T>)
 }
@@ -32,7 +34,7 @@ pub(super) fn encode<T: 'static>(value: T) -> u64 {
         unsafe { ptr::from_mut(&mut bits).cast::<T>().write(value) };
         bits
     } else {
-        Box::into_raw(Box::new(value)).expose_provenance() as u64
+        blocks::boxed(value).expose_provenance() as u64
     }
 }
 
