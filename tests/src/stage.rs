@@ -153,6 +153,11 @@ impl<T> Waiter<T> {
         self.job.commits()
     }
 
+    /// Waits for the transaction to end.
+    pub fn join(self) -> Outcome<T> {
+        self.job.join()
+    }
+
     /// Cancels the transaction. Gives its result if it had committed.
     #[track_caller]
     pub fn cancel(self) -> Option<T> {
