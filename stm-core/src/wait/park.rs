@@ -13,6 +13,11 @@ use crate::sync::{Arc, AtomicBool, Instant, Ordering, thread, thread_local, tune
 const MOST_SPINS: u32 = tuned(512, 1);
 const FEWEST_SPINS: u32 = tuned(4, 1);
 const YIELDS: u32 = tuned(4, 0);
+/// Two threads that have both begun to park stay that way, since neither answers the other in time.
+/// So now and then one goes on yielding for longer than a wake-up takes.
+const VIGIL: Duration = Duration::from_micros(150);
+/// After each vigil in vain, twice as many waits go without one, up to this many.
+const MOST_WAITS_BETWEEN_VIGILS: u32 = 1024;
 /// A yield that takes this long has given the core to other work for a whole time slice.
 const SLOW_YIELD: Duration = Duration::from_micros(500);
 /// After a slow yield, the thread makes none for this many times as long.
@@ -40,6 +45,8 @@ struct Parker {
     waker: Waker,
     spins: u32,
     no_yield_before: Option<Instant>,
+    waits_between_vigils: u32,
+    waits_until_vigil: u32,
 }
 
 thread_local! {
@@ -55,6 +62,8 @@ impl Parker {
             signal,
             spins: MOST_SPINS,
             no_yield_before: None,
+            waits_between_vigils: 16,
+            waits_until_vigil: 16,
         })
     }
 
@@ -67,11 +76,27 @@ impl Parker {
             self.spins = (self.spins * 2).min(MOST_SPINS);
         } else {
             self.spins = (self.spins / 2).max(FEWEST_SPINS);
-            let _ = (0..YIELDS).all(|_| self.try_yield() && !self.is_raised());
+            if YIELDS > 0 && (0..YIELDS).all(|_| self.try_yield() && !self.is_raised()) {
+                self.keep_vigil_if_due();
+            }
         }
         while !self.signal.raised.swap(false, Ordering::Acquire) {
             thread::park();
         }
+    }
+
+    fn keep_vigil_if_due(&mut self) {
+        if self.waits_until_vigil > 0 {
+            self.waits_until_vigil -= 1;
+            return;
+        }
+        let end = Instant::now() + VIGIL;
+        while !self.is_raised() && Instant::now() < end && self.try_yield() {}
+        self.waits_between_vigils = match self.is_raised() {
+            true => self.waits_between_vigils / 2,
+            false => (2 * self.waits_between_vigils + 1).min(MOST_WAITS_BETWEEN_VIGILS),
+        };
+        self.waits_until_vigil = self.waits_between_vigils;
     }
 
     fn is_raised(&self) -> bool {

@@ -134,7 +134,14 @@ impl State {
         pace.is_wanted = false;
         let steps = pace.failed.len() as u64 / 256;
         pace.failed.retain(|subset, _| subset.iter().all(|id| self.roots.contains_key(id)));
-        let search = Search { began_at: self.clock, should_plan: true, steps, ..Search::default() };
+        let search = Search {
+            began_at: self.clock,
+            should_plan: true,
+            steps,
+            // Those who are still getting on by themselves must not wait for the whole budget.
+            is_interrupted: self.progress.busy > 0,
+            ..Search::default()
+        };
         self.progress.search = Some(Box::new(search));
         true
     }
