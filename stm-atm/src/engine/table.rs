@@ -144,9 +144,8 @@ mod tests {
             let (key, is_growing) = (step.wrapping_mul(2_654_435_761) >> 27, step / 200 % 2 == 0);
             if !is_growing {
                 assert_eq!(table.remove(&key), model.remove(&key));
-            } else if !model.contains_key(&key) {
+            } else if *model.entry(key).or_insert(step) == step {
                 table.add(key, step);
-                model.insert(key, step);
             }
             assert!((0..32).all(|key| table.get(&key) == model.get(&key)));
             assert_eq!(table.len(), model.len());
