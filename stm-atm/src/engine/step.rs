@@ -6,7 +6,7 @@ use stm_core::seam::{Attempt, Ending, GiveWay, Losses, Ticket, VarId};
 use super::ending::Cause;
 use super::seat::{Kind, Verdict};
 use super::state::{GroupId, PartId, Sight, State, Wait};
-use super::waits::NEVER_LOOKED;
+use super::waits::{COMMITS_ONLY, NEVER_LOOKED};
 
 /// What a participant does after a run of its step.
 pub(crate) enum Next {
@@ -104,7 +104,8 @@ impl State {
                 if sight == Sight::Own && at < read_count && entry.staged.is_some() {
                     unseen.get_or_insert(var);
                 }
-                sight == Sight::Merged || self.may_enter(holder, host)
+                let is_welcome = Some(holder) == host || !self.holds_back(holder);
+                sight == Sight::Merged || is_welcome && self.may_enter(holder, host)
             } else {
                 in_the_way.push(var);
                 !self.roots[holder].cast && self.gives_in(holder)
@@ -187,6 +188,7 @@ impl State {
         Next::Again
     }
 
+    /// `vars` is sorted.
     fn block(&mut self, id: PartId, vars: &[VarId], sight: Sight, outbid: bool) {
         let (group, now) = (self.roots[id.root].group, self.tick());
         let mut watches = SmallVec::new();
@@ -197,6 +199,12 @@ impl State {
             }
             let has_looked = partner.is_none() || sight == Sight::Merged;
             watches.push((var, if has_looked { now } else { NEVER_LOOKED }));
+        }
+        if outbid && (!self.has_move_left(id.root) || self.blocks_alone(id.root)) {
+            // A commit to what an earlier attempt went on to touch gives it another move.
+            let others =
+                self.roots[id.root].footprint.keys().filter(|var| vars.binary_search(var).is_err());
+            watches.extend(others.map(|&var| (var, COMMITS_ONLY)));
         }
         self.part_mut(id).losses.add();
         self.groups[group].last_blocked = Some(id.root);

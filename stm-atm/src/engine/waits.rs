@@ -96,7 +96,7 @@ impl State {
                 for &(var, looked_at) in watches {
                     let entry = &mut self.entries[var];
                     entry.watchers.insert((looked_at, id));
-                    if outbid {
+                    if outbid && looked_at != COMMITS_ONLY {
                         entry.outbid.insert(id);
                     }
                     self.open_doors(var);

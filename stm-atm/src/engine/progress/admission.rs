@@ -7,7 +7,7 @@ use stm_core::seam::VarId;
 
 use super::trials::Move;
 use crate::engine::ending::Cause;
-use crate::engine::state::{Group, GroupId, PartId, RootId, State, Wait};
+use crate::engine::state::{Group, GroupId, Part, PartId, RootId, State, Wait};
 
 /// When this many watchers have looked at a write in vain, the rest probably would too, so a queued
 /// newcomer goes before them. That keeps a barrier on one counter linear in its size.
@@ -19,7 +19,11 @@ impl Group {
     /// Whether it is a crowd whose members were let in out of turn. Only an orderly assembly can
     /// tell whether they could commit, so they get one, with more time, before any search.
     pub(in crate::engine) fn is_rushed(&self) -> bool {
-        self.hurried && self.roots.len() > SEARCHABLE
+        self.hurried && self.is_crowd()
+    }
+
+    pub(super) fn is_crowd(&self) -> bool {
+        self.roots.len() > SEARCHABLE
     }
 }
 
@@ -61,7 +65,7 @@ impl State {
     }
 
     pub(in crate::engine) fn add_rival(&mut self, holder: GroupId, rival: RootId) {
-        if !self.still_holds(rival, self.roots[rival].evidence.moved_at) {
+        if self.has_move_left(rival) {
             let rivals = &mut self.groups[holder].rivals;
             if rivals.last() != Some(&rival) {
                 rivals.push(rival);
@@ -79,15 +83,24 @@ impl State {
             return;
         }
         let (probes, is_waiting) = (group.probes, group.queued > 0);
-        let prefers_newcomer = probes >= PROBES && group.finished.is_empty();
+        let has_queue = |&door: &VarId| !self.entries[door].queue.is_empty();
+        let holds_back = self.holds_back(id) && group.queue_doors.iter().any(has_queue);
+        let prefers_newcomer = probes >= PROBES && group.finished.is_empty() && !holds_back;
         let batch = probes.max(1) as usize;
         let acted = prefers_newcomer && self.admit_queued(id, 1, true)
             || self.admit_stale(id, batch)
             || !is_cast && !is_waiting && self.split(id)
-            || self.admit_queued(id, 1, true);
-        if !acted && !is_cast && !is_waiting {
+            || !holds_back && self.admit_queued(id, 1, true);
+        if !acted && holds_back {
+            self.start_stopwatch(id);
+        } else if !acted && !is_cast && !is_waiting {
             self.come_to_rest(id);
         }
+    }
+
+    /// Whether the group, if stuck, keeps its queues waiting until the timer has looked at it.
+    pub(in crate::engine) fn holds_back(&self, id: GroupId) -> bool {
+        self.progress.holds_back && !self.roots[id].cast && !self.groups[id].has_overrun()
     }
 
     /// Wakes up to `most` stale strangers, and a few more members. True if it woke anyone.
@@ -156,8 +169,8 @@ impl State {
         let last_blocked = group.last_blocked.take();
         if group.roots.len() > 1 {
             self.progress.moves.extend(last_blocked.map(Move::Hindered));
-        } else if self.is_blocked_by_itself(id) {
-            self.roots[id].evidence.blocked_alone_at = Some(self.clock);
+        } else {
+            self.note_if_blocked_by_itself(id);
         }
     }
 
@@ -170,12 +183,15 @@ impl State {
         self.roll_back(id, Cause::Dissolved);
     }
 
-    /// For a root that has merged with nobody.
-    fn is_blocked_by_itself(&self, id: RootId) -> bool {
-        self.roots[id].parts.iter().all(|part| {
+    /// A root that has merged with nobody, and is not outbid, is where it would be alone.
+    pub(super) fn note_if_blocked_by_itself(&mut self, id: RootId) {
+        let has_stopped = |part: &Part| {
             part.started
                 && matches!(part.wait, Wait::Finished | Wait::Blocked { outbid: false, .. })
-        })
+        };
+        if self.group_of(id).roots.len() == 1 && self.roots[id].parts.iter().all(has_stopped) {
+            self.roots[id].evidence.blocked_alone_at = Some(self.clock);
+        }
     }
 
     pub(super) fn hear_rivals(&mut self, id: GroupId) {

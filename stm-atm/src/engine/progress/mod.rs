@@ -50,6 +50,9 @@ pub(super) struct Progress {
     pub(super) held: Vec<PartId>,
     /// The wake-ups that failed moves have cost since a transaction last ended.
     wasted: u64,
+    /// Set when a crowd has had to be split. A stuck group then waits a moment for a partner before
+    /// it lets in those who merely conflict with it. Cleared once such a wait has been in vain.
+    pub(super) holds_back: bool,
     search: Option<Box<Search>>,
     pace: Pace,
     alarm_soon: bool,
@@ -79,7 +82,7 @@ impl Progress {
     }
 
     pub(super) fn root_ended(&mut self, was_cast: bool) {
-        self.wasted = 0;
+        (self.wasted, self.pace.spent) = (0, 0);
         self.want_search();
         if let Some(trial) = self.trial.as_mut().filter(|_| was_cast) {
             trial.succeeded = true;
@@ -104,6 +107,7 @@ impl Progress {
         self.batons.clear();
         self.benched.clear();
         self.pace = Pace::default();
+        self.holds_back = false;
         (self.alarm_soon, self.alarm_at) = (false, None);
     }
 }
@@ -159,6 +163,7 @@ impl State {
         ours.moves.append(&mut theirs.moves);
         ours.deferred.append(&mut theirs.deferred);
         ours.held.append(&mut theirs.held);
+        ours.holds_back |= mem::take(&mut theirs.holds_back);
         ours.pace.absorb(mem::take(&mut theirs.pace));
         ours.inputs_changed();
     }

@@ -155,9 +155,17 @@ impl State {
         }
         if now < silence_ends {
             self.progress.alarm_at(silence_ends);
+        } else if self.holds_back(id) && !self.groups[id].is_active() {
+            self.stop_holding_back();
         } else {
             self.hurry(id);
         }
+    }
+
+    /// Every group that was holding back has a stopwatch.
+    fn stop_holding_back(&mut self) {
+        self.progress.holds_back = false;
+        self.progress.restless.extend(&self.progress.watched);
     }
 
     /// The group is silent but has not stopped. It may be waiting, outside the engine, for someone

@@ -21,7 +21,7 @@ use crate::engine::state::{PartId, RootId, Stamp, State, Wait};
 
 const SHORTEST_SLICE: u64 = 64;
 /// Some twenty times what a step costs with its wake-up.
-const QUIET_PER_STEP: Duration = Duration::from_micros(500);
+const QUIET_PER_STEP: Duration = Duration::from_millis(2);
 const LONGEST_QUIET: Duration = Duration::from_secs(1);
 
 /// What outlasts a slice.
@@ -32,6 +32,8 @@ pub(super) struct Pace {
     not_before: Option<Instant>,
     /// Slices in a row that were interrupted.
     interruptions: u32,
+    /// Steps of failed slices since a transaction last ended. The first few call for no quiet.
+    pub(super) spent: u64,
     /// Subsets that cannot commit, and when that was found.
     failed: FxHashMap<Vec<RootId>, Stamp>,
 }
@@ -59,6 +61,9 @@ pub(super) struct Search {
     steps: u64,
     is_interrupted: bool,
     has_succeeded: bool,
+    /// Whether everyone was stuck when it began, and whether a root has then ended when tried alone.
+    began_stuck: bool,
+    has_rescued: bool,
 }
 
 impl Search {
@@ -69,6 +74,7 @@ impl Search {
             self.steps += trial.cost + 1;
             self.has_succeeded |= trial.succeeded;
         }
+        self.has_rescued |= trial.succeeded && self.began_stuck;
         self.should_plan = true;
         self.orders = None;
     }
@@ -140,6 +146,7 @@ impl State {
             steps,
             // Those who are still getting on by themselves must not wait for the whole budget.
             is_interrupted: self.progress.busy > 0,
+            began_stuck: self.progress.busy == 0,
             ..Search::default()
         };
         self.progress.search = Some(Box::new(search));
@@ -173,12 +180,14 @@ impl State {
         let pace = &mut self.progress.pace;
         let was_interrupted = is_unfinished && !search.has_succeeded;
         pace.interruptions = if was_interrupted { pace.interruptions + 1 } else { 0 };
-        let cost =
-            (search.steps + 2 * self.progress.held.len() as u64).saturating_sub(SHORTEST_SLICE);
+        let cost = search.steps + 2 * self.progress.held.len() as u64;
+        pace.spent += cost;
+        let cost = cost.min(pace.spent.saturating_sub(SHORTEST_SLICE));
         // Under a stream of newcomers the slices recur, so the longer limit keeps their share small.
         let longest = if was_interrupted { 4 * LONGEST_QUIET } else { LONGEST_QUIET };
         let quiet = (QUIET_PER_STEP * cost.min(1 << 20) as u32).min(longest);
-        pace.not_before = (!search.has_succeeded).then(|| Instant::now() + quiet);
+        let was_in_vain = !search.has_succeeded && !search.has_rescued;
+        pace.not_before = was_in_vain.then(|| Instant::now() + quiet);
         if is_unfinished || pace.is_wanted {
             self.progress.want_search();
         }
@@ -215,6 +224,7 @@ impl State {
     fn plan(&mut self) {
         let (mut waiting, began_at) = (self.waiting(), self.search().began_at);
         waiting.retain(|&id| self.roots[id].evidence.joined_at <= began_at);
+        waiting.iter().for_each(|&id| self.note_if_blocked_by_itself(id));
         let mut solos: Vec<RootId> =
             waiting.iter().rev().copied().filter(|&id| !self.blocks_alone(id)).collect();
         let scanned = (self.roots.len() + self.entries.len()) as u64;

@@ -47,7 +47,7 @@ impl State {
         self.progress.wasted <= 64 + 8 * self.roots.len() as u64
     }
 
-    fn has_move_left(&self, id: RootId) -> bool {
+    pub(in crate::engine) fn has_move_left(&self, id: RootId) -> bool {
         !self.still_holds(id, self.roots[id].evidence.moved_at)
     }
 
@@ -58,6 +58,7 @@ impl State {
             && self.can_afford_move()
             && group.finished.iter().rev().any(|&root| self.has_move_left(root))
             && !matches!(group.finished[..], [only] if self.blocks_alone(only));
+        self.progress.holds_back |= is_worth_trying && group.is_crowd();
         if is_worth_trying && self.progress.is_occupied() {
             self.progress.deferred.push(id);
             self.progress.interrupt();
@@ -74,6 +75,11 @@ impl State {
         let Some(root) = self.roots.get(&id) else { return true };
         let group = self.group_of(id);
         let is_idle = root.busy == 0 && (!group.is_active() || group.has_overrun());
+        if matches!(next, Move::Outbid(_)) && root.busy == 0 && !is_idle {
+            // Nothing else would bring the move up again, so it waits for the root's own group.
+            self.groups[root.group].rivals.push(id);
+            return true;
+        }
         let is_due = match next {
             Move::Outbid(_) => is_idle && self.can_afford_move() && self.has_move_left(id),
             // Every arrival at a barrier is hindered, so this move has the smallest allowance.
