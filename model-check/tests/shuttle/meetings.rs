@@ -163,3 +163,24 @@ fn the_search_finds_the_one_order_that_works() {
         assert_eq!(var.get(), 7);
     });
 }
+
+/// Whichever of them is left without the token has by then used up its move.
+#[test]
+fn a_commit_lets_an_outbid_transaction_go_first_without_the_search() {
+    fn take_then_wait([token, flag]: &[TVar<u32>; 2]) {
+        let action = Atm::new(async |cx| {
+            cx.isolated(|tx| is_set(tx, token).and_then(|()| tx.write(token, 0))).await?;
+            cx.isolated(|tx| is_set(tx, flag).and_then(|()| tx.write(token, 1))).await
+        });
+        atomic(action).unwrap();
+    }
+    check_without_alarms(|_| {
+        let (token, flags) = (TVar::new(1), zeros::<2>());
+        let takers = flags.clone().map(|flag| beside(&[token.clone(), flag], take_then_wait));
+        for (flag, taker) in flags.iter().zip(takers) {
+            commit(|tx| tx.write(flag, 1));
+            taker();
+        }
+        assert_eq!(token.get(), 1);
+    });
+}

@@ -166,7 +166,9 @@ impl Expander {
         match fate {
             Fate::Kept => value,
             Fate::Dropped => quote_spanned!(span=> #support::Unused(#value).settle()),
-            Fate::Impossible => quote_spanned!(span=> match #support::never(#value) {}),
+            Fate::Impossible => {
+                quote_spanned!(span=> { #[allow(unreachable_code)] match #support::never(#value) {} })
+            }
         }
     }
 
