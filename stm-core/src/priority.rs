@@ -181,6 +181,10 @@ impl Standing {
         self.reservation = None;
     }
 
+    pub(crate) fn has_reserved(&self) -> bool {
+        self.reservation.is_some()
+    }
+
     /// Keeps a reservation until the next `release`.
     pub(crate) fn inherit(&mut self, reservation: Option<Reservation>) {
         self.reservation = reservation;

@@ -14,7 +14,7 @@ use crate::seam::{self, Departure, Guarded};
 use crate::side::{self, Wakeups, Watch};
 use crate::sync::{Instant, thread};
 use crate::tx::Tx;
-use crate::wait::{Limits, Listener, block_on};
+use crate::wait::{Limits, block_on};
 
 /// Runs `action` atomically and in isolation, and blocks this thread while it retries.
 ///
@@ -219,6 +219,14 @@ impl<'a> Run<'a> {
 
     /// Commits and runs the hooks, or leaves a setback. True if the transaction has ended.
     fn conclude(&mut self, mut attempt: Attempt, is_value: bool) -> bool {
+        if is_value
+            && self.limits.is_none()
+            && self.watched.is_none()
+            && !self.standing.has_reserved()
+        {
+            let Some(unfinished) = attempt.commit_simply() else { return true };
+            attempt = unfinished;
+        }
         let mut wakeups = Wakeups::default();
         let ending = attempt.ending(is_value);
         let setback = match ending {
@@ -302,14 +310,13 @@ impl<'a> Run<'a> {
                         return Ok(value);
                     }
                 }
-                Setback::Retry(watch) => {
+                Setback::Retry(mut watch) => {
                     if watch.is_hopeless() && self.limits.is_none() {
                         return Err(Exception::Misuse(Misuse::NeverWakes));
                     }
                     self.probe()
-                        .inspect(|probe| probe.sleeps(watch.variables(), watch.woken().clone()));
-                    let mut woken = Listener::new(watch.woken().clone());
-                    self.within_limits(|cx| woken.poll(cx)).await?;
+                        .inspect(|probe| probe.sleeps(watch.variables(), watch.latch().clone()));
+                    self.within_limits(|cx| watch.poll(cx)).await?;
                 }
             }
             self.probe().inspect(|probe| probe.runs());

@@ -3,6 +3,7 @@
 //! The side's lock comes before the variable's version lock, and no other is taken under it.
 
 use std::sync::OnceLock;
+use std::task::{Context, Poll};
 
 use slab::Slab;
 use smallvec::SmallVec;
@@ -13,7 +14,7 @@ use crate::raw::cell::{Cell, Handle, OFFERED, RESERVED, WAITED};
 use crate::raw::log::Log;
 use crate::sync::{Arc, Instant, Mutex};
 use crate::tape::{self, Serial};
-use crate::wait::Latch;
+use crate::wait::{Latch, Listener};
 
 /// Room for sleepers that a variable keeps between wake-ups.
 const KEPT_PLACES: usize = 4;
@@ -92,32 +93,40 @@ impl Wakeups {
     #[inline]
     pub fn send(&mut self) {
         if let Some(first) = self.first.take() {
-            wake_sleepers(first);
-            self.rest.drain(..).for_each(wake_sleepers);
+            wake_sleepers(first.cell());
+            self.rest.drain(..).for_each(|var| wake_sleepers(var.cell()));
         }
     }
 }
 
-fn wake_sleepers(var: Handle) {
-    let side = var.cell().side();
-    let sleepers: SmallVec<[Sleeper; 2]> = {
-        let mut table = side.sleepers.lock();
-        let sleepers = table.drain().collect();
-        if table.capacity() > KEPT_PLACES {
-            *table = Slab::new();
-        }
-        sleepers
-    };
-    let seniors = sleepers.iter().filter_map(|sleeper| sleeper.seniority.as_ref());
-    if let Some(eldest) = seniors.min_by_key(|seniority| seniority.ticket()) {
-        eldest.honour().reserve(var.cell());
+/// The caller holds no lock.
+pub(crate) fn wake_sleepers(cell: &Cell) {
+    let mut table = cell.side().sleepers.lock();
+    if table.len() == 1 && table.capacity() <= KEPT_PLACES {
+        // The table keeps its room, since two that pass a turn will be back at once.
+        let only = table.drain().next();
+        drop(table);
+        wake_all(cell, only.iter());
+    } else {
+        let all = std::mem::take(&mut *table);
+        drop(table);
+        wake_all(cell, all.iter().map(|(_, sleeper)| sleeper));
     }
-    sleepers.into_iter().for_each(|sleeper| sleeper.woken.set());
+}
+
+fn wake_all<'a>(cell: &Cell, sleepers: impl Iterator<Item = &'a Sleeper> + Clone) {
+    let seniors = sleepers.clone().filter_map(|sleeper| sleeper.seniority.as_ref());
+    if let Some(eldest) = seniors.min_by_key(|seniority| seniority.ticket()) {
+        eldest.honour().reserve(cell);
+    }
+    sleepers.for_each(|sleeper| sleeper.woken.set());
 }
 
 /// A plain transaction's place among the sleepers of everything it read.
 pub(crate) struct Watch {
-    woken: Arc<Latch>,
+    woken: Listener,
+    /// Whether it set the latch itself, having found a change while it registered.
+    came_late: bool,
     places: SmallVec<[(Handle, usize); 3]>,
     /// Whether an open transaction has written one of the variables.
     pub(crate) offered: bool,
@@ -127,27 +136,31 @@ impl Watch {
     /// Joins each variable's sleepers, then sets its flag and checks its version in one operation.
     /// So a commit either comes before that check or finds the flag.
     pub(crate) fn register(log: &mut Log, seniority: Option<&Seniority>) -> Self {
-        let mut watch = Self { woken: Arc::default(), places: SmallVec::new(), offered: false };
-        let mut reads: SmallVec<[_; 4]> = log.each_read().collect();
-        reads.sort_unstable_by_key(|(cell, _)| cell.id());
-        reads.dedup_by_key(|(cell, _)| cell.id());
-        for (cell, is_unchanged) in reads {
+        let woken = Listener::new(Arc::default());
+        let mut watch = Self { woken, came_late: false, places: SmallVec::new(), offered: false };
+        for (cell, is_unchanged) in log.each_read() {
             if let Some(handle) = cell.handle() {
-                let sleeper = Sleeper { woken: watch.woken.clone(), seniority: seniority.cloned() };
+                let sleeper =
+                    Sleeper { woken: watch.latch().clone(), seniority: seniority.cloned() };
                 watch.places.push((handle, cell.side().sleepers.lock().insert(sleeper)));
             }
             let word = cell.change_flags(WAITED, 0);
             watch.offered |= word & OFFERED != 0;
             if !is_unchanged(word) {
-                watch.woken.set();
+                watch.came_late = true;
+                watch.latch().set();
                 break;
             }
         }
         watch
     }
 
-    pub(crate) fn woken(&self) -> &Arc<Latch> {
-        &self.woken
+    pub(crate) fn latch(&self) -> &Arc<Latch> {
+        self.woken.latch()
+    }
+
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.woken.poll(cx)
     }
 
     pub(crate) fn variables(&self) -> Vec<Variable> {
@@ -161,10 +174,14 @@ impl Watch {
 
 impl Drop for Watch {
     fn drop(&mut self) {
+        if self.places.len() == 1 && !self.came_late && self.woken.is_set() {
+            // The wake-up took it out of its only table.
+            return;
+        }
         for (var, key) in &self.places {
             let mut sleepers = var.cell().side().sleepers.lock();
             // A wake-up empties the table, and the key may be another's by now.
-            if sleepers.get(*key).is_some_and(|sleeper| Arc::ptr_eq(&sleeper.woken, &self.woken)) {
+            if sleepers.get(*key).is_some_and(|sleeper| Arc::ptr_eq(&sleeper.woken, self.latch())) {
                 sleepers.remove(*key);
             }
         }

@@ -70,6 +70,10 @@ impl Listener {
         Self { latch, key: None }
     }
 
+    pub(crate) fn latch(&self) -> &Arc<Latch> {
+        &self.latch
+    }
+
     pub(crate) fn is_set(&self) -> bool {
         self.latch.is_set()
     }

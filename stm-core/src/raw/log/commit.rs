@@ -1,10 +1,10 @@
 //! A log's commit: lock what it wrote, read the clock, check what it read, and publish.
 
 use super::Log;
-use crate::raw::cell::{CLOCK, LINKED, LOCKED, RESERVED, WAITED};
+use crate::raw::cell::{CLOCK, Cell, LINKED, LOCKED, RESERVED, WAITED};
 use crate::raw::writes::{Write, Writes};
 use crate::raw::{reclaim, tapped};
-use crate::side::Wakeups;
+use crate::side::{Wakeups, wake_sleepers};
 use crate::sync::{Backoff, Ordering};
 
 /// Why a log did not commit.
@@ -47,7 +47,8 @@ impl Log {
             tapped::commit(tap, &writes.entries, clock);
         }
         publish(writes, clock);
-        clear(writes, wakeups);
+        waited(writes).for_each(|cell| wakeups.add(cell));
+        writes.clear();
         Ok(())
     }
 
@@ -138,16 +139,13 @@ fn publish_one(write: &mut Write, clock: u64) {
     }
 }
 
-/// Forgets published entries, and notes those that have sleepers.
-fn clear(writes: &mut Writes, wakeups: &mut Wakeups) {
-    let waited = writes.entries.iter().filter(|write| write.before & WAITED != 0);
-    waited.for_each(|write| wakeups.add(write.cell()));
-    writes.clear();
+/// The published entries that have sleepers.
+fn waited(writes: &Writes) -> impl Iterator<Item = &Cell> {
+    writes.entries.iter().filter(|write| write.before & WAITED != 0).map(Write::cell)
 }
 
 #[inline(never)]
 fn clear_and_wake(writes: &mut Writes) {
-    let mut wakeups = Wakeups::default();
-    clear(writes, &mut wakeups);
-    wakeups.send();
+    waited(writes).for_each(wake_sleepers);
+    writes.clear();
 }

@@ -340,9 +340,14 @@ impl Log {
         self.writes.get_mut().undo_all();
     }
 
-    /// Each variable read, perhaps repeatedly, with a test of whether a word is still what was read.
+    /// Each variable read, once, with a test of whether a word is still what was read.
     pub(crate) fn each_read(&mut self) -> impl Iterator<Item = (&Cell, impl Fn(u64) -> bool)> {
-        self.reads().iter().map(|read| (read.cell(), |word| read.matches(word)))
+        let reads = self.reads.get_mut();
+        if reads.len() > 1 {
+            reads.sort_unstable_by_key(|read| read.cell().id());
+            reads.dedup_by_key(|read| read.cell);
+        }
+        reads.iter().map(|read| (read.cell(), |word| read.matches(word)))
     }
 
     /// Each variable written or created.
