@@ -13,7 +13,7 @@ use crate::{Host, Stage, Tally};
 /// Far beyond what any test needs, even on a crowded machine. `STM_WATCHDOG_SECONDS` overrides it.
 const DEFAULT_SECONDS: u64 = 240;
 /// A crowd's snapshot would bury the other tests' output.
-const SHOWN_CHARACTERS: usize = 4000;
+const SHOWN_CHARACTERS: usize = 8000;
 
 static COMPANY: RwLock<()> = RwLock::new(());
 

@@ -19,6 +19,8 @@ pub(in crate::engine) struct Evidence {
     pub(super) blocked_alone_at: Option<Stamp>,
     /// When it last made a move of its own.
     pub(super) moved_at: Option<Stamp>,
+    /// When it last ran again with the other finished members of its group.
+    pub(super) split_at: Option<Stamp>,
     /// The search that last finished with its tangle.
     pub(super) searched: Option<Searched>,
     /// False if its first step retries on committed state.

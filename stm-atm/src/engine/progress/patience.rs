@@ -120,6 +120,8 @@ impl State {
         let mut someone_was_slow = false;
         for id in cast {
             let root = &mut self.roots[id];
+            // A trial that ran out of time has shown nothing.
+            root.evidence.split_at = None;
             if root.parts.iter().any(|part| part.wait.is_running()) {
                 root.evidence.is_absent = true;
                 root.evidence.overruns += 1;
@@ -139,7 +141,12 @@ impl State {
             return;
         }
         let patience = self.patience_for(id);
-        let silence = self.doubled(TICK, &self.groups[id].roots, |evidence| evidence.hurries);
+        // A group that holds back is not slow, so its members' record does not lengthen that wait.
+        let holds_back = self.holds_back(id) && !self.groups[id].is_active();
+        let silence = match holds_back {
+            true => TICK,
+            false => self.doubled(TICK, &self.groups[id].roots, |evidence| evidence.hurries),
+        };
         let watch = self.groups[id].watch.get_or_insert_default();
         let since = *watch.since.get_or_insert(now);
         let has_moved = watch.silent_since.is_none();
@@ -155,7 +162,7 @@ impl State {
         }
         if now < silence_ends {
             self.progress.alarm_at(silence_ends);
-        } else if self.holds_back(id) && !self.groups[id].is_active() {
+        } else if holds_back {
             self.stop_holding_back();
         } else {
             self.hurry(id);

@@ -1,4 +1,4 @@
-//! The search: each waiting root alone, then the subsets of each tangle, in every order.
+//! The search: splits that were put off, each waiting root alone, then the subsets of each tangle, in every order.
 //!
 //! It runs in slices. News from outside ends a slice, but only after a number of steps that doubles
 //! each time, and failed subsets are remembered; so a stream of newcomers delays the search and
@@ -17,7 +17,7 @@ use super::orders::{Choice, Name, Orders, Touch};
 use super::subsets::{Member, Tangle};
 use super::trials::Trial;
 use crate::engine::seat::Kind;
-use crate::engine::state::{PartId, RootId, Stamp, State, Wait};
+use crate::engine::state::{GroupId, PartId, RootId, Stamp, State, Wait};
 
 const SHORTEST_SLICE: u64 = 64;
 /// Some twenty times what a step costs with its wake-up.
@@ -128,6 +128,7 @@ impl State {
         self.roots.len() + self.entries.len() <= 512 && {
             let waiting = self.waiting();
             waiting.iter().all(|&id| self.blocks_alone(id))
+                && self.next_to_split(&waiting).is_none()
                 && self.unsearched_tangles(waiting).is_empty()
         }
     }
@@ -221,9 +222,18 @@ impl State {
         waiting
     }
 
+    /// A group goes by the name of one of its roots.
+    fn next_to_split(&self, waiting: &[RootId]) -> Option<GroupId> {
+        waiting.iter().copied().find(|&id| self.roots[id].group == id && self.may_split(id))
+    }
+
     fn plan(&mut self) {
         let (mut waiting, began_at) = (self.waiting(), self.search().began_at);
         waiting.retain(|&id| self.roots[id].evidence.joined_at <= began_at);
+        // First, since any other trial breaks the group up.
+        if let Some(group) = self.next_to_split(&waiting) {
+            return self.begin_split(group);
+        }
         waiting.iter().for_each(|&id| self.note_if_blocked_by_itself(id));
         let mut solos: Vec<RootId> =
             waiting.iter().rev().copied().filter(|&id| !self.blocks_alone(id)).collect();

@@ -51,21 +51,35 @@ impl State {
         !self.still_holds(id, self.roots[id].evidence.moved_at)
     }
 
-    /// Runs a group's finished members again without the rest. True if that has begun, or will.
-    pub(super) fn split(&mut self, id: GroupId) -> bool {
+    /// Whether the group's finished members may get on without the rest, and have not all tried to.
+    pub(super) fn may_split(&self, id: GroupId) -> bool {
         let group = &self.groups[id];
-        let is_worth_trying = group.finished_starters > 0
-            && self.can_afford_move()
-            && group.finished.iter().rev().any(|&root| self.has_move_left(root))
-            && !matches!(group.finished[..], [only] if self.blocks_alone(only));
-        self.progress.holds_back |= is_worth_trying && group.is_crowd();
-        if is_worth_trying && self.progress.is_occupied() {
+        let has_tried = |&root: &RootId| self.still_holds(root, self.roots[root].evidence.split_at);
+        group.finished_starters > 0
+            && !group.finished.iter().rev().all(has_tried)
+            && !matches!(group.finished[..], [only] if self.blocks_alone(only))
+    }
+
+    /// Runs a group's finished members again without the rest. True if that has begun, or will.
+    /// One that cannot be afforded now is left to the search.
+    pub(super) fn split(&mut self, id: GroupId) -> bool {
+        if !self.can_afford_move() || !self.may_split(id) {
+            return false;
+        }
+        self.progress.holds_back |= self.groups[id].is_crowd();
+        if self.progress.is_occupied() {
             self.progress.deferred.push(id);
             self.progress.interrupt();
-        } else if is_worth_trying {
-            self.make_move(group.finished.to_vec());
+        } else {
+            self.begin_split(id);
         }
-        is_worth_trying
+        true
+    }
+
+    pub(super) fn begin_split(&mut self, id: GroupId) {
+        let cast = self.groups[id].finished.to_vec();
+        cast.iter().for_each(|&id| self.roots[id].evidence.split_at = Some(self.clock));
+        self.begin_trial(cast, false);
     }
 
     /// Takes the next move off the list, and makes it if it still makes sense. False if none.
@@ -90,14 +104,10 @@ impl State {
             Move::Starving(_) => true,
         };
         if is_due && !self.blocks_alone(id) {
-            self.make_move(vec![id]);
+            self.roots[id].evidence.moved_at = Some(self.clock);
+            self.begin_trial(vec![id], false);
         }
         true
-    }
-
-    fn make_move(&mut self, cast: Vec<RootId>) {
-        cast.iter().for_each(|&id| self.roots[id].evidence.moved_at = Some(self.clock));
-        self.begin_trial(cast, false);
     }
 
     pub(super) fn begin_trial(&mut self, cast: Vec<RootId>, gated: bool) {
