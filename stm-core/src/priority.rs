@@ -181,8 +181,9 @@ impl Standing {
         self.reservation = None;
     }
 
-    pub(crate) fn has_reserved(&self) -> bool {
-        self.reservation.is_some()
+    /// Whether it has no reservation, and has met no conflict since it last retried.
+    pub(crate) fn is_untroubled(&self) -> bool {
+        self.reservation.is_none() && self.conflicts == 0
     }
 
     /// Keeps a reservation until the next `release`.

@@ -193,8 +193,16 @@ impl<'a> Run<'a> {
         &mut self,
         action: &mut (impl FnMut(&Tx) -> Step<T> + ?Sized),
     ) -> Option<Result<T, Exception>> {
-        let attempt = self.open_attempt();
+        let mut attempt = self.open_attempt();
         let result = action(attempt.tx());
+        // Typically one that has waited and been woken.
+        let is_ordinary = self.limits.is_none() && self.watched.is_none();
+        if result.is_ok() && is_ordinary && self.standing.is_untroubled() {
+            match attempt.commit_simply() {
+                None => return Some(result.map_err(Stop::into_exception)),
+                Some(unfinished) => attempt = unfinished,
+            }
+        }
         self.end_attempt(attempt, result)
     }
 
@@ -219,14 +227,6 @@ impl<'a> Run<'a> {
 
     /// Commits and runs the hooks, or leaves a setback. True if the transaction has ended.
     fn conclude(&mut self, mut attempt: Attempt, is_value: bool) -> bool {
-        if is_value
-            && self.limits.is_none()
-            && self.watched.is_none()
-            && !self.standing.has_reserved()
-        {
-            let Some(unfinished) = attempt.commit_simply() else { return true };
-            attempt = unfinished;
-        }
         let mut wakeups = Wakeups::default();
         let ending = attempt.ending(is_value);
         let setback = match ending {
