@@ -84,19 +84,6 @@ pub async fn run_plain<T>(
     run.persist(&mut action).await
 }
 
-/// [`run_plain`] for the alarm thread. That stays in the engine throughout, so that it runs no
-/// destructor, and would otherwise be refused as if inside a step.
-pub(crate) async fn run_in_engine(
-    mut action: impl FnMut(&Tx) -> Step<()>,
-) -> Result<(), Exception> {
-    let mut run = Run { in_engine: true, ..Run::new(DEFAULT, false) };
-    run.start()?;
-    match run.attempt(&mut action) {
-        Some(result) => result,
-        None => run.persist(&mut action).await,
-    }
-}
-
 /// A first attempt whose action has run, if there was one.
 type Unfinished<T> = Option<(Attempt, Step<T>)>;
 
@@ -139,7 +126,6 @@ impl Setback {
 struct Run<'a> {
     options: &'a Options,
     blocking: bool,
-    in_engine: bool,
     limits: Option<Limits>,
     standing: Standing,
     setback: Option<Setback>,
@@ -152,7 +138,6 @@ impl<'a> Run<'a> {
         Self {
             options,
             blocking,
-            in_engine: false,
             limits: None,
             standing: Standing::default(),
             setback: None,
@@ -320,9 +305,7 @@ impl<'a> Run<'a> {
                 }
             }
             self.probe().inspect(|probe| probe.runs());
-            if !self.in_engine {
-                context::may_start(false)?;
-            }
+            context::may_start(false)?;
             if let Some(result) = self.attempt(action) {
                 return result;
             }

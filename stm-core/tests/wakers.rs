@@ -2,11 +2,12 @@
 
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
+use std::time::Duration;
 
 use stm_core::seam::run_plain;
-use stm_core::{CancelToken, Options, TVar, atomically};
+use stm_core::{CancelToken, Exception, Options, TVar, atomically, atomically_with};
 
 struct OnWake<F>(F);
 
@@ -70,4 +71,56 @@ fn a_waker_may_start_a_transaction() {
     })];
     with_sleepers(&gate, &Options::new(), &wakers, || atomically(gate.write(true)).unwrap());
     assert_eq!(*seen.lock().unwrap(), Some(true));
+}
+
+/// What `on_wake` gives when it is called by the waker of a timeout.
+fn on_timeout<T: Send + 'static>(on_wake: fn() -> T) -> T {
+    let (sender, receiver) = mpsc::channel();
+    let waker = waker(move || drop(sender.send(on_wake())));
+    let gate = TVar::new(false);
+    // On a loaded machine a short timeout can pass before the sleeper has begun to wait.
+    for doublings in 0.. {
+        let options = Options::new().timeout(Duration::from_millis(1 << doublings));
+        let mut sleeper = pin!(run_plain(&options, |tx| tx.check(tx.read(&gate)?)));
+        if sleeper.as_mut().poll(&mut Context::from_waker(&waker)).is_pending() {
+            return receiver.recv_timeout(Duration::from_secs(60)).expect("the waker hung");
+        }
+    }
+    unreachable!()
+}
+
+#[test]
+fn the_waker_of_a_timeout_may_start_a_transaction() {
+    assert_eq!(on_timeout(|| atomically(TVar::new(7).read())).unwrap(), 7);
+}
+
+#[test]
+fn the_waker_of_a_timeout_may_wait_for_another_timeout() {
+    for _ in 0..3 {
+        let waited = on_timeout(|| {
+            let (options, gate) =
+                (Options::new().timeout(Duration::from_millis(5)), TVar::new(false));
+            atomically_with(&options, |tx| tx.check(tx.read(&gate)?))
+        });
+        assert!(matches!(waited, Err(Exception::TimedOut)), "{waited:?}");
+    }
+}
+
+#[test]
+fn a_transaction_in_the_waker_of_a_timeout_drops_no_garbage_there() {
+    static DROPPED_BY_TIMER: AtomicBool = AtomicBool::new(false);
+    struct Garbage;
+
+    impl Drop for Garbage {
+        fn drop(&mut self) {
+            let is_timer = std::thread::current().name() == Some("stm-timer");
+            DROPPED_BY_TIMER.fetch_or(is_timer, Ordering::SeqCst);
+        }
+    }
+
+    let written = on_timeout(|| {
+        let var = TVar::new(Garbage);
+        (0..1000).try_for_each(|_| atomically(|tx| tx.write(&var, Garbage)))
+    });
+    assert!(written.is_ok() && !DROPPED_BY_TIMER.load(Ordering::SeqCst));
 }

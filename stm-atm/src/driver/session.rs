@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use stm_core::Exception;
 use stm_core::seam::sync::Arc;
-use stm_core::seam::{self, Departure, Event, Limits};
+use stm_core::seam::{self, Alarm, Departure, Event, Limits};
 
 use crate::engine::{Agent, Seat, Verdict};
 
@@ -71,9 +71,9 @@ impl Session {
                 Phase::Returned(agent) if !agent.is_parked() => {}
                 Phase::BetweenAttempts => match self.seat.next_attempt() {
                     Some(agent) => self.phase = Phase::Working(agent),
-                    None => return Poll::Pending,
+                    None => return wait(),
                 },
-                _ => return Poll::Pending,
+                _ => return wait(),
             }
         }
         cx.waker().wake_by_ref();
@@ -117,6 +117,13 @@ impl Session {
             Verdict::Panicked(payload) => resume_unwind(payload),
         }
     }
+}
+
+/// Only the timer gets a waiting transaction unstuck. Without one, this root's caller hears of it,
+/// rather than whichever stranger happened to set an alarm.
+fn wait<T>() -> Poll<T> {
+    Alarm::insist();
+    Poll::Pending
 }
 
 impl Drop for Session {

@@ -2,7 +2,7 @@
 //!
 //! An ordinary transaction sets the flag, so sleepers wake and claims are respected. It runs on the
 //! alarm thread as a future: where it must give way to an open transaction it returns, and its
-//! waker sets another alarm to go on. So that thread never blocks, and runs no user's code.
+//! waker sets another alarm to go on. So that thread never blocks on it.
 
 use std::fmt;
 use std::pin::Pin;
@@ -10,7 +10,8 @@ use std::sync::Arc;
 use std::task::{Context, Wake, Waker};
 use std::time::Duration;
 
-use crate::run::run_in_engine;
+use crate::options::DEFAULT;
+use crate::run::run_plain;
 use crate::seam::Alarm;
 use crate::seam::sync::{Instant, Mutex};
 use crate::{Step, TVar, Tx};
@@ -49,7 +50,7 @@ impl Timer {
         let fired = TVar::new(false);
         let flag = fired.clone();
         let firing = Firing(Mutex::new(Some(Box::pin(async move {
-            run_in_engine(|tx| tx.write(&flag, true)).await.expect("a lone write cannot fail");
+            run_plain(DEFAULT, |tx| tx.write(&flag, true)).await.expect("a lone write cannot fail");
         }))));
         let mut alarm = Alarm::new(moment);
         if alarm.poll(&mut Context::from_waker(&Arc::new(firing).into())).is_ready() {

@@ -45,6 +45,7 @@ thread_local! {
         const { ManuallyDrop::new(RefCell::new(Vec::new())) };
     static HAS_WORK: Cell<bool> = const { Cell::new(false) };
     static DROPPING: Cell<bool> = const { Cell::new(false) };
+    static ABSTAINS: Cell<bool> = const { Cell::new(false) };
 }
 
 pub(super) fn register() -> LocalHandle {
@@ -97,7 +98,7 @@ pub(crate) fn run_due() {
 #[cold]
 fn run_due_now() {
     let place = context::place();
-    if place == Place::InStep {
+    if place == Place::InStep || ABSTAINS.with(Cell::get) {
         return;
     }
     let collected = BIN.try_with(|bin| {
@@ -146,7 +147,12 @@ pub(crate) fn drain() {
     }
 }
 
-/// Leaves this thread's garbage to other threads. For one that must never run users' code.
+/// From now on this thread drops no garbage, and must [`hand_over`] what it has.
+pub(crate) fn abstain() {
+    ABSTAINS.with(|flag| flag.set(true));
+}
+
+/// Leaves this thread's garbage to other threads.
 pub(crate) fn hand_over() {
     BIN.with(Bin::hand_over);
 }

@@ -126,6 +126,7 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
             let _ = SPARE.try_with(|spare| spare.set(Some(parker)));
             return output;
         }
+        super::timer::leave_duty();
         parker.wait();
     }
 }

@@ -1,13 +1,18 @@
 //! One thread that wakes wakers at their times, so that timeouts need no particular executor. It
 //! starts on first use and sleeps while no alarm is set.
+//!
+//! Wakers may start transactions there, as anywhere. If one of those has to wait, it may be for an
+//! alarm, so the thread first leaves its duty to a new one.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::{Context, Poll, Waker};
 
-use crate::context::{Place, Visit};
 use crate::raw::reclaim;
-use crate::sync::{Instant, Mutex, is_shutting_down, statics, thread};
+use crate::sync::{
+    AtomicBool, Instant, Mutex, Ordering, is_shutting_down, statics, thread, thread_local,
+};
 
 struct Timer {
     alarms: BTreeMap<(Instant, u64), Waker>,
@@ -20,6 +25,12 @@ struct Timer {
 statics! {
     static TIMER: Mutex<Timer> =
         Mutex::new(Timer { alarms: BTreeMap::new(), next_key: 0, looks_at: None, thread: None });
+    /// Whether the system refused the thread when it was last asked.
+    static IS_REFUSED: AtomicBool = AtomicBool::new(false);
+}
+
+thread_local! {
+    static IS_ON_DUTY: Cell<bool> = const { Cell::new(false) };
 }
 
 /// A wait for a moment in time. Dropping it deregisters.
@@ -39,8 +50,23 @@ impl Alarm {
     }
 
     /// Wakes `waker` on the timer's thread at `at`. This cannot be taken back.
+    ///
+    /// The caller may be in the middle of others' business, so this never panics. If the system
+    /// refuses the thread, the alarm waits for it, and [`insist`](Self::insist) reports that.
     pub fn wake_at(at: Instant, waker: Waker) {
         register(at, waker);
+    }
+
+    /// For whoever is about to rely on alarms.
+    ///
+    /// # Panics
+    /// If alarms have been set, and the system still refuses the thread for them.
+    #[inline]
+    pub fn insist() {
+        if IS_REFUSED.load(Ordering::Relaxed) {
+            let has_thread = TIMER.lock().start();
+            assert!(has_thread, "the system refused a thread for transaction timeouts");
+        }
     }
 
     pub(super) fn is_due(&self) -> bool {
@@ -56,6 +82,7 @@ impl Alarm {
         if let Some(at) = self.at.filter(|_| !registered) {
             self.deregister();
             self.set = Some((register(at, cx.waker().clone()), cx.waker().clone()));
+            Self::insist();
         }
         Poll::Pending
     }
@@ -74,8 +101,7 @@ impl Drop for Alarm {
 
 fn register(at: Instant, waker: Waker) -> u64 {
     let mut timer = TIMER.lock();
-    // First, so that a refusal leaves no plan which later alarms would rely on.
-    timer.thread.get_or_insert_with(spawn);
+    timer.start();
     timer.next_key += 1;
     let key = timer.next_key;
     timer.alarms.insert((at, key), waker);
@@ -88,15 +114,39 @@ fn register(at: Instant, waker: Waker) -> u64 {
     key
 }
 
-fn spawn() -> thread::Thread {
+impl Timer {
+    /// False if there is no thread, and none to be had.
+    fn start(&mut self) -> bool {
+        if self.thread.is_none() {
+            self.thread = spawn();
+            IS_REFUSED.store(self.thread.is_none(), Ordering::Relaxed);
+        }
+        self.thread.is_some()
+    }
+}
+
+fn spawn() -> Option<thread::Thread> {
     let spawned = thread::Builder::new().name("stm-timer".into()).spawn(serve);
-    spawned.expect("the system refused a thread for transaction timeouts").thread().clone()
+    Some(spawned.ok()?.thread().clone())
+}
+
+/// This thread is about to block. If it is the timer's, another takes over.
+#[inline]
+pub(super) fn leave_duty() {
+    if IS_ON_DUTY.with(Cell::get) {
+        let mut timer = TIMER.lock();
+        if let Some(successor) = spawn() {
+            timer.thread = Some(successor);
+            IS_ON_DUTY.with(|flag| flag.set(false));
+        }
+    }
 }
 
 fn serve() {
-    // A destructor that blocked here would stop every timeout, so this thread runs none.
-    let _in_engine = Visit::to(Place::InStep);
-    while !is_shutting_down() {
+    // A stranger's destructor could block outside the library, and so stop every timeout.
+    reclaim::abstain();
+    IS_ON_DUTY.with(|flag| flag.set(true));
+    while IS_ON_DUTY.with(Cell::get) && !is_shutting_down() {
         let now = Instant::now();
         let mut timer = TIMER.lock();
         let next = timer.alarms.first_key_value().map(|((at, _), _)| *at);
