@@ -15,6 +15,7 @@ use crate::error::{Exception, Misuse, Stop};
 use crate::options::Options;
 pub use crate::priority::{GiveWay, Lease, Losses, Reservation, Standing, Ticket, patience};
 pub use crate::raw::log::{Detour, Refusal};
+pub use crate::raw::reclaim::Backlog;
 pub use crate::raw::slot::{CommitTime, Pending, Seen, Slot, Unlinkable, VarId, VarRef, View};
 pub use crate::run::run_plain;
 pub use crate::side::Wakeups;

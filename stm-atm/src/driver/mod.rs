@@ -37,7 +37,11 @@ fn as_participant<R>(agent: &Arc<Agent>, poll: impl FnOnce() -> R) -> R {
 
     let _between_steps = Visit::to(Place::BetweenSteps);
     let _restore = Restore(POLLED.with(|polled| polled.replace(Arc::as_ptr(agent).addr())));
-    poll()
+    let polled = poll();
+    if !agent.is_dead() {
+        agent.seat.backlog.gather();
+    }
+    polled
 }
 
 pub(crate) fn is_being_polled(agent: &Arc<Agent>) -> bool {

@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use stm_core::Exception;
 use stm_core::seam::sync::Arc;
-use stm_core::seam::{self, Alarm, Departure, Event, Limits};
+use stm_core::seam::{self, Alarm, Departure, Event, Limits, Place, Visit};
 
 use crate::engine::{Agent, Seat, Verdict};
 
@@ -67,6 +67,7 @@ impl Session {
                     self.seat.note(Event::Rollback);
                     self.phase = Phase::BetweenAttempts;
                     seam::outside(|| work.discard());
+                    self.seat.backlog.release();
                 }
                 Phase::Returned(agent) if !agent.is_parked() => {}
                 Phase::BetweenAttempts => match self.seat.next_attempt() {
@@ -91,6 +92,8 @@ impl Session {
         if agent.is_dead() || check_token().is_err() {
             return;
         }
+        // Destructors that fall due meanwhile must not come between the last step and the commit.
+        let _until_finished = Visit::to(Place::BetweenSteps);
         let result = if has_returned { Poll::Ready(Ok(())) } else { work.poll(cx, agent) };
         let Poll::Ready(result) = result else { return };
         match result.and_then(|()| check_token()) {
@@ -103,6 +106,7 @@ impl Session {
     }
 
     fn deliver(&self, verdict: Verdict, work: &mut impl Work) -> Result<Departure, Exception> {
+        self.seat.backlog.release();
         if !matches!(verdict, Verdict::Committed(_)) {
             seam::outside(|| work.discard());
         }
@@ -132,6 +136,7 @@ impl Drop for Session {
             return;
         }
         self.seat.abort(Verdict::Failed(Exception::Cancelled));
+        self.seat.backlog.release();
         // A partner may have committed the group while nobody was polling this root.
         if let Some(Verdict::Committed(hooks)) = self.seat.take_verdict() {
             self.seat.note(Event::Commit);

@@ -7,7 +7,7 @@ use stm_core::seam::{Body, Departure, Guest, Limits, Probe, Ticket};
 use stm_core::{Exception, Options};
 
 use super::session::{Session, Work};
-use super::{Stepper, spawn_on_pool};
+use super::{Stepper, as_participant, spawn_on_pool};
 use crate::engine::{Agent, Kind, Seat};
 
 pub(crate) struct Visitor {
@@ -40,7 +40,8 @@ struct OneStep<'a> {
 
 impl Work for OneStep<'_> {
     fn poll(&mut self, cx: &mut Context<'_>, agent: &Arc<Agent>) -> Poll<Result<(), Exception>> {
-        ready!(self.stepper.get_or_insert_with(|| Stepper::new(agent.clone())).poll(cx, self.body));
+        let stepper = self.stepper.get_or_insert_with(|| Stepper::new(agent.clone()));
+        ready!(as_participant(agent, || stepper.poll(cx, self.body)));
         Poll::Ready(self.body.take_exception().map_or(Ok(()), Err))
     }
 

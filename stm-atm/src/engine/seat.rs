@@ -7,7 +7,7 @@ use futures::future::BoxFuture;
 use futures::task::AtomicWaker;
 use stm_core::seam::sync::{Arc, AtomicBool, AtomicU32, Mutex, Ordering};
 use stm_core::seam::tape::Serial;
-use stm_core::seam::{Event, Hook, OpenOptions, Probe, Reservation, Ticket};
+use stm_core::seam::{Backlog, Event, Hook, OpenOptions, Probe, Reservation, Ticket};
 use stm_core::{Exception, Options};
 
 use super::state::{PartId, RootId};
@@ -53,6 +53,8 @@ pub(crate) struct Seat {
     verdict: Mutex<Option<Verdict>>,
     /// Woken when an attempt dies, may start, or ends the transaction.
     pub(crate) root_waker: AtomicWaker,
+    /// Released by the root when an attempt ends.
+    pub(crate) backlog: Backlog,
 }
 
 impl Seat {
@@ -76,6 +78,7 @@ impl Seat {
             domain: AtomicU32::new(Self::NOWHERE),
             verdict: Mutex::new(None),
             root_waker: AtomicWaker::new(),
+            backlog: Backlog::default(),
         });
         if let Some(probe) = &seat.probe {
             probe.enters_engine(Arc::<Self>::downgrade(&seat));

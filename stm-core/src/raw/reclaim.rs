@@ -13,12 +13,12 @@ use crossbeam_epoch::{Collector, Guard, LocalHandle};
 
 use super::value::Garbage;
 use crate::context::{self, Place};
-use crate::sync::{AtomicUsize, Mutex, Ordering, statics, thread, thread_local};
+use crate::sync::{AtomicBool, AtomicUsize, Mutex, Ordering, statics, thread, thread_local};
 
 /// Under shuttle, garbage is freed as early as it may be. Loom cannot see into the collector.
 const BATCH: usize = if cfg!(stm_shuttle) { 1 } else { 64 };
 /// Between steps a destructor could wait on its own transaction's claims, so due garbage is kept
-/// for the end of the poll, up to this much.
+/// for the end of the poll, and in a [`Backlog`] for the end of the attempt, up to this much.
 const KEPT_BETWEEN_STEPS: usize = 1024;
 /// With this many batches in flight, a pinned thread has probably lost its core.
 const CROWDED: usize = 128;
@@ -38,11 +38,35 @@ struct Bin {
     is_new: Cell<bool>,
 }
 
+#[derive(Default)]
+struct Due {
+    /// What this thread's own code has let go of.
+    disposed: Vec<Garbage>,
+    /// What any thread had retired.
+    collected: Vec<Garbage>,
+}
+
+impl Due {
+    fn len(&self) -> usize {
+        self.disposed.len() + self.collected.len()
+    }
+
+    fn pop(&mut self) -> Option<Garbage> {
+        self.disposed.pop().or_else(|| self.collected.pop())
+    }
+
+    fn shrink_to(&mut self, room: usize) {
+        self.disposed.shrink_to(room);
+        self.collected.shrink_to(room);
+    }
+}
+
 thread_local! {
     static BIN: Bin = Bin::new();
     /// Has no destructor, so it still serves the destructors of thread-locals that outlive the bin.
-    static DUE: ManuallyDrop<RefCell<Vec<Garbage>>> =
-        const { ManuallyDrop::new(RefCell::new(Vec::new())) };
+    static DUE: ManuallyDrop<RefCell<Due>> = const {
+        ManuallyDrop::new(RefCell::new(Due { disposed: Vec::new(), collected: Vec::new() }))
+    };
     static HAS_WORK: Cell<bool> = const { Cell::new(false) };
     static DROPPING: Cell<bool> = const { Cell::new(false) };
     static ABSTAINS: Cell<bool> = const { Cell::new(false) };
@@ -74,8 +98,51 @@ pub(super) fn retire(garbage: Garbage) {
 
 /// Drops `garbage`, which no log points to, as soon as this thread is outside all transactions.
 pub(crate) fn dispose(garbage: Garbage) {
-    DUE.with(|due| due.borrow_mut().push(garbage));
+    DUE.with(|due| due.borrow_mut().disposed.push(garbage));
     HAS_WORK.with(|flag| flag.set(true));
+}
+
+/// What an open attempt has let go of. A destructor that wrote one of the attempt's claims would
+/// roll it back, and the next attempt would leave the same garbage, so this waits for its end.
+#[derive(Default)]
+pub struct Backlog {
+    has_any: AtomicBool,
+    held: Mutex<Vec<Garbage>>,
+}
+
+impl Backlog {
+    /// Takes what this thread has disposed of, unless that would make too much.
+    #[inline]
+    pub fn gather(&self) {
+        if HAS_WORK.with(Cell::get) && DUE.with(|due| !due.borrow().disposed.is_empty()) {
+            let mut disposed = DUE.with(|due| mem::take(&mut due.borrow_mut().disposed));
+            let mut held = self.held.lock();
+            held.append(&mut disposed);
+            self.has_any.store(true, Ordering::Relaxed);
+            let is_full = held.len() >= KEPT_BETWEEN_STEPS;
+            drop(held);
+            if is_full {
+                self.release();
+            }
+        }
+    }
+
+    /// Drops it all, as soon as this thread's place allows.
+    #[inline]
+    pub fn release(&self) {
+        if self.has_any.load(Ordering::Relaxed) {
+            self.has_any.store(false, Ordering::Relaxed);
+            let held = mem::take(&mut *self.held.lock());
+            held.into_iter().for_each(dispose);
+            run_due();
+        }
+    }
+}
+
+impl Drop for Backlog {
+    fn drop(&mut self) {
+        self.release();
+    }
 }
 
 fn send_off(epoch: &LocalHandle, batch: Vec<Garbage>) {
@@ -171,14 +238,15 @@ impl Bin {
             thread::yield_now();
         }
         for mut batch in expired {
-            DUE.with(|due| due.borrow_mut().append(&mut batch));
+            DUE.with(|due| due.borrow_mut().collected.append(&mut batch));
         }
         HAS_WORK.with(|flag| flag.set(true));
     }
 
     fn hand_over(&self) {
         let mut batch = self.retired.take();
-        batch.extend(DUE.with(|due| due.take()));
+        let Due { disposed, collected } = DUE.with(|due| due.take());
+        batch.extend(disposed.into_iter().chain(collected));
         if !batch.is_empty() {
             send_off(&self.epoch, batch);
         }
