@@ -2,7 +2,8 @@
 //!
 //! It runs in slices. News from outside ends a slice, but only after a number of steps that doubles
 //! each time, and failed subsets are remembered; so a stream of newcomers delays the search and
-//! cannot stop it. The quiet before the next slice is in proportion to the last one's cost.
+//! cannot stop it. The quiet before the next slice is in proportion to the last one's cost,
+//! unless that one only made way for transactions which have all got stuck since.
 
 use std::time::Duration;
 
@@ -30,6 +31,8 @@ pub(super) struct Pace {
     pub(super) is_wanted: bool,
     is_due: bool,
     not_before: Option<Instant>,
+    /// Whether the last slice was cut short for the sake of those who were busy when it began.
+    made_way: bool,
     /// Slices in a row that were interrupted.
     interruptions: u32,
     /// Steps of failed slices since a transaction last ended. The first few call for no quiet.
@@ -41,6 +44,7 @@ pub(super) struct Pace {
 impl Pace {
     pub(super) fn absorb(&mut self, other: Self) {
         self.not_before = self.not_before.max(other.not_before);
+        self.made_way &= other.made_way;
         self.interruptions = self.interruptions.max(other.interruptions);
         self.failed.extend(other.failed);
     }
@@ -115,6 +119,10 @@ impl State {
         }
         match self.progress.pace.not_before.filter(|&at| now < at) {
             None => self.progress.pace.is_due = true,
+            // Nobody is left to use the quiet. The next slice begins stuck, and so earns a full one.
+            Some(_) if self.progress.busy == 0 && self.progress.pace.made_way => {
+                self.progress.pace.is_due = true;
+            }
             // After a slice its members get stuck again, which by itself calls for no other.
             Some(_) if self.progress.busy == 0 && self.has_nothing_to_try() => {
                 self.progress.pace.is_wanted = false;
@@ -181,6 +189,7 @@ impl State {
         let pace = &mut self.progress.pace;
         let was_interrupted = is_unfinished && !search.has_succeeded;
         pace.interruptions = if was_interrupted { pace.interruptions + 1 } else { 0 };
+        pace.made_way = was_interrupted && !search.began_stuck;
         let cost = search.steps + 2 * self.progress.held.len() as u64;
         pace.spent += cost;
         let cost = cost.min(pace.spent.saturating_sub(SHORTEST_SLICE));
@@ -380,5 +389,28 @@ impl State {
                 self.end_trial();
             }
         }
+    }
+}
+
+#[cfg(all(test, not(any(stm_loom, stm_shuttle))))]
+mod tests {
+    use super::{Instant, Search, State};
+
+    /// Whether a slice is due straight after a costly one was cut short, with `busy` still busy.
+    fn resumes_at_once(began_stuck: bool, busy: u32) -> bool {
+        let (mut state, now) = (State::default(), Instant::now());
+        let search = Search { steps: 1000, began_stuck, ..Search::default() };
+        state.progress.search = Some(Box::new(search));
+        state.end_search(true);
+        state.progress.busy = busy;
+        state.time_search(now);
+        state.progress.pace.is_due
+    }
+
+    #[test]
+    fn a_slice_that_made_way_resumes_once_everyone_is_stuck() {
+        assert!(resumes_at_once(false, 0));
+        assert!(!resumes_at_once(false, 1));
+        assert!(!resumes_at_once(true, 0));
     }
 }
