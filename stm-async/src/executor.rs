@@ -6,13 +6,13 @@ use futures::future::BoxFuture;
 use stm_atm::open_seam::spawn_on_pool;
 use stm_atm::seam::yield_now;
 
-/// Transactions that a thread starts before its executor gets a turn.
-const STREAK: u32 = 256;
+/// Transactions that a thread starts before its executor gets a turn; as many as tokio's budget.
+const STREAK: u32 = 128;
 
 /// How many transactions in a row yield, if none of them is polled again. One is too few: a `select!`
 /// would go on to its next ready branch and never reach the executor. All is too many: a caller that
 /// polls each future only once would be refused for ever.
-const REFUSALS: u32 = 16;
+const REFUSALS: u32 = 12;
 
 thread_local! {
     static STARTED: Cell<u32> = const { Cell::new(0) };

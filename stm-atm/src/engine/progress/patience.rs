@@ -243,3 +243,25 @@ impl State {
         }
     }
 }
+
+#[cfg(all(test, not(any(stm_loom, stm_shuttle))))]
+mod tests {
+    use stm_core::Options;
+    use stm_core::seam::Ticket;
+
+    use super::{Instant, MOST_DOUBLINGS, State, TICK};
+    use crate::engine::{Agent, Kind, Seat};
+
+    #[test]
+    fn a_stopped_group_holds_back_only_briefly_whatever_its_past() {
+        let (mut state, id, now) = (State::default(), Ticket::next(), Instant::now());
+        state.enrol(Agent::first(Seat::new(id, Kind::Open, &Options::new(), drop, None)));
+        let evidence = &mut state.roots[id].evidence;
+        (evidence.hurries, evidence.overruns) = (MOST_DOUBLINGS, MOST_DOUBLINGS);
+        (state.groups[id].running, state.progress.holds_back) = (0, true);
+        state.time_group(id, now);
+        assert!(state.progress.holds_back);
+        state.time_group(id, now + TICK);
+        assert!(!state.progress.holds_back);
+    }
+}
