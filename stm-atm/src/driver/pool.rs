@@ -1,7 +1,8 @@
 //! The threads that forks run on, when no runtime takes them.
 //!
 //! A fork may block its thread, and must not hold up other transactions' forks by that. So the pool
-//! has a thread per core, and grows whenever work has waited for a while with none being taken up.
+//! has a thread per core, and grows whenever work has waited for a while with none being taken up and
+//! every thread inside a fork. A thread that is outside one only lacks a core, as a new one would.
 
 use std::collections::VecDeque;
 use std::num::NonZero;
@@ -21,13 +22,23 @@ const IDLE_LIFE: Duration = Duration::from_secs(5);
 static CORES: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(2, NonZero::get).max(2));
 
+#[cfg_attr(test, derive(Default))]
 struct Pool {
     ready: VecDeque<Runnable>,
     idle: Vec<thread::Thread>,
     threads: usize,
+    /// Threads that have taken a fork, and not yet come back for another.
+    working: usize,
     /// Whether the timer will look for a stall, and whether work was taken up since it last did.
     is_watched: bool,
     has_moved: bool,
+}
+
+impl Pool {
+    /// For each look at waiting work.
+    fn needs_another_thread(&mut self) -> bool {
+        !std::mem::take(&mut self.has_moved) && self.working == self.threads
+    }
 }
 
 statics! {
@@ -35,6 +46,7 @@ statics! {
         ready: VecDeque::new(),
         idle: Vec::new(),
         threads: 0,
+        working: 0,
         is_watched: false,
         has_moved: false,
     });
@@ -84,9 +96,11 @@ impl Wake for StallCheck {
         if !pool.is_watched {
             return;
         }
-        let grows = !std::mem::take(&mut pool.has_moved);
+        let grows = pool.needs_another_thread();
         pool.threads += usize::from(grows);
+        let idle = pool.idle.pop();
         drop(pool);
+        idle.inspect(thread::Thread::unpark);
         if grows {
             start_thread();
         }
@@ -96,16 +110,18 @@ impl Wake for StallCheck {
 
 fn serve() {
     let me = thread::current();
-    let mut idle_until = None;
+    let (mut idle_until, mut has_worked) = (None, false);
     loop {
         let mut pool = POOL.lock();
+        pool.working -= usize::from(std::mem::take(&mut has_worked));
         if idle_until.is_some() {
             pool.idle.retain(|other| other.id() != me.id());
         }
         if let Some(runnable) = pool.ready.pop_front() {
             pool.has_moved = true;
+            pool.working += 1;
             drop(pool);
-            idle_until = None;
+            (idle_until, has_worked) = (None, true);
             // A fork reports its own panics; this is for one in a destructor after it has ended.
             let _ = catch_unwind(AssertUnwindSafe(|| runnable.run()));
             continue;
@@ -119,5 +135,17 @@ fn serve() {
         pool.idle.push(me.clone());
         drop(pool);
         thread::park_timeout(until - now);
+    }
+}
+
+#[cfg(all(test, not(any(stm_loom, stm_shuttle))))]
+mod tests {
+    use super::Pool;
+
+    #[test]
+    fn a_stall_adds_a_thread_only_if_every_thread_is_inside_a_fork() {
+        let grows =
+            |working| Pool { threads: 3, working, ..Pool::default() }.needs_another_thread();
+        assert_eq!([grows(2), grows(3)], [false, true]);
     }
 }
