@@ -125,11 +125,6 @@ impl Attempt {
         self.log().pending()
     }
 
-    /// Whether everything that was read from committed state is unchanged.
-    pub fn is_current(&self) -> bool {
-        self.tx().log.is_current()
-    }
-
     /// Commits writes to variables of `domain`, whose lock the caller holds.
     pub fn commit_in(&mut self, domain: u32, wakeups: &mut Wakeups) -> Result<(), Refusal> {
         self.log().commit(Some(domain), wakeups)

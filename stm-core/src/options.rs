@@ -91,9 +91,7 @@ impl Options {
         self.monitor = Some(monitor.clone());
         self
     }
-}
 
-impl Options {
     #[inline]
     pub(crate) fn has_limits(&self) -> bool {
         self.timeout.is_some() || self.token.is_some()

@@ -279,7 +279,7 @@ impl Log {
     }
 
     #[inline]
-    pub(crate) fn is_current(&self) -> bool {
+    fn is_current(&self) -> bool {
         self.reads().iter().all(|read| {
             read.matches(read.cell().word.load(Ordering::SeqCst))
                 || read.matches(read.cell().load().0)
