@@ -61,5 +61,5 @@ fn main() {
 
 #[test]
 fn runs() {
-    stm_examples::run_watched(main);
+    stm_test_support::watched(main);
 }

@@ -1,7 +1,5 @@
 //! Runs a Petri net as interacting transactions. `docs/petri.md` is the manual.
 
-#![forbid(unsafe_code)]
-
 mod dot;
 mod firing;
 mod net;

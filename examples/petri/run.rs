@@ -100,14 +100,10 @@ impl Race {
 
 #[cfg(test)]
 mod tests {
+    use stm_test_support::watched;
+
     use super::*;
     use crate::net::{Flow, Place};
-
-    fn watchdog<T: Send + 'static>(test: impl FnOnce() -> T + Send + 'static) -> T {
-        let (done, result) = mpsc::channel();
-        thread::spawn(move || done.send(test()));
-        result.recv_timeout(Duration::from_secs(120)).expect("the run hung or panicked")
-    }
 
     /// Each takes the left fork and then the right in one transition, and returns them in another.
     fn philosophers(seats: usize) -> Net {
@@ -140,14 +136,14 @@ mod tests {
 
     #[test]
     fn the_papers_net_fires_t1_once_and_dies() {
-        let run = watchdog(|| run(&Net::from_the_paper(), 100, |_| {}).unwrap());
+        let run = watched(|| run(&Net::from_the_paper(), 100, |_| {}).unwrap());
         assert_eq!((run.marking, run.fired, run.dead), (vec![0, 0, 1, 1], vec![1, 0], true));
     }
 
     #[test]
     fn the_final_marking_follows_from_the_counted_firings() {
         let net = philosophers(5);
-        let run = watchdog(|| run(&philosophers(5), 5_000, |_| {}).unwrap());
+        let run = watched(|| run(&philosophers(5), 5_000, |_| {}).unwrap());
         assert!(run.fired.iter().sum::<u64>() >= 5_000 && !run.dead);
         let mut expected = net.initial_marking();
         for (transition, &times) in net.transitions.iter().zip(&run.fired) {
@@ -161,7 +157,7 @@ mod tests {
 
     #[test]
     fn a_goal_of_zero_fires_nothing() {
-        let run = watchdog(|| run(&Net::from_the_paper(), 0, |_| {}).unwrap());
+        let run = watched(|| run(&Net::from_the_paper(), 0, |_| {}).unwrap());
         assert_eq!((run.fired, run.dead), (vec![0, 0], false));
     }
 
@@ -169,7 +165,7 @@ mod tests {
     fn a_place_that_would_overflow_is_an_error() {
         let mut net = Net::from_the_paper();
         net.places[2].initial = u64::MAX;
-        let error = watchdog(move || run(&net, 1, |_| {}).err()).unwrap();
+        let error = watched(move || run(&net, 1, |_| {}).err()).unwrap();
         assert_eq!(error, "transition \"t1\": a place would pass 2^64 - 1 tokens");
     }
 }

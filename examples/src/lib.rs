@@ -1,11 +1,5 @@
 //! Compiles and runs the code of the README and the manual as tests.
 
-#![forbid(unsafe_code)]
-
-mod watchdog;
-
-pub use watchdog::run_watched;
-
 macro_rules! pages {
     ($($name:ident: $path:literal,)*) => {$(
         #[cfg(doctest)]

@@ -1,8 +1,6 @@
 //! A tokio service on loopback. Concurrent clients book trips from several providers, and for each
 //! trip either all parties commit or none does. `docs/async.md` describes it.
 
-#![forbid(unsafe_code)]
-
 mod provider;
 mod service;
 

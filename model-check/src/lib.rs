@@ -4,6 +4,29 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
+use stm_core::seam::sync::thread;
+use stm_core::{Step, TVar, Tx, atomically};
+
+/// Runs `work` on another thread, with its own handles to `shared`. The result joins that thread.
+pub fn beside<S: Clone + Send + 'static, T: Send + 'static>(
+    shared: &S,
+    work: fn(&S) -> T,
+) -> impl FnOnce() -> T + use<S, T> {
+    let shared = shared.clone();
+    let thread = thread::spawn(move || work(&shared));
+    || thread.join().unwrap()
+}
+
+/// Runs a transaction that must not throw.
+pub fn commit<T>(action: impl FnMut(&Tx) -> Step<T>) -> T {
+    atomically(action).unwrap()
+}
+
+/// New variables.
+pub fn zeros<const N: usize>() -> [TVar<u32>; N] {
+    std::array::from_fn(|_| TVar::new(0))
+}
+
 /// Makes boxed values, and knows which of them are alive.
 #[derive(Clone, Default)]
 pub struct Census(Arc<Mutex<Vec<Arc<AtomicBool>>>>);
@@ -48,11 +71,4 @@ impl Drop for Counted {
     fn drop(&mut self) {
         assert!(self.is_alive.swap(false, Ordering::SeqCst), "a value was dropped twice");
     }
-}
-
-/// The number in an environment variable, or `default` if it is not set.
-pub fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| {
-        text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}"))
-    })
 }

@@ -6,29 +6,17 @@
 use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
-use std::time::Duration;
 
-use stm_atm::{Atm, Step, TVar, Tx, atomic, atomically};
-use stm_model_check::{Census, Counted, setting};
+use stm_atm::{Atm, TVar, Tx, atomic};
+use stm_model_check::{Census, Counted, commit};
+use stm_test_support::{setting, watched};
 
 /// Gives each round its own thread, so that each also ends with a thread's exit.
 fn check(test: fn(&Census)) {
     for _ in 0..setting("STM_ROUNDS", 1) {
-        let (running, ended) = mpsc::channel::<()>();
-        let round = thread::spawn(move || {
-            let _running = running;
-            test(&Census::default());
-        });
-        let outcome = ended.recv_timeout(Duration::from_secs(300));
-        assert_ne!(outcome, Err(RecvTimeoutError::Timeout), "the test hangs");
-        round.join().unwrap_or_else(|payload| resume_unwind(payload));
+        watched(move || test(&Census::default()));
     }
-}
-
-fn commit<T>(action: impl FnMut(&Tx) -> Step<T>) -> T {
-    atomically(action).unwrap()
 }
 
 fn number(var: &TVar<Counted>) -> i64 {

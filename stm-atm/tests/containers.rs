@@ -1,26 +1,16 @@
 //! The containers in open transactions, whose steps can be undone after others have seen them.
 
-use std::sync::mpsc::{self, RecvTimeoutError, TryRecvError};
+use std::sync::mpsc::{self, TryRecvError};
 use std::thread;
 use std::time::Duration;
 
 use stm_atm::containers::*;
 use stm_atm::{Atm, CancelToken, Exception, Options, Step, TVar, Tx};
 use stm_atm::{atomic, atomic_with, atomically, isolated};
+use stm_test_support::watched;
 
 fn run<T>(action: impl FnMut(&Tx) -> Step<T>) -> T {
     atomically(action).unwrap()
-}
-
-/// Fails a test that hangs.
-fn watched(test: impl FnOnce() + Send + 'static) {
-    let (running, ended) = mpsc::channel::<()>();
-    let thread = thread::spawn(move || {
-        let _running = running;
-        test();
-    });
-    assert_ne!(ended.recv_timeout(Duration::from_secs(60)), Err(RecvTimeoutError::Timeout));
-    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
 }
 
 /// Runs `meanwhile` while an open transaction that has taken `step` is stuck, then cancels that.

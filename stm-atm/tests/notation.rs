@@ -1,10 +1,9 @@
 //! Programs written with `atm!`.
 
 use std::sync::Mutex;
-use std::sync::mpsc::channel;
-use std::time::Duration;
 
 use stm_atm::{Atm, Exception, Itm, TVar, atm, atomic, check, fork, isolated, itm, retry};
+use stm_test_support::watched;
 
 #[derive(Clone, Debug, PartialEq)]
 struct Refused(u32);
@@ -21,12 +20,8 @@ impl std::error::Error for Refused {}
 fn together<T: Send + 'static, const N: usize>(
     actions: [Atm<'static, T>; N],
 ) -> [Result<T, Exception>; N] {
-    let results = actions.map(|action| {
-        let (sender, result) = channel();
-        std::thread::spawn(move || drop(sender.send(atomic(action))));
-        result
-    });
-    results.map(|result| result.recv_timeout(Duration::from_secs(60)).expect("it ends"))
+    let threads = actions.map(|action| std::thread::spawn(move || atomic(action)));
+    watched(|| threads.map(|thread| thread.join().unwrap()))
 }
 
 fn run<T: Send + 'static>(action: Atm<'static, T>) -> T {

@@ -2,7 +2,6 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
-use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Wake, Waker};
@@ -52,11 +51,5 @@ fn every_wait_panics_and_leaves_nothing_claimed() {
 #[test]
 #[cfg(target_os = "linux")]
 fn only_those_that_wait_hear_that_there_is_no_timer() {
-    let output = Command::new(std::env::current_exe().unwrap())
-        .args(["--ignored", "--test-threads=1"])
-        .env("RUST_MIN_STACK", (usize::MAX / 4).to_string())
-        .output()
-        .unwrap();
-    let report = String::from_utf8_lossy(&output.stdout);
-    assert!(report.contains("2 passed"), "{report}");
+    stm_test_support::pass_without_threads(2);
 }

@@ -1,7 +1,5 @@
 //! The `stm-check` command.
 
-#![forbid(unsafe_code)]
-
 mod cli;
 
 use std::process::ExitCode;

@@ -9,17 +9,7 @@ use stm_atm::meetings::Channel;
 use stm_atm::{Atm, Itm, TVar, atomic, atomic_with, atomically, atomically_with, isolated};
 use stm_check::history::{History, Op};
 use stm_check::record::{Fault, Recorder};
-
-fn watched(test: fn()) {
-    let (done, wait) = mpsc::channel::<()>();
-    let test = thread::spawn(move || {
-        let _done = done;
-        test();
-    });
-    let waited = wait.recv_timeout(Duration::from_secs(60));
-    assert_ne!(waited, Err(mpsc::RecvTimeoutError::Timeout), "the test hangs");
-    test.join().unwrap();
-}
+use stm_test_support::watched;
 
 fn text(recorder: &Recorder) -> String {
     recorder.check().unwrap().to_string()

@@ -1,39 +1,34 @@
-//! What a thread allocates, and what it keeps between transactions.
+//! What transactions allocate, and what is kept between them.
 
-#![allow(unsafe_code)]
+use std::alloc::System;
+use std::time::Duration;
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
-
-use stm_core::{Itm, TVar, atomically, check, itm, pure};
-
-thread_local! {
-    static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
-    static BYTES_HELD: Cell<isize> = const { Cell::new(0) };
-}
-
-struct Counting;
-
-// SAFETY: every call goes to the system's allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        BYTES_HELD.set(BYTES_HELD.get() + layout.size().cast_signed());
-        // SAFETY: the caller's promises are the same.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        BYTES_HELD.set(BYTES_HELD.get() - layout.size().cast_signed());
-        // SAFETY: the caller's promises are the same.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
+use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
+use stm_core::containers::{Broadcast, Queue, TMap, Timer};
+use stm_core::{Itm, Step, TVar, Tx, atomically, check, itm, pure};
+use stm_test_support::watched;
 
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
+static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
 
+/// One test, because the counts are the process's.
 #[test]
+fn memory_is_used_sparingly() {
+    watched(a_thread_gives_back_the_log_of_a_huge_transaction_that_threw);
+    binds_do_not_allocate();
+    watched(containers_in_steady_use_stay_flat);
+}
+
+fn allocations() -> usize {
+    let stats = ALLOCATOR.stats();
+    stats.allocations + stats.reallocations
+}
+
+fn bytes_held() -> isize {
+    let stats = ALLOCATOR.stats();
+    stats.bytes_allocated.cast_signed() - stats.bytes_deallocated.cast_signed()
+}
+
 fn binds_do_not_allocate() {
     let count = TVar::new(0_u64);
     let action = itm! {
@@ -44,18 +39,17 @@ fn binds_do_not_allocate() {
         }
     };
     atomically(action).unwrap();
-    let allocations = atomically(|tx| {
-        let before = ALLOCATIONS.get();
+    let made = atomically(|tx| {
+        let before = allocations();
         action(tx)?;
-        Ok(ALLOCATIONS.get() - before)
+        Ok(allocations() - before)
     });
-    assert_eq!((allocations.unwrap(), count.get()), (0, 12));
+    assert_eq!((made.unwrap(), count.get()), (0, 12));
 }
 
-#[test]
 fn a_thread_gives_back_the_log_of_a_huge_transaction_that_threw() {
     let vars: Vec<_> = (0..500_000_u64).map(TVar::new).collect();
-    let before = BYTES_HELD.get();
+    let before = bytes_held();
     let thrown = atomically(|tx| {
         for var in &vars {
             tx.write(var, tx.read_ref(var)? + tx.read_ref(var)?)?;
@@ -64,6 +58,37 @@ fn a_thread_gives_back_the_log_of_a_huge_transaction_that_threw() {
     });
     assert!(thrown.is_err());
     (0..1000).for_each(|_| atomically(vars[0].write(0)).unwrap());
-    let kept = BYTES_HELD.get() - before;
+    let kept = bytes_held() - before;
     assert!(kept < 8 << 20, "{kept} bytes are kept");
+}
+
+/// Fails if the rounds keep as little as 8 bytes each.
+fn stays_flat<T>(what: &str, round: impl Fn(&Tx, usize) -> Step<T>) {
+    const ROUNDS: usize = 100_000;
+    let before = bytes_held();
+    for number in 0..ROUNDS {
+        atomically(|tx| round(tx, number)).unwrap();
+    }
+    let growth = bytes_held() - before;
+    assert!(growth < 8 * ROUNDS.cast_signed(), "{what} kept {growth} bytes");
+}
+
+fn containers_in_steady_use_stay_flat() {
+    let map = TMap::<usize, String>::new();
+    stays_flat("absent keys", |tx, key| map.get(tx, &key));
+    stays_flat("removed keys", |tx, key| {
+        map.insert(tx, key + 1, key.to_string())?;
+        map.remove(tx, &key)
+    });
+    let scanned = TMap::<usize, ()>::new();
+    stays_flat("absent keys under a scan", |tx, key| {
+        scanned.len(tx)?;
+        scanned.get(tx, &key)
+    });
+    for queue in [Queue::unbounded(), Queue::bounded(usize::MAX)] {
+        stays_flat("a queue", |tx, item| queue.push(tx, item).and_then(|()| queue.pop(tx)));
+    }
+    let channel = Broadcast::new();
+    stays_flat("a channel with no subscribers", |tx, item| channel.push(tx, item));
+    stays_flat("dropped timers", |tx, _| Timer::after(Duration::from_secs(3_600)).has_fired(tx));
 }

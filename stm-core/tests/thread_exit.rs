@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::thread;
 
 use stm_core::{TVar, atomically};
+use stm_test_support::watched;
 
 /// Runs `make` on a new thread, and drops its result after the engine's thread-locals have gone.
 fn drop_at_exit<T: 'static>(make: impl FnOnce() -> T + Send + 'static) {
@@ -17,7 +18,7 @@ fn drop_at_exit<T: 'static>(make: impl FnOnce() -> T + Send + 'static) {
         atomically(TVar::new(String::new()).write("starts the engine".into())).unwrap();
         KEPT.set(Some(Box::new(make())));
     };
-    thread::spawn(body).join().unwrap();
+    watched(|| thread::spawn(body).join().unwrap());
 }
 
 #[test]

@@ -2,7 +2,6 @@
 
 use std::panic::catch_unwind;
 use std::pin::pin;
-use std::process::Command;
 use std::task::{Context, Waker};
 use std::time::Duration;
 
@@ -27,11 +26,5 @@ fn without_threads() {
 #[test]
 #[cfg(target_os = "linux")]
 fn every_timeout_reports_that_there_is_no_timer() {
-    let output = Command::new(std::env::current_exe().unwrap())
-        .args(["--ignored", "--test-threads=1"])
-        .env("RUST_MIN_STACK", (usize::MAX / 4).to_string())
-        .output()
-        .unwrap();
-    let report = String::from_utf8_lossy(&output.stdout);
-    assert!(report.contains("1 passed"), "{report}");
+    stm_test_support::pass_without_threads(1);
 }

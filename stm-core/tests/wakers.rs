@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use stm_core::seam::run_plain;
 use stm_core::{CancelToken, Exception, Options, TVar, atomically, atomically_with};
+use stm_test_support::watched;
 
 struct OnWake<F>(F);
 
@@ -83,7 +84,7 @@ fn on_timeout<T: Send + 'static>(on_wake: fn() -> T) -> T {
         let options = Options::new().timeout(Duration::from_millis(1 << doublings));
         let mut sleeper = pin!(run_plain(&options, |tx| tx.check(tx.read(&gate)?)));
         if sleeper.as_mut().poll(&mut Context::from_waker(&waker)).is_pending() {
-            return receiver.recv_timeout(Duration::from_secs(60)).expect("the waker hung");
+            return watched(move || receiver.recv()).expect("the waker is called");
         }
     }
     unreachable!()

@@ -3,8 +3,6 @@
 //! A test is written once, against a [`Stage`], and [`everywhere!`] runs it on threads, on each
 //! executor and on a mix of them all, under a watchdog.
 
-#![forbid(unsafe_code)]
-
 mod executors;
 mod props;
 mod runner;

@@ -1,12 +1,10 @@
 //! Turns a hang into a failure that shows who was waiting.
 
-use std::panic::resume_unwind;
-use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::sync::{PoisonError, RwLock};
 use std::time::Duration;
-use std::{env, thread};
 
 use stm_atm::diagnostics::Monitor;
+use stm_test_support::{setting, watched_with};
 
 use crate::{Host, Stage, Tally};
 
@@ -33,23 +31,15 @@ pub fn watch_in_solitude(hosts: &'static [Host], test: impl FnOnce(&Stage) + Sen
 }
 
 fn run(hosts: &'static [Host], test: impl FnOnce(&Stage) + Send + 'static) {
-    let seconds = env::var("STM_WATCHDOG_SECONDS").map_or(DEFAULT_SECONDS, |text| {
-        text.parse().expect("STM_WATCHDOG_SECONDS is a whole number")
-    });
+    let seconds = setting("STM_WATCHDOG_SECONDS", DEFAULT_SECONDS);
     let (monitor, pulse) = (Monitor::new(), Tally::zero());
     let stage = Stage::new(hosts, monitor.clone(), pulse);
-    let (alive, ended) = channel::<()>();
-    let thread = thread::spawn(move || {
-        let _alive = alive;
-        test(&stage);
-    });
     let mut beats = 0;
-    while ended.recv_timeout(Duration::from_secs(seconds)) == Err(RecvTimeoutError::Timeout) {
-        if std::mem::replace(&mut beats, pulse.get()) < beats {
-            continue;
+    let when_late = || {
+        if std::mem::replace(&mut beats, pulse.get()) == beats {
+            let (counters, snapshot) = (monitor.counters(), monitor.snapshot().to_string());
+            panic!("no end after {seconds} s\n{counters:?}\n{snapshot:.SHOWN_CHARACTERS$}");
         }
-        let (counters, snapshot) = (monitor.counters(), monitor.snapshot().to_string());
-        panic!("no end after {seconds} s\n{counters:?}\n{snapshot:.SHOWN_CHARACTERS$}");
-    }
-    thread.join().unwrap_or_else(|payload| resume_unwind(payload));
+    };
+    watched_with(Duration::from_secs(seconds), move || test(&stage), when_late);
 }

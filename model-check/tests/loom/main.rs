@@ -10,9 +10,9 @@ mod waking;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use stm_core::seam::sync::{execute, thread};
-use stm_core::{Step, TVar, Tx, atomically};
-use stm_model_check::setting;
+use stm_core::seam::sync::execute;
+use stm_model_check::{beside, commit, zeros};
+use stm_test_support::setting;
 
 fn preemptions() -> usize {
     setting("STM_PREEMPTIONS", 2) as usize
@@ -35,22 +35,4 @@ fn check_within(preemptions: usize, model: fn()) {
     let executions = executions.load(Ordering::Relaxed);
     assert!(executions > 1, "loom found no race, so the model checks nothing");
     println!("{executions} executions");
-}
-
-/// Runs `work` on another thread, with its own handles to `shared`. The result joins that thread.
-fn beside<S: Clone + Send + 'static, T: Send + 'static>(
-    shared: &S,
-    work: fn(&S) -> T,
-) -> impl FnOnce() -> T + use<S, T> {
-    let shared = shared.clone();
-    let thread = thread::spawn(move || work(&shared));
-    || thread.join().unwrap()
-}
-
-fn commit<T>(action: impl FnMut(&Tx) -> Step<T>) -> T {
-    atomically(action).unwrap()
-}
-
-fn zeros<const N: usize>() -> [TVar<u32>; N] {
-    std::array::from_fn(|_| TVar::new(0))
 }

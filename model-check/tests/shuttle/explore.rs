@@ -8,7 +8,8 @@ use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
 use stm_core::seam::sync::execute;
 use stm_core::seam::sync::thread::{self, Pace};
-use stm_model_check::{Census, setting};
+use stm_model_check::Census;
+use stm_test_support::setting;
 
 /// Far more than any model needs, so reaching it means that the engine spins.
 const MOST_STEPS: usize = 20_000_000;

@@ -11,26 +11,8 @@ mod meetings;
 mod memory;
 mod programs;
 
-use stm_atm::{Atm, Step, TVar, Tx, atomically};
-use stm_core::seam::sync::thread;
-
-/// Runs `work` on another thread, with its own handles to `shared`. The result joins that thread.
-fn beside<S: Clone + Send + 'static, T: Send + 'static>(
-    shared: &S,
-    work: fn(&S) -> T,
-) -> impl FnOnce() -> T + use<S, T> {
-    let shared = shared.clone();
-    let thread = thread::spawn(move || work(&shared));
-    || thread.join().unwrap()
-}
-
-fn commit<T>(action: impl FnMut(&Tx) -> Step<T>) -> T {
-    atomically(action).unwrap()
-}
-
-fn zeros<const N: usize>() -> [TVar<u32>; N] {
-    std::array::from_fn(|_| TVar::new(0))
-}
+use stm_atm::{Atm, Step, TVar, Tx};
+use stm_model_check::{beside, commit, zeros};
 
 fn is_set(tx: &Tx, flag: &TVar<u32>) -> Step<()> {
     tx.check(tx.read(flag)? > 0)

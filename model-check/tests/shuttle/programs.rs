@@ -9,7 +9,7 @@ use stm_check::litmus::{Ending, Outcome, Program};
 use stm_check::real::modelled::Interpreter;
 use stm_check::{generate, reference};
 use stm_core::seam::sync::thread;
-use stm_model_check::setting;
+use stm_test_support::setting;
 
 use crate::explore::{draw, executions, explore, moving_clock, seed};
 

@@ -13,10 +13,10 @@ use futures::future::{BoxFuture, try_join};
 use stm_async::{atomic, atomic_with, atomically, atomically_with};
 use stm_atm::containers::Queue;
 use stm_atm::{Atm, CancelToken, Exception, Options, TVar, isolated};
+use stm_test_support::watched;
 
 use crate::support::{
-    Call, Executor, alone, down, drive_until, leave_waiting, on_every_executor, up, watchdog,
-    yield_now,
+    Call, Executor, alone, down, drive_until, leave_waiting, on_every_executor, up, yield_now,
 };
 
 type Transaction = BoxFuture<'static, Result<(), Exception>>;
@@ -110,7 +110,7 @@ impl Wake for Signal {
 
 #[test]
 fn a_last_fork_leaves_the_commit_to_its_root() {
-    watchdog(|| {
+    watched(|| {
         for options in [alone(), Options::new()] {
             let count = TVar::new(0);
             let (release, released) = oneshot::channel::<()>();
@@ -278,7 +278,7 @@ async fn committed_by_partner(
 
 #[test]
 fn a_drop_after_a_partners_commit_loses_the_result_but_runs_the_hooks() {
-    watchdog(|| {
+    watched(|| {
         let (call, hook) = (Call::default(), Arc::default());
         drop(block_on(committed_by_partner(&Options::new(), &call, &hook)));
         assert_eq!((call.count(), hook.load(SeqCst)), (1, 1));

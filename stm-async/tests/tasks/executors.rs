@@ -11,8 +11,9 @@ use futures::FutureExt;
 use futures::future::{select, try_join, try_join_all};
 use stm_async::{atomic, atomic_with, atomically, atomically_with};
 use stm_atm::{Atm, CancelToken, Exception, Misuse, Options, TVar, atm, fork, isolated};
+use stm_test_support::watched;
 
-use crate::support::{Call, Executor, down, leave_waiting, on_every_executor, up, watchdog};
+use crate::support::{Call, Executor, down, leave_waiting, on_every_executor, up};
 
 #[test]
 fn partners_meet_across_tasks_within_one_task_and_with_threads() {
@@ -103,7 +104,7 @@ fn a_panic_resumes_in_the_task_and_leaves_it_usable() {
 
 #[test]
 fn a_future_that_is_polled_inside_a_step_is_a_misuse() {
-    watchdog(|| {
+    watched(|| {
         let count = TVar::new(0);
         let results = stm_atm::atomically(|_| {
             let plain = futures::executor::block_on(atomically(up(&count)));

@@ -1,8 +1,6 @@
-//! The executors, a watchdog, and actions that many tests use.
+//! The executors, and actions that many tests use.
 
 use std::future::poll_fn;
-use std::panic::resume_unwind;
-use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::task::Poll;
 use std::thread;
 use std::time::Duration;
@@ -13,6 +11,7 @@ use futures::future::{BoxFuture, RemoteHandle, ready};
 use futures::task::SpawnExt;
 use futures::{FutureExt, StreamExt};
 use stm_atm::{Atm, Itm, Options, TVar, Tx, isolated};
+use stm_test_support::watched;
 use tokio::runtime::Builder;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,7 +58,7 @@ impl Executor {
             });
             futures::future::select(test, spawning).await;
         };
-        watchdog(move || match self {
+        watched(move || match self {
             Self::TokioCurrentThread | Self::TokioMultiThread => {
                 let mut builder = match self {
                     Self::TokioCurrentThread => Builder::new_current_thread(),
@@ -88,18 +87,6 @@ where
     for executor in Executor::SINGLE_THREADED.into_iter().chain(Executor::MULTI_THREADED) {
         executor.run(&test);
     }
-}
-
-/// Fails in place of hanging.
-pub(crate) fn watchdog(test: impl FnOnce() + Send + 'static) {
-    let (running, ended) = channel::<()>();
-    let thread = thread::spawn(move || {
-        let _running = running;
-        test();
-    });
-    let outcome = ended.recv_timeout(Duration::from_secs(120));
-    assert_eq!(outcome, Err(RecvTimeoutError::Disconnected), "the test hangs");
-    thread.join().unwrap_or_else(|panic| resume_unwind(panic));
 }
 
 pub(crate) async fn yield_now() {

@@ -10,10 +10,11 @@ use futures::executor::block_on;
 use futures::{FutureExt, StreamExt};
 use stm_async::{atomic, atomically};
 use stm_atm::{Atm, Exception, TVar, fork, isolated};
+use stm_test_support::watched;
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::coop::{consume_budget, has_budget_remaining};
 
-use crate::support::{Call, drive_until, up, watchdog};
+use crate::support::{Call, drive_until, up};
 
 fn current_thread() -> Runtime {
     Builder::new_current_thread().enable_time().build().unwrap()
@@ -21,7 +22,7 @@ fn current_thread() -> Runtime {
 
 #[test]
 fn forks_and_their_forks_run_on_the_callers_runtime() {
-    watchdog(|| {
+    watched(|| {
         let ran_on = TVar::new(None);
         let record = ran_on.clone();
         let needs_tokio = Atm::new(async move |cx| {
@@ -35,7 +36,7 @@ fn forks_and_their_forks_run_on_the_callers_runtime() {
 
 #[test]
 fn a_runtime_that_shuts_down_under_a_fork_cancels_its_tree_and_frees_its_partner() {
-    watchdog(|| {
+    watched(|| {
         for runtime in [current_thread(), Builder::new_multi_thread().build().unwrap()] {
             let (call, (served, mut has_served)) = (Call::default(), unbounded());
             let client = call.client();
@@ -67,7 +68,7 @@ fn a_runtime_that_shuts_down_under_a_fork_cancels_its_tree_and_frees_its_partner
 
 #[test]
 fn a_fork_on_a_runtime_that_has_gone_is_cancelled() {
-    watchdog(|| {
+    watched(|| {
         let (gone, count) = (current_thread().handle().clone(), TVar::new(0));
         let _entered = gone.enter();
         let result =
@@ -79,7 +80,7 @@ fn a_fork_on_a_runtime_that_has_gone_is_cancelled() {
 
 #[test]
 fn a_runtime_that_nobody_drives_holds_nobody_hostage() {
-    watchdog(|| {
+    watched(|| {
         let (runtime, count) = (current_thread(), TVar::new(0));
         let (claimed, mut has_claimed) = unbounded();
         let stalls = isolated(count.write(100)).then(async move |_, ()| {
@@ -97,7 +98,7 @@ fn a_runtime_that_nobody_drives_holds_nobody_hostage() {
 
 #[test]
 fn transactions_spend_the_budget_before_they_start() {
-    watchdog(|| {
+    watched(|| {
         current_thread().block_on(async {
             let count = TVar::new(0);
             let mut polls = 0;

@@ -7,25 +7,14 @@ mod parcels;
 mod stress;
 mod timers;
 
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::mpsc;
 use std::thread;
-use std::time::Duration;
 
 use stm_core::{Step, Tx, atomically};
+use stm_test_support::watched;
 
 fn run<T>(action: impl FnMut(&Tx) -> Step<T>) -> T {
     atomically(action).unwrap()
-}
-
-/// Fails a test that hangs.
-fn watched(test: impl FnOnce() + Send + 'static) {
-    let (running, ended) = mpsc::channel::<()>();
-    let thread = thread::spawn(move || {
-        let _running = running;
-        test();
-    });
-    assert_ne!(ended.recv_timeout(Duration::from_secs(120)), Err(RecvTimeoutError::Timeout));
-    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
 }
 
 /// Runs `work` to its end on another thread, where it is outside the caller's step.

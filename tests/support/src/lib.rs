@@ -1,0 +1,67 @@
+//! What the tests of every crate share. It depends on none of them.
+
+use std::panic::resume_unwind;
+use std::process::Command;
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::time::Duration;
+use std::{env, thread};
+
+/// The number in an environment variable, or `default` if it is not set.
+pub fn setting(name: &str, default: u64) -> u64 {
+    env::var(name).map_or(default, |text| {
+        text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}"))
+    })
+}
+
+/// Runs `test` on a new thread, and panics if that does, or if it has not ended after two minutes.
+/// `STM_WATCHDOG_SECONDS` sets another limit.
+pub fn watched<T: Send + 'static>(test: impl FnOnce() -> T + Send + 'static) -> T {
+    let limit = Duration::from_secs(setting("STM_WATCHDOG_SECONDS", 120));
+    watched_with(limit, test, || panic!("no end after {limit:?}"))
+}
+
+/// Runs `test` on a new thread, and calls `when_late` after each `period` in which it has not ended.
+pub fn watched_with<T: Send + 'static>(
+    period: Duration,
+    test: impl FnOnce() -> T + Send + 'static,
+    mut when_late: impl FnMut(),
+) -> T {
+    let (running, ended) = channel::<()>();
+    let thread = thread::spawn(move || {
+        let _running = running;
+        test()
+    });
+    while ended.recv_timeout(period) == Err(RecvTimeoutError::Timeout) {
+        when_late();
+    }
+    thread.join().unwrap_or_else(|payload| resume_unwind(payload))
+}
+
+/// Runs the caller's `count` ignored tests in a process that cannot start threads, and panics unless
+/// all pass. Linux only.
+pub fn pass_without_threads(count: usize) {
+    let mut tests = Command::new(env::current_exe().expect("a test has a file"));
+    tests.args(["--ignored", "--test-threads=1"]);
+    tests.env("RUST_MIN_STACK", (usize::MAX / 4).to_string());
+    let output = watched(move || tests.output()).expect("a test can be run");
+    let report = String::from_utf8_lossy(&output.stdout);
+    assert!(report.contains(&format!("ok. {count} passed")), "{report}");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    #[should_panic = "late"]
+    fn a_hang_is_noticed() {
+        let (_kept, never) = channel::<()>();
+        let _ = watched_with(Duration::ZERO, move || never.recv(), || panic!("late"));
+    }
+
+    #[test]
+    #[should_panic = "wrong"]
+    fn a_failure_is_passed_on() {
+        watched(|| panic!("wrong"));
+    }
+}
