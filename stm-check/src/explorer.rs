@@ -28,6 +28,7 @@
 //! # Ok::<(), stm_check::explorer::TooManyStates>(())
 //! ```
 
+use std::fmt;
 use std::hash::Hash;
 
 use indexmap::IndexSet;
@@ -112,6 +113,12 @@ pub fn explore_until<S: System>(
         current += 1;
     }
     Ok(space)
+}
+
+impl<S: System> fmt::Debug for StateSpace<'_, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("StateSpace").field("states", &self.states.len()).finish_non_exhaustive()
+    }
 }
 
 impl<S: System> StateSpace<'_, S> {

@@ -8,7 +8,10 @@ pub mod history;
 pub mod litmus;
 pub mod models;
 pub mod opacity;
+mod parse_error;
 pub mod properties;
 pub mod real;
 pub mod record;
 pub mod reference;
+
+pub use parse_error::ParseError;

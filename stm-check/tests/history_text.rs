@@ -1,8 +1,10 @@
 //! The text form of histories, the builder, and the timeline.
 
 use fastrand::Rng;
-use stm_check::history::{Event, History, IllFormed, MAX_NAME_BYTES};
+use stm_check::history::{Event, History, IllFormed};
 use stm_check::opacity::{Checker, Criterion};
+
+const MAX_NAME_BYTES: usize = 1024;
 
 fn parse(text: &str) -> History {
     text.parse().unwrap()

@@ -1,10 +1,12 @@
 //! The reader and printer of litmus programs.
 
+mod limits;
+
 use std::convert::Infallible;
 
-use stm_check::litmus::{
-    Body, Ending, Isolated, MAX_BYTES, MAX_NESTING, MAX_OPERATOR_DEPTH, Outcome, Program,
-};
+use stm_check::litmus::{Body, Ending, Isolated, MAX_BYTES, Outcome, Program};
+
+use crate::limits::{MAX_NESTING, MAX_OPERATOR_DEPTH};
 
 #[track_caller]
 fn round_trip(text: &str) -> Program {
@@ -138,5 +140,7 @@ fn an_outcome_prints_in_the_fixed_form() {
     let endings = vec![vec![Returned(0), Threw(7), Leaked(-5)], vec![Cancelled, Blocked]];
     let outcome = Outcome::new(&program, vec![1, 0], endings);
     assert_eq!(["x", "y", "a", ""].map(|name| outcome.value(name)), [Some(1), Some(0), None, None]);
+    let endings = ["a", "b", "x", ""].map(|name| outcome.endings_of(name));
+    assert_eq!(endings, [Some(&*outcome.endings()[0]), Some(&*outcome.endings()[1]), None, None]);
     assert_eq!(outcome.to_string(), "x=1 y=0 | a: 0, throw 7, leak -5 | b: cancelled, blocked");
 }

@@ -1,5 +1,7 @@
 //! Litmus programs on the real engine, and `stm-check run`.
 
+mod limits;
+
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -7,8 +9,10 @@ use std::process::{Command, Output};
 use std::time::Duration;
 
 use stm_check::history::{History, Op};
-use stm_check::litmus::{MAX_NESTING, MAX_OPERATOR_DEPTH, Program};
+use stm_check::litmus::Program;
 use stm_check::real::{Executor, Runner};
+
+use crate::limits::{MAX_NESTING, MAX_OPERATOR_DEPTH};
 
 fn runner() -> Runner {
     Runner::new().unwrap().watchdog(Duration::from_secs(60))

@@ -1,6 +1,5 @@
 //! Recording real transactions.
 
-use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 

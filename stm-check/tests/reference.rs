@@ -1,11 +1,14 @@
 //! The reference machine and `stm-check explore`.
 
+mod limits;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
-use stm_check::litmus::{MAX_NESTING, MAX_OPERATOR_DEPTH};
 use stm_check::reference::{DEFAULT_LIMIT, Report, explore};
+
+use crate::limits::{MAX_NESTING, MAX_OPERATOR_DEPTH};
 
 fn report(text: &str) -> Report {
     explore(&text.parse().unwrap(), DEFAULT_LIMIT).unwrap()

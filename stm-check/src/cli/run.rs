@@ -22,13 +22,33 @@ pub(super) struct Args {
     #[arg(value_parser = clap::value_parser!(u64).range(1..))]
     runs: u64,
     /// What its threads run on
-    #[arg(long, value_enum, default_value_t = Executor::Threads)]
-    on: Executor,
+    #[arg(long, value_enum, default_value = "threads")]
+    on: ExecutorName,
     /// The first run's seed, which picks the order of arrival
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
     #[command(flatten)]
     files: Files,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum ExecutorName {
+    /// Threads, with the blocking runners
+    Threads,
+    /// Tasks on a multi-threaded tokio runtime
+    Tokio,
+    /// Some of each
+    Mixed,
+}
+
+impl From<ExecutorName> for Executor {
+    fn from(name: ExecutorName) -> Self {
+        match name {
+            ExecutorName::Threads => Self::Threads,
+            ExecutorName::Tokio => Self::Tokio,
+            ExecutorName::Mixed => Self::Mixed,
+        }
+    }
 }
 
 #[derive(clap::Args)]
@@ -67,10 +87,10 @@ pub(super) fn run(args: Args) -> Status {
     let recorder = args.files.are_wanted().then(Recorder::new);
     let counts = Runner::new().and_then(|runner| {
         let Some(recorder) = &recorder else {
-            return runner.outcomes(&program, args.on, args.seed..end);
+            return runner.outcomes(&program, args.on.into(), args.seed..end);
         };
-        let first = runner.run_recorded(&program, args.on, args.seed, recorder)?;
-        let mut counts = runner.outcomes(&program, args.on, args.seed + 1..end)?;
+        let first = runner.run_recorded(&program, args.on.into(), args.seed, recorder)?;
+        let mut counts = runner.outcomes(&program, args.on.into(), args.seed + 1..end)?;
         *counts.entry(first).or_default() += 1;
         Ok(counts)
     });

@@ -28,11 +28,11 @@ use rustc_hash::FxHashMap;
 
 pub use event::{Event, Op, ParticipantId, TxId, Value, VarId};
 pub(crate) use groups::Groups;
-pub use parse::{MAX_NAME_BYTES, MAX_TEXT_BYTES, ParseError};
+pub use parse::MAX_TEXT_BYTES;
 pub(crate) use print::Labels;
 
 /// The most events that a history holds.
-pub const MAX_EVENTS: usize = 20_000_000;
+const MAX_EVENTS: usize = 20_000_000;
 
 /// A well-formed sequence of events.
 ///
@@ -71,7 +71,7 @@ pub enum IllFormed {
     /// A merge names one transaction twice.
     #[error("transaction {0} cannot merge into itself")]
     SelfMerge(TxId),
-    /// The history has [`MAX_EVENTS`] already.
+    /// The history has 20 million events already.
     #[error("a history holds at most {MAX_EVENTS} events")]
     TooLong,
 }

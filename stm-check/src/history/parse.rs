@@ -6,22 +6,12 @@ use std::str::FromStr;
 use rustc_hash::FxHashMap;
 
 use super::{Event, History, VarId};
+use crate::ParseError;
 
 /// The longest text that is read as a history.
 pub const MAX_TEXT_BYTES: usize = 256 << 20;
 /// The longest name of a variable in the text form.
-pub const MAX_NAME_BYTES: usize = 1024;
-
-/// Text that is not a well-formed history.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("line {line}: {cause}")]
-#[non_exhaustive]
-pub struct ParseError {
-    /// The line at fault, from 1.
-    pub line: usize,
-    /// What is wrong there.
-    pub cause: String,
-}
+pub(super) const MAX_NAME_BYTES: usize = 1024;
 
 impl History {
     /// Reads the contents of a file: the text form, in UTF-8.
@@ -30,9 +20,8 @@ impl History {
     /// If the text is malformed, breaks a rule of [`History::push`], or passes a limit.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, ParseError> {
         check_size(bytes)?;
-        let text = str::from_utf8(bytes).map_err(|error| ParseError {
-            line: line_at(bytes, error.valid_up_to()),
-            cause: "the text is not UTF-8".into(),
+        let text = str::from_utf8(bytes).map_err(|error| {
+            ParseError::new(line_at(bytes, error.valid_up_to()), "the text is not UTF-8")
         })?;
         text.parse()
     }
@@ -46,7 +35,7 @@ impl FromStr for History {
         let mut reader = Reader::default();
         let text = text.strip_prefix('\u{feff}').unwrap_or(text);
         for (index, line) in text.lines().flat_map(|line| line.split('\r')).enumerate() {
-            reader.line(line).map_err(|cause| ParseError { line: index + 1, cause })?;
+            reader.line(line).map_err(|cause| ParseError::new(index + 1, cause))?;
         }
         Ok(reader.history)
     }
@@ -57,7 +46,7 @@ fn check_size(bytes: &[u8]) -> Result<(), ParseError> {
         return Ok(());
     }
     let cause = format!("the text is longer than the limit of {} MiB", MAX_TEXT_BYTES >> 20);
-    Err(ParseError { line: line_at(bytes, MAX_TEXT_BYTES), cause })
+    Err(ParseError::new(line_at(bytes, MAX_TEXT_BYTES), cause))
 }
 
 fn line_at(bytes: &[u8], offset: usize) -> usize {

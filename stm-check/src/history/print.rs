@@ -4,8 +4,9 @@ use std::fmt;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::parse::MAX_NAME_BYTES;
 use super::parse::is_name_char;
-use super::{Event, History, MAX_NAME_BYTES, Op, VarId};
+use super::{Event, History, Op, VarId};
 
 /// Leaves room for characters of four bytes, and for a suffix.
 const MAX_LABEL_CHARS: usize = MAX_NAME_BYTES / 5;

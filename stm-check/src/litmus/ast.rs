@@ -3,13 +3,14 @@
 use super::{Expr, Place};
 
 /// The local whose last value in a transaction's root is that transaction's result.
-pub const RESULT: &str = "result";
+pub(crate) const RESULT: &str = "result";
 
 /// Shared variables, and threads that run transactions on them.
 ///
 /// A program from the reader or the generator is *well formed*: no variable or thread is declared
 /// twice, each variable in use is declared, and expressions outside a step use only locals.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Program {
     /// In the order declared.
     pub variables: Vec<Variable>,
@@ -17,8 +18,16 @@ pub struct Program {
     pub threads: Vec<Thread>,
 }
 
+impl Program {
+    /// A program of these parts. It is well formed if its text reads back.
+    pub fn new(variables: Vec<Variable>, threads: Vec<Thread>) -> Self {
+        Self { variables, threads }
+    }
+}
+
 /// `var NAME = INT`
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Variable {
     /// Its name.
     pub name: String,
@@ -26,8 +35,16 @@ pub struct Variable {
     pub initial: i64,
 }
 
+impl Variable {
+    /// A declaration.
+    pub fn new(name: impl Into<String>, initial: i64) -> Self {
+        Self { name: name.into(), initial }
+    }
+}
+
 /// `thread NAME { .. }`
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Thread {
     /// Its name.
     pub name: String,
@@ -35,8 +52,16 @@ pub struct Thread {
     pub transactions: Vec<Transaction>,
 }
 
+impl Thread {
+    /// A thread that runs `transactions`.
+    pub fn new(name: impl Into<String>, transactions: Vec<Transaction>) -> Self {
+        Self { name: name.into(), transactions }
+    }
+}
+
 /// One transaction of a thread.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Transaction {
     /// Marked `cancellable`: it may be cancelled at any time before it ends, or never.
     pub cancellable: bool,
@@ -44,8 +69,16 @@ pub struct Transaction {
     pub body: Body,
 }
 
+impl Transaction {
+    /// A transaction that is not cancellable.
+    pub fn new(body: Body) -> Self {
+        Self { cancellable: false, body }
+    }
+}
+
 /// The code of a transaction.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Body {
     /// `atomic { .. }`, an open transaction.
     Atomic(Vec<Open>),

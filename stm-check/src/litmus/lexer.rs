@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use super::{MAX_BYTES, ParseError};
+use super::MAX_BYTES;
+use crate::ParseError;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Token<'a> {

@@ -9,7 +9,7 @@
 //! let program: Program = "var x = 1  thread a { atomically { x := x + 1 } }".parse()?;
 //! assert_eq!(program.threads[0].name, "a");
 //! assert_eq!(program.to_string().parse(), Ok(program));
-//! # Ok::<(), stm_check::litmus::ParseError>(())
+//! # Ok::<(), stm_check::ParseError>(())
 //! ```
 
 mod ast;
@@ -19,7 +19,8 @@ mod outcome;
 mod parser;
 mod printer;
 
-pub use ast::{Body, Isolated, Open, Program, RESULT, Thread, Transaction, Variable};
+pub(crate) use ast::RESULT;
+pub use ast::{Body, Isolated, Open, Program, Thread, Transaction, Variable};
 pub use expr::{Expr, Operator, Place};
 pub use outcome::{Ending, Outcome};
 
@@ -27,24 +28,7 @@ pub use outcome::{Ending, Outcome};
 pub const MAX_BYTES: usize = 1 << 20;
 
 /// How deep blocks, parentheses and operands may nest in one transaction, counted together.
-pub const MAX_NESTING: usize = 200;
+const MAX_NESTING: usize = 200;
 
 /// The most operators on one path through an expression. A chain `a + b + c` has two.
-pub const MAX_OPERATOR_DEPTH: usize = 1000;
-
-/// Why a text is not a litmus program.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("line {line}: {cause}")]
-#[non_exhaustive]
-pub struct ParseError {
-    /// The line of the fault, counted from 1.
-    pub line: usize,
-    /// What is wrong there.
-    pub cause: String,
-}
-
-impl ParseError {
-    fn new(line: usize, cause: impl Into<String>) -> Self {
-        Self { line, cause: cause.into() }
-    }
-}
+const MAX_OPERATOR_DEPTH: usize = 1000;

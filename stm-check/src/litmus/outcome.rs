@@ -79,6 +79,13 @@ impl Outcome {
     pub fn endings(&self) -> &[Vec<Ending>] {
         &self.endings
     }
+
+    /// How the transactions of the thread called `name` ended, if the program has one.
+    pub fn endings_of(&self, name: &str) -> Option<&[Ending]> {
+        let mut threads = self.line.split(" | ").skip(1).zip(&self.endings);
+        let named = |part: &str| part.split_once(':').is_some_and(|(left, _)| left == name);
+        threads.find_map(|(part, endings)| named(part).then_some(&**endings))
+    }
 }
 
 impl Ord for Outcome {

@@ -7,9 +7,10 @@ use std::str::FromStr;
 
 use super::lexer::{self, Token};
 use super::{
-    Body, Expr, Isolated, MAX_NESTING, MAX_OPERATOR_DEPTH, Open, Operator, ParseError, Place,
-    Program, Thread, Transaction, Variable,
+    Body, Expr, Isolated, MAX_NESTING, MAX_OPERATOR_DEPTH, Open, Operator, Place, Program, Thread,
+    Transaction, Variable,
 };
+use crate::ParseError;
 
 type Parsed<T> = Result<T, ParseError>;
 

@@ -11,7 +11,7 @@
 //! let Verdict::Fails(violation) = check(&zombie) else { panic!("2 saw half of 1") };
 //! assert_eq!(violation.cycle(), [2, 1]);
 //! assert!(Checker::new(Criterion::StrictSerializability).check(&zombie).holds());
-//! # Ok::<(), stm_check::history::ParseError>(())
+//! # Ok::<(), stm_check::ParseError>(())
 //! ```
 
 mod digest;

@@ -41,14 +41,14 @@ use crate::litmus::{Outcome, Program};
 use crate::record::Recorder;
 
 /// What a program's threads run on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Executor {
-    /// Threads, with the blocking runners
+    /// Threads, with the blocking runners.
     Threads,
-    /// Tasks on a multi-threaded tokio runtime
+    /// Tasks on a multi-threaded tokio runtime.
     Tokio,
-    /// Some of each
+    /// Some of each.
     Mixed,
 }
 

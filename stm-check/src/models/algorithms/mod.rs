@@ -27,7 +27,7 @@ pub use capr::Capr;
 pub use census::{Census, Failures};
 pub use tl2::Tl2;
 pub use validating::{Haskell, LazyEager};
-pub use workload::{MAX_ACCESSES, MAX_TRANSACTIONS, Workload, WorkloadError};
+pub use workload::{Workload, WorkloadError};
 
 /// The whole state of a transactional memory, and its operations.
 ///

@@ -5,9 +5,9 @@ use indexmap::IndexSet;
 use crate::history::VarId;
 
 /// The most transactions in a workload.
-pub const MAX_TRANSACTIONS: usize = 16;
+const MAX_TRANSACTIONS: usize = 16;
 /// The most reads and writes in one transaction of a workload.
-pub const MAX_ACCESSES: usize = 64;
+const MAX_ACCESSES: usize = 64;
 
 /// Transactions that run in parallel, each a fixed sequence of reads and writes.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -11,7 +11,7 @@
 //! let both: Messages = "a b".parse()?;
 //! assert_eq!(first.run(&both), Some("b".parse()?));
 //! assert_eq!(first.distinguishing_state(&second), Some(both));
-//! # Ok::<(), stm_check::models::atccs::ParseError>(())
+//! # Ok::<(), stm_check::ParseError>(())
 //! ```
 
 mod generator;
@@ -23,7 +23,6 @@ mod text;
 pub use generator::Generator;
 pub use messages::Messages;
 pub use reduction::Reduction;
-pub use text::ParseError;
 
 /// An atomic expression. It is read and printed as in `rd a.(wt b.end orElse retry)`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

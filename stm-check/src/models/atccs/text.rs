@@ -4,25 +4,13 @@ use std::fmt::{self, Display, Formatter};
 use std::str::FromStr;
 
 use super::{Expr, Messages};
+use crate::ParseError;
 
 /// These bound the recursion of whatever walks an expression, and the cubic cost of equivalence.
 const MAX_TERMS: usize = 500;
 const MAX_PARENTHESES: usize = 100;
 
 const KEYWORDS: [&str; 5] = ["rd", "wt", "end", "retry", "orElse"];
-
-/// Text that is no expression or no state.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("line {line}, column {column}: {cause}")]
-#[non_exhaustive]
-pub struct ParseError {
-    /// Counted from 1.
-    pub line: usize,
-    /// In characters, counted from 1.
-    pub column: usize,
-    /// What is wrong there.
-    pub cause: String,
-}
 
 struct Parser<'a> {
     text: &'a str,
@@ -58,7 +46,7 @@ impl<'a> Parser<'a> {
     fn error(&self, cause: String) -> ParseError {
         let before = &self.text[..self.text.len() - self.rest.len()];
         let column = before.chars().rev().take_while(|&c| c != '\n').count() + 1;
-        ParseError { line: before.matches('\n').count() + 1, column, cause }
+        ParseError { line: before.matches('\n').count() + 1, column: Some(column), cause }
     }
 
     fn expected(&self, wanted: &str) -> ParseError {
