@@ -12,7 +12,7 @@ const ROUNDS: usize = 20;
 
 /// Gives the leader of each round, as this candidate learnt it.
 fn stand(me: usize, token: &Mailbox<()>, count: &Rendezvous<Option<usize>>) -> Vec<usize> {
-    let vote = token.input().map(move |()| Some(me)).or(Pattern::when(|_| Ok(None)));
+    let vote = token.input().map(move |()| Some(me)).or_else(Pattern::when(|_| Ok(None)));
     let round = |_| {
         let claim = atomically(|tx| vote.fire(tx)).unwrap();
         let claims = atomic(Atm::new(async |cx| {

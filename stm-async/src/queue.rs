@@ -55,7 +55,7 @@ impl<T: Clone + Send + Sync + 'static> QueueExt<T> for Queue<T> {
         QueueSink::new(self, |queue, value: T| {
             Box::pin(async move {
                 let pushed = atomically_with(&alone(), |tx| queue.push(tx, value.clone())).await;
-                pushed.map_err(|cause| SendError { value, cause })
+                pushed.map_err(|cause| seam::send_error(value, cause))
             })
         })
     }
@@ -207,7 +207,7 @@ async fn send<T: Send + 'static>(
         return Ok(());
     };
     // A partner's exception can carry the parcel out. If it was opened there, it was delivered.
-    open(&parcel).map_or(Ok(()), |value| Err(SendError { value, cause }))
+    open(&parcel).map_or(Ok(()), |value| Err(seam::send_error(value, cause)))
 }
 
 async fn recv<T: Send + 'static>(

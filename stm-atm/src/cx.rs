@@ -85,25 +85,42 @@ impl Cx {
         })
     }
 
-    /// Runs `body`; if that throws an `E`, runs the action that `handler` makes. Steps of `body` that
-    /// had finished are not undone, since partners may have seen them. A handler for
-    /// [`Exception`](crate::Exception) takes whatever was thrown.
+    /// Runs `body`; if that throws an `E`, runs `handler`. Steps of `body` that had finished are not
+    /// undone, since partners may have seen them. A handler for [`Exception`](crate::Exception) takes
+    /// whatever was thrown.
+    ///
+    /// ```
+    /// # use std::num::ParseIntError;
+    /// # use stm_atm::{Atm, TVar, atomic};
+    /// let (text, faults) = (TVar::new("twelve"), TVar::new(0));
+    /// let number = Atm::new(async |cx| {
+    ///     cx.catch(
+    ///         async |cx| Ok(cx.isolated(text.read()).await?.parse()?),
+    ///         async |cx, _: ParseIntError| cx.isolated(faults.write(1)).await.map(|()| 0),
+    ///     )
+    ///     .await
+    /// });
+    /// assert_eq!((atomic(number)?, faults.get()), (0, 1));
+    /// # Ok::<(), stm_atm::Exception>(())
+    /// ```
     ///
     /// # Cancel safety
     /// As for [`run`](Self::run).
-    pub fn catch<'a, T: 'a, E: Error + 'static>(
+    pub async fn catch<T, E, Body, Handling>(
         &self,
-        body: impl Into<Atm<'a, T>>,
-        handler: impl FnOnce(E) -> Atm<'a, T>,
-    ) -> impl Future<Output = Step<T>> {
-        let body = self.start(body.into());
-        async move {
-            let handling = match body.await {
-                Ok(value) => return Ok(value),
-                Err(stop) => handler(seam::select(stop)?),
-            };
-            self.start(handling).await
-        }
+        body: impl FnOnce(Self) -> Body,
+        handler: impl FnOnce(Self, E) -> Handling,
+    ) -> Step<T>
+    where
+        E: Error + 'static,
+        Body: Future<Output = Step<T>>,
+        Handling: Future<Output = Step<T>>,
+    {
+        let handling = match body(self.clone()).await {
+            Ok(value) => return Ok(value),
+            Err(stop) => handler(self.clone(), seam::select(stop)?),
+        };
+        handling.await
     }
 
     /// Throws `error`, as `?` does.

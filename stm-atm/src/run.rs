@@ -14,7 +14,8 @@ pub fn isolated<'a, T: Send + 'a>(action: impl Itm<T> + 'a) -> Atm<'a, T> {
 
 /// The open action that starts `action` as another participant. See [`Cx::fork`].
 #[doc(alias = "forkATM")]
-pub fn fork<'a>(action: Atm<'static, ()>) -> Atm<'a, ForkId> {
+pub fn fork<'a>(action: impl Into<Atm<'static, ()>>) -> Atm<'a, ForkId> {
+    let action = action.into();
     Atm::new(move |cx: Cx| async move { cx.fork(action).await })
 }
 

@@ -26,7 +26,7 @@ impl Mailboxes {
             Expr::Retry => Pattern::choice([]),
             Expr::Read(name, then) => self.0[&**name].input().and(self.pattern(then)).map(drop),
             Expr::Write(name, then) => self.0[&**name].output(()).and(self.pattern(then)).map(drop),
-            Expr::OrElse(first, second) => self.pattern(first).or(self.pattern(second)),
+            Expr::OrElse(first, second) => self.pattern(first).or_else(self.pattern(second)),
         }
     }
 

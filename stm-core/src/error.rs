@@ -13,6 +13,7 @@ pub type Step<T> = Result<T, Stop>;
 ///
 /// `?` makes one from any error, which throws that error. `Stop` is not itself an [`Error`], so it
 /// cannot be wrapped in one by accident. Discarding it does not cancel a retry or a conflict.
+/// Discarding a throw keeps what was written before it; [`Tx::catch`](crate::Tx::catch) undoes that.
 pub struct Stop(Option<Box<Exception>>);
 
 impl Stop {

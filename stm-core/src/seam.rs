@@ -9,6 +9,7 @@ use std::sync::OnceLock;
 use std::task::{Context, Poll};
 
 pub use crate::attempt::{Attempt, Body, Ending, Hook, Keeping, drop_later, run_hooks};
+use crate::containers::SendError;
 pub use crate::context::{Place, Visit, may_start, outside, place};
 pub use crate::diagnostics::probe::{Event, Inspect, Probe, Watched};
 use crate::error::{Exception, Misuse, Stop};
@@ -115,6 +116,11 @@ pub fn select<E: Error + 'static>(stop: Stop) -> Result<E, Stop> {
 /// Throws `misuse`.
 pub fn misuse(misuse: Misuse) -> Stop {
     misuse.into_stop()
+}
+
+/// A send of `value` that `cause` has ended.
+pub fn send_error<T>(value: T, cause: Exception) -> SendError<T> {
+    SendError { value, cause }
 }
 
 /// A number that grows with every commit to `var`, and at no other time.

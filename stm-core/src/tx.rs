@@ -64,6 +64,26 @@ impl Tx {
         self.write(var, changed)
     }
 
+    /// Lets `change` edit a clone of the variable's value, writes that, and gives `change`'s result.
+    ///
+    /// ```
+    /// # use stm_core::{TVar, atomically};
+    /// let stack = TVar::new(vec![1, 2]);
+    /// assert_eq!(atomically(|tx| tx.update(&stack, Vec::pop))?, Some(2));
+    /// assert_eq!(stack.get(), [1]);
+    /// # Ok::<(), stm_core::Exception>(())
+    /// ```
+    #[doc(alias = "stateTVar")]
+    pub fn update<T: Clone + 'static, R>(
+        &self,
+        var: &TVar<T>,
+        change: impl FnOnce(&mut T) -> R,
+    ) -> Step<R> {
+        let mut value = self.read(var)?;
+        let result = change(&mut value);
+        self.write(var, value).map(|()| result)
+    }
+
     /// Gives the variable a new value, and returns a clone of the old one.
     #[doc(alias = "swapTVar")]
     pub fn replace<T: Clone + 'static>(&self, var: &TVar<T>, value: T) -> Step<T> {

@@ -58,7 +58,7 @@ async fn open_transactions_may_borrow() {
             cx.isolated(|tx| tx.modify(&a, |n| n + 1)).await?;
             cx.run(cycle(&a)).await?;
             let failing = Atm::new(async |_| Ok(label.parse::<u32>().map(drop)?));
-            cx.catch(failing, |_: ParseIntError| cycle(&a)).await?;
+            cx.catch(|cx| cx.run(failing), |cx, _: ParseIntError| cx.run(cycle(&a))).await?;
             let shared = a.clone();
             cx.fork(Atm::new(async move |cx| cx.isolated(up(&shared)).await)).await?;
             Ok(label.as_str())

@@ -2,8 +2,6 @@
 
 use std::future::poll_fn;
 use std::task::Poll;
-use std::thread;
-use std::time::Duration;
 
 use futures::channel::mpsc::{UnboundedSender, unbounded};
 use futures::executor::{LocalPool, ThreadPool, block_on};

@@ -24,7 +24,7 @@ use crate::{Exception, Options, Step, Tx, atomically_with};
 /// });
 /// atomically(|tx| (1..=4).try_for_each(|n| numbers.put(tx, n)))?;
 /// atomically(|tx| total.put(tx, 0))?;
-/// assert!(matches!(adder.run(&options), Exception::Cancelled));
+/// assert!(matches!(adder.run_with(&options), Exception::Cancelled));
 /// # Ok::<(), Exception>(())
 /// ```
 #[derive(Clone, Default)]
@@ -67,7 +67,7 @@ impl Definition {
     ///
     /// # Panics
     /// If a handler does. Its messages are consumed.
-    pub fn run(&self, options: &Options) -> Exception {
+    pub fn run_with(&self, options: &Options) -> Exception {
         loop {
             if let Err(exception) = atomically_with(options, |tx| self.fire(tx)) {
                 return exception;

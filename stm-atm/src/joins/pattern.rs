@@ -40,7 +40,7 @@ impl<T: 'static> Pattern<T> {
 
     /// This pattern, or `other` if this one is not ready.
     #[doc(alias = "orElse")]
-    pub fn or(self, other: Self) -> Self {
+    pub fn or_else(self, other: Self) -> Self {
         Self::choice([self, other])
     }
 

@@ -37,7 +37,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
     pub fn call(&self, request: Q) -> Atm<'static, A> {
         let board = self.0.clone();
         Atm::new(async move |cx| {
-            let reply = TVar::new(None);
+            let reply = TVar::named("reply", None);
             let offer = board.offer((request, reply.clone()), None);
             cx.isolated(|tx| offer.post_in_turn(tx)).await?;
             cx.isolated(|tx| tx.read(&reply)?.map_or_else(|| tx.retry(), Ok)).await
@@ -46,6 +46,9 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
 
     /// Waits for one call, and replies with what `handler` gives. The handler is part of the
     /// transaction, and may run again.
+    ///
+    /// A loop of `atomic(serve)` cannot answer two calls of one transaction: its first turn ends only
+    /// when that transaction commits. Run as many servers as a transaction makes calls.
     ///
     /// To recover from an exception, catch it inside the handler. A transaction that catches it
     /// further out has taken a call and not replied, so it cannot commit.

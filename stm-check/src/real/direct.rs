@@ -55,7 +55,8 @@ pub(super) fn open<'a>(
                 Open::Throw(expr) => cx.throw(Thrown::Value(locals.evaluate(expr)))?,
                 Open::Leak(handle) => cx.throw(locals.leak(handle))?,
                 Open::Try(body, handler) => {
-                    cx.catch(action(body), |_: Thrown| action(handler)).await?
+                    cx.catch(|cx| cx.run(action(body)), |cx, _: Thrown| cx.run(action(handler)))
+                        .await?
                 }
                 Open::If(test, then, otherwise) => {
                     cx.run(action(if locals.evaluate(test) != 0 { then } else { otherwise }))

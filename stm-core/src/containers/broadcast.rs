@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Closed;
 use super::cursor::Cursor;
+use super::queue::wait_unless_closed;
 use crate::{Step, TVar, Tx};
 
 /// A channel whose subscribers each get every item that is pushed after they subscribed.
@@ -78,15 +79,17 @@ impl<T: Clone + Send + Sync + 'static> Subscriber<T> {
     /// The next item. Retries while there is none; throws [`Closed`] if none can come.
     #[doc(alias = "readTChan")]
     pub fn pop(&self, tx: &Tx) -> Step<T> {
-        self.try_pop(tx)?.map_or_else(|| tx.retry(), Ok)
+        self.try_pop(tx)?.map_or_else(|| wait_unless_closed(tx, &self.0.closed), Ok)
     }
 
-    /// Like [`pop`](Self::pop), but gives `None` where that retries.
+    /// The next item, if there is one. Never retries or throws.
     #[doc(alias = "tryReadTChan")]
     pub fn try_pop(&self, tx: &Tx) -> Step<Option<T>> {
-        match self.0.cursor.pass(tx, |slot| slot.peek(tx))? {
-            None if tx.read(&self.0.closed)? => tx.throw(Closed),
-            item => Ok(item),
-        }
+        self.0.cursor.pass(tx, |slot| slot.peek(tx))
+    }
+
+    /// Whether the channel has been closed. Items may be left to pop.
+    pub fn is_closed(&self, tx: &Tx) -> Step<bool> {
+        tx.read(&self.0.closed)
     }
 }

@@ -7,6 +7,7 @@ use super::{Closed, Parcel, Queue};
 use crate::{Exception, Options, atomically_with};
 
 /// A send that left no effect, with the value that it was given.
+#[non_exhaustive]
 pub struct SendError<T> {
     /// The value that was not sent.
     pub value: T,

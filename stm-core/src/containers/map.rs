@@ -42,7 +42,7 @@ where
     pub fn get<Q>(&self, tx: &Tx, key: &Q) -> Step<Option<V>>
     where
         K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
         let entry = self.0.entry(key);
         entry.is_present(tx)?.then(|| entry.value.get(tx)).transpose()
@@ -53,7 +53,7 @@ where
     pub fn contains_key<Q>(&self, tx: &Tx, key: &Q) -> Step<bool>
     where
         K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
         self.0.entry(key).is_present(tx)
     }
@@ -74,7 +74,7 @@ where
     pub fn remove<Q>(&self, tx: &Tx, key: &Q) -> Step<Option<V>>
     where
         K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
         let entry = self.0.entry(key);
         if !entry.is_present(tx)? {
@@ -118,5 +118,18 @@ where
 {
     fn default() -> Self {
         Self::new()
+    }
+}
+
+/// Of equal keys, the last one's value stays.
+impl<K, V> FromIterator<(K, V)> for TMap<K, V>
+where
+    K: Hash + Eq + Clone + Send + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    fn from_iter<I: IntoIterator<Item = (K, V)>>(pairs: I) -> Self {
+        let mut table = Table::new();
+        pairs.into_iter().for_each(|(key, value)| table.preset(key, value));
+        Self(Arc::new(table))
     }
 }

@@ -14,6 +14,11 @@ const LONGEST_SEGMENT: usize = 64;
 #[error("the queue or channel is closed")]
 pub struct Closed;
 
+/// What a pop does when it finds no item.
+pub(super) fn wait_unless_closed<T>(tx: &Tx, closed: &TVar<bool>) -> Step<T> {
+    if tx.read(closed)? { tx.throw(Closed) } else { tx.retry() }
+}
+
 /// A first-in, first-out queue for any number of producers and consumers.
 ///
 /// A push and a pop do not conflict while the queue is neither empty nor full. Each takes constant
@@ -119,33 +124,27 @@ impl<T: Clone + Send + Sync + 'static> Queue<T> {
     #[doc(alias = "readTQueue", alias = "readTBQueue")]
     #[inline]
     pub fn pop(&self, tx: &Tx) -> Step<T> {
-        self.try_pop(tx)?.map_or_else(|| tx.retry(), Ok)
+        self.try_pop(tx)?.map_or_else(|| wait_unless_closed(tx, &self.0.closed), Ok)
     }
 
-    /// Like [`pop`](Self::pop), but gives `None` if the queue is empty and open.
+    /// Removes the front item, if there is one. Never retries or throws.
     #[doc(alias = "tryReadTQueue", alias = "tryReadTBQueue")]
     #[inline]
     pub fn try_pop(&self, tx: &Tx) -> Step<Option<T>> {
-        match self.0.head.pass(tx, |slot| slot.take(tx))? {
-            None if self.is_closed(tx)? => tx.throw(Closed),
-            item => Ok(item),
-        }
+        self.0.head.pass(tx, |slot| slot.take(tx))
     }
 
     /// Like [`pop`](Self::pop), but leaves the item in the queue.
     #[doc(alias = "peekTQueue", alias = "peekTBQueue")]
     pub fn peek(&self, tx: &Tx) -> Step<T> {
-        match self.0.head.look(tx, |slot| slot.peek(tx))? {
-            Some(item) => Ok(item),
-            None if self.is_closed(tx)? => tx.throw(Closed),
-            None => tx.retry(),
-        }
+        let front = self.0.head.look(tx, |slot| slot.peek(tx))?;
+        front.map_or_else(|| wait_unless_closed(tx, &self.0.closed), Ok)
     }
 
     /// Removes all the items, front first. Never retries or throws.
-    #[doc(alias = "flushTQueue", alias = "flushTBQueue", alias = "drain")]
-    pub fn flush(&self, tx: &Tx) -> Step<Vec<T>> {
-        std::iter::from_fn(|| self.0.head.pass(tx, |slot| slot.take(tx)).transpose()).collect()
+    #[doc(alias = "flushTQueue", alias = "flushTBQueue")]
+    pub fn drain(&self, tx: &Tx) -> Step<Vec<T>> {
+        std::iter::from_fn(|| self.try_pop(tx).transpose()).collect()
     }
 
     /// The number of items. This conflicts with every push and pop.

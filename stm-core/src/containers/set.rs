@@ -23,7 +23,7 @@ impl<K: Hash + Eq + Clone + Send + 'static> TSet<K> {
     pub fn contains<Q>(&self, tx: &Tx, key: &Q) -> Step<bool>
     where
         K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
         self.0.contains_key(tx, key)
     }
@@ -38,7 +38,7 @@ impl<K: Hash + Eq + Clone + Send + 'static> TSet<K> {
     pub fn remove<Q>(&self, tx: &Tx, key: &Q) -> Step<bool>
     where
         K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
         Ok(self.0.remove(tx, key)?.is_some())
     }
@@ -64,5 +64,11 @@ impl<K: Hash + Eq + Clone + Send + 'static> TSet<K> {
 impl<K: Hash + Eq + Clone + Send + 'static> Default for TSet<K> {
     fn default() -> Self {
         Self::new()
+    }
+}
+
+impl<K: Hash + Eq + Clone + Send + 'static> FromIterator<K> for TSet<K> {
+    fn from_iter<I: IntoIterator<Item = K>>(keys: I) -> Self {
+        Self(keys.into_iter().map(|key| (key, ())).collect())
     }
 }

@@ -57,6 +57,15 @@ fn is_unused<O, T>(owner: &Arc<O>, var: &TVar<T>) -> bool {
 }
 
 impl<V> Entry<V> {
+    fn new(value: Option<V>) -> Arc<Self>
+    where
+        V: Clone + Send + Sync + 'static,
+    {
+        let token = Arc::new(());
+        let presence = TVar::new(value.is_some().then(|| token.clone()));
+        Arc::new(Self { presence, token, value: Store::new(value) })
+    }
+
     pub(super) fn is_present(&self, tx: &Tx) -> Step<bool> {
         Ok(tx.read_ref(&self.presence)?.is_some())
     }
@@ -84,14 +93,25 @@ where
         Self { shards: std::array::from_fn(shard), additions: Arc::default() }
     }
 
+    fn shard_of(&self, key: &(impl Hash + ?Sized)) -> &Mutex<Shard<K, V>> {
+        &self.shards[FxBuildHasher.hash_one(key) as usize % SHARDS]
+    }
+
+    /// Gives a key its first value, before any transaction can know the table.
+    pub(super) fn preset(&mut self, key: K, value: V) {
+        let entry = Entry::new(Some(value));
+        self.shard_of(&key).lock().entries.insert(key, entry);
+    }
+
     /// The key's entry, which stays in the table at least until the current attempt ends.
     pub(super) fn entry<Q>(&self, key: &Q) -> Arc<Entry<V>>
     where
         K: Borrow<Q>,
-        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+        Q: Hash + Eq + ToOwned<Owned: Into<K>> + ?Sized,
     {
-        let mut shard = self.shards[FxBuildHasher.hash_one(key) as usize % SHARDS].lock();
-        let entry = shard.entries.get(key).cloned().unwrap_or_else(|| shard.add(key.to_owned()));
+        let mut shard = self.shard_of(key).lock();
+        let entry =
+            shard.entries.get(key).cloned().unwrap_or_else(|| shard.add(key.to_owned().into()));
         drop(shard);
         drop_later(entry.clone());
         entry
@@ -149,8 +169,6 @@ impl<K: Hash + Eq + Clone + Send + 'static, V: Clone + Send + Sync + 'static> Sh
         if self.entries.len() >= self.sweep_at {
             self.sweep();
         }
-        let entry =
-            Entry { presence: TVar::new(None), token: Arc::default(), value: Store::new(None) };
-        self.entries.entry(key).or_insert(Arc::new(entry)).clone()
+        self.entries.entry(key).or_insert_with(|| Entry::new(None)).clone()
     }
 }

@@ -1,5 +1,6 @@
 //! Limits, closing, and faults that other libraries' containers have had.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
@@ -9,18 +10,41 @@ use stm_core::containers::*;
 use crate::{run, waiting, watched};
 
 #[test]
-fn a_flush_frees_exactly_the_capacity() {
+fn a_drain_frees_exactly_the_capacity() {
     for capacity in [5, 70_000] {
         let queue = Queue::bounded(capacity);
         let fill = || (0..=capacity).filter(|&item| run(|tx| queue.try_push(tx, item))).count();
         assert_eq!(fill(), capacity);
         assert_eq!(run(|tx| queue.pop(tx)), 0);
         assert!(!run(|tx| queue.is_full(tx)));
-        assert!(run(|tx| queue.flush(tx)).into_iter().eq(1..capacity));
+        assert!(run(|tx| queue.drain(tx)).into_iter().eq(1..capacity));
         assert!(run(|tx| queue.is_empty(tx)));
         assert_eq!(fill(), capacity);
         assert!(run(|tx| queue.is_full(tx)));
     }
+}
+
+#[test]
+fn one_transaction_can_empty_a_closed_queue_with_try_pop() {
+    let queue = Queue::unbounded();
+    run(|tx| queue.push(tx, 1).and_then(|()| queue.close(tx)));
+    assert_eq!(run(|tx| Ok([queue.try_pop(tx)?, queue.try_pop(tx)?])), [Some(1), None]);
+    assert!(atomically(|tx| queue.pop(tx)).unwrap_err().is::<Closed>());
+}
+
+#[test]
+fn a_collected_map_keeps_the_last_value_of_each_key_through_sweeps() {
+    let map: TMap<_, _> = (0..1000).map(|n| (n % 500, n.to_string())).collect();
+    (500..5000).for_each(|absent| assert_eq!(run(|tx| map.get(tx, &absent)), None));
+    assert_eq!(run(|tx| map.remove(tx, &7)), Some("507".to_owned()));
+    assert_eq!(run(|tx| Ok((map.len(tx)?, map.get(tx, &7)?))), (499, None));
+}
+
+#[test]
+fn shared_strings_are_looked_up_by_str() {
+    let set: TSet<Arc<str>> = ["pear", "fig"].into_iter().map(Arc::from).collect();
+    assert!(run(|tx| Ok(set.remove(tx, "fig")? && !set.contains(tx, "plum")?)));
+    assert_eq!(run(|tx| set.to_vec(tx)), [Arc::from("pear")]);
 }
 
 /// The queue is then dropped with its backlog, which must not recurse.

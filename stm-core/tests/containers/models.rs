@@ -55,10 +55,6 @@ fn or_wait<T>(item: Option<T>, closed: bool) -> Reply<T> {
     item.map_or(if closed { Reply::Closed } else { Reply::Retried }, Reply::Gave)
 }
 
-fn or_none<T>(item: Option<T>, closed: bool) -> Reply<Option<T>> {
-    if item.is_none() && closed { Reply::Closed } else { Reply::Gave(item) }
-}
-
 fn agree<C, M: Clone>(start: impl Fn(u8) -> (C, M), apply: impl Fn(&Tx, &C, &mut M, Command)) {
     for seed in 0..60 {
         let mut dice = Gen::from_size_and_seed(256, seed);
@@ -102,9 +98,9 @@ fn queue_agrees<T: Item>() {
                 items.extend(accepted.then_some(item));
             }
             8..=10 => expect(tx, |tx| queue.pop(tx), or_wait(items.pop_front(), *closed)),
-            11..=12 => expect(tx, |tx| queue.try_pop(tx), or_none(items.pop_front(), *closed)),
+            11..=12 => gives(queue.try_pop(tx), items.pop_front()),
             13 => expect(tx, |tx| queue.peek(tx), or_wait(items.front().cloned(), *closed)),
-            14 if b < 64 => gives(queue.flush(tx), items.drain(..).collect()),
+            14 if b < 64 => gives(queue.drain(tx), items.drain(..).collect()),
             15 if b < 8 => (*closed = true, queue.close(tx).unwrap()).1,
             _ => {
                 gives(queue.len(tx), items.len());
@@ -167,7 +163,8 @@ fn broadcast_agrees<T: Item>() {
                 expect(tx, |tx| reader.pop(tx), or_wait(unseen.pop_front(), *closed));
             }
             (_, Some((reader, unseen))) => {
-                expect(tx, |tx| reader.try_pop(tx), or_none(unseen.pop_front(), *closed));
+                gives(reader.try_pop(tx), unseen.pop_front());
+                gives(reader.is_closed(tx), *closed);
             }
         }
     });

@@ -57,7 +57,7 @@ fn no_container_holds_a_parcel_that_has_left() {
         for queue in [Queue::unbounded(), Queue::bounded(3)] {
             let push = |parcel: &Parcel<Job>| run(|tx| queue.push(tx, parcel.clone()));
             drops_what_leaves(push, || drop(run(|tx| queue.pop(tx))));
-            drops_what_leaves(push, || drop(run(|tx| queue.flush(tx))));
+            drops_what_leaves(push, || drop(run(|tx| queue.drain(tx))));
         }
         let var = TMVar::empty();
         drops_what_leaves(|p| run(|tx| var.put(tx, p.clone())), || drop(run(|tx| var.take(tx))));

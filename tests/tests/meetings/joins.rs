@@ -73,7 +73,7 @@ fn a_choice_prefers_the_left_and_sends_only_the_winners_outputs() {
 #[test]
 fn a_long_chain_of_patterns_does_not_overflow_the_stack() {
     let mailbox = holding([9]);
-    let chain = (0..30_000).fold(mailbox.input(), |chain, _| Pattern::choice([]).or(chain));
+    let chain = (0..30_000).fold(mailbox.input(), |chain, _| Pattern::choice([]).or_else(chain));
     assert_eq!(try_fire(&chain), Some(9));
 }
 
@@ -105,7 +105,7 @@ fn rules_that_share_a_mailbox_handle_each_message_once_on_several_threads() {
             .rule(odds.input().and(permits.input()), handler);
         let options = Options::new().cancel_token(&stop);
         thread::scope(|scope| {
-            let runners = [(); 3].map(|()| scope.spawn(|| definition.run(&options)));
+            let runners = [(); 3].map(|()| scope.spawn(|| definition.run_with(&options)));
             for n in 0..1000 {
                 atomically(|tx| if n % 2 == 0 { &evens } else { &odds }.put(tx, n)).unwrap();
             }
