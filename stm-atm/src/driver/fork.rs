@@ -43,7 +43,7 @@ impl Future for Fork {
                         Err(stop) => agent.fail(Verdict::Failed(seam::exception_of(stop))),
                     }
                 }
-                Err(payload) => agent.seat.abort(Verdict::Panicked(payload)),
+                Err(payload) => agent.panicked(payload),
             }
         }
         *running = None;

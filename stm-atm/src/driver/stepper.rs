@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use stm_core::seam::sync::Arc;
 use stm_core::seam::{Attempt, Body, Detour, Ending, Event, GiveWay, Standing, View};
 
-use crate::engine::{Agent, Next, Verdict};
+use crate::engine::{Agent, Next};
 
 /// Runs of a step in one poll, before its executor gets a turn.
 const RUNS_PER_POLL: u32 = 16;
@@ -75,7 +75,7 @@ impl Stepper {
         // The panic goes straight to the root's caller, so the body cannot catch it.
         let ending = catch_unwind(AssertUnwindSafe(|| body.run(&mut attempt)));
         let ending = ending.unwrap_or_else(|payload| {
-            agent.seat.abort(Verdict::Panicked(payload));
+            agent.panicked(payload);
             Ending::Conflicted
         });
         let next = agent.conclude(ending, &mut attempt, self.standing.age());

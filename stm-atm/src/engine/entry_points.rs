@@ -1,5 +1,7 @@
 //! What participants ask of the engine. Each call finds and locks the right domain.
 
+use std::any::Any;
+
 use stm_core::seam::sync::Arc;
 use stm_core::seam::{self, Attempt, Ending, Seen, Ticket, Unlinkable, VarRef, View};
 
@@ -101,6 +103,13 @@ impl Agent {
     /// Ends the transaction, unless this attempt is already over.
     pub(crate) fn fail(&self, verdict: Verdict) {
         self.seat.abort_if(verdict, || !self.is_dead());
+    }
+
+    /// Ends the transaction, even if this attempt is already over.
+    pub(crate) fn panicked(&self, payload: Box<dyn Any + Send>) {
+        self.seat.abort(Verdict::Panicked(payload));
+        // One that has touched nothing has no domain to do this.
+        self.kill();
     }
 }
 

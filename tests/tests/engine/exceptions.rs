@@ -1,10 +1,11 @@
 //! How a transaction ends without committing, and what that does to its partners.
 
+use std::panic::resume_unwind;
 use std::task::{Context, Waker};
 use std::time::Duration;
 
 use futures::FutureExt;
-use stm_atm::{Atm, Exception, Itm, TVar, Tx, isolated, itm, pure};
+use stm_atm::{Atm, Exception, Itm, Step, TVar, Tx, isolated, itm, pure};
 use stm_tests::{Event, Language, Stage, Tally, everywhere, var};
 
 use crate::actions::*;
@@ -62,6 +63,13 @@ everywhere! {
             let job = stage.open(with_a_catch_all(client.and_then(|()| steps![panics()])));
             assert!(job.try_join().unwrap_err().is::<Oops<i32>>());
         });
+    }
+
+    fn a_step_that_panics_before_it_touches_anything_runs_once(stage) {
+        let runs = Tally::zero();
+        let step = itm(move |_| -> Step<()> { resume_unwind(Box::new(runs.bump())) });
+        assert!(stage.open(steps![step]).try_join().is_err());
+        assert_eq!(runs.get(), 1);
     }
 
     fn a_panic_between_steps_undoes_the_group(stage) {
