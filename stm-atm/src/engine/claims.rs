@@ -3,7 +3,7 @@
 use stm_core::seam::{Event, Pending, Seen, Slot, Unlinkable, VarId, VarRef};
 
 use super::seat::Kind;
-use super::state::{Entry, GroupId, PartId, Read, RootId, Sight, Stamp, State, StepRun};
+use super::state::{Entry, GroupId, PartId, Read, RootId, Sight, Stamp, State, StepRun, Usage};
 
 /// From this many reads, a step consults the journal.
 const LONG_STEP: usize = 32;
@@ -12,14 +12,15 @@ impl State {
     /// Adds the variable to the root's footprint.
     pub(super) fn link(&mut self, root: RootId, var: VarRef<'_>) -> Result<(), Unlinkable> {
         let (id, footprint) = (var.id(), &mut self.roots[root].footprint);
-        if footprint.contains_key(&id) {
+        if let Some(usage) = footprint.get_mut(&id) {
+            usage.is_recent = true;
             return Ok(());
         }
         match self.entries.get_mut(&id) {
             Some(entry) => entry.users += 1,
             None => self.entries.add(id, Entry::new(Slot::link(var, self.number)?, self.clock)),
         }
-        footprint.add(id, false);
+        footprint.add(id, Usage { written: false, is_recent: true });
         Ok(())
     }
 
@@ -126,7 +127,7 @@ impl State {
         entry.staged = Some((root, now));
         entry.touched_at = now;
         self.journal.note(var, now);
-        if !std::mem::replace(&mut self.roots[root].footprint[var], true) {
+        if !std::mem::replace(&mut self.roots[root].footprint[var].written, true) {
             entry.writers += 1;
             if entry.writers == 1 {
                 entry.slot.offer(&mut self.effects.sleepers);

@@ -59,6 +59,7 @@ impl State {
             hooks: Vec::new(),
             footprint: Default::default(),
             pruned_size: 0,
+            lasting: 0,
             cast: false,
             evidence: Evidence::new(self.tick()),
         };
@@ -174,6 +175,7 @@ impl State {
         let roots = group.roots.clone();
         let waits: SmallVec<[Wait; 2]> = (roots.iter())
             .map(|&root| {
+                self.prune_footprint(root);
                 let benched_until = self.note_rollback(root, cause, is_slow);
                 let wait = self.restart_wait(root, cause, benched_until);
                 self.kill_attempt(root, matches!(wait, Wait::Held | Wait::AtGate));
@@ -222,7 +224,6 @@ impl State {
     }
 
     fn restart(&mut self, id: RootId, mut wait: Wait) {
-        self.prune_footprint(id);
         let root = &mut self.roots[id];
         let agent = Agent::new(root.seat.clone(), 0, matches!(wait, Wait::AtGate));
         root.parts.push(Part::new(agent, 0, false));
@@ -234,18 +235,6 @@ impl State {
         self.set_wait(PartId { root: id, index: 0 }, wait);
     }
 
-    /// Each attempt may create variables, and a long wait must not collect them.
-    fn prune_footprint(&mut self, id: RootId) {
-        let root = &mut self.roots[id];
-        if root.footprint.len() > 2 * root.pruned_size + 16 {
-            let is_orphan = |&(var, _): &(VarId, bool)| self.entries[var].slot.is_orphan();
-            let (orphans, kept): (Vec<_>, Vec<_>) = root.footprint.drain().partition(is_orphan);
-            kept.into_iter().for_each(|(var, written)| root.footprint.add(var, written));
-            root.pruned_size = root.footprint.len();
-            orphans.into_iter().for_each(|(var, written)| self.unlink(var, written));
-        }
-    }
-
     fn disband(&mut self, id: GroupId) -> Box<Group> {
         self.stop_stopwatch(id);
         self.groups.remove(&id).expect("the group is in its domain")
@@ -255,7 +244,7 @@ impl State {
     fn remove_root(&mut self, id: RootId, verdict: Verdict) {
         let root = self.roots.remove(&id).expect("the root is in its domain");
         let Root { seat, parts, mut footprint, cast, .. } = *root;
-        footprint.drain().for_each(|(var, written)| self.unlink(var, written));
+        footprint.drain().for_each(|(var, usage)| self.unlink(var, usage.written));
         self.progress.root_ended(cast);
         seat.probe.as_ref().inspect(|probe| probe.set_asleep(false));
         seat.end(verdict);

@@ -14,7 +14,7 @@ use stm_core::seam::tape::{Fate, Note};
 use stm_core::seam::{Attempt, CommitTime, Hook, Seen, Slot, Unlinkable, VarId, VarRef, Wakeups};
 
 use super::seat::{Agent, Verdict};
-use super::state::{Entry, Read, Sight, State};
+use super::state::{Entry, Read, Sight, State, Usage};
 
 /// Its variables are found by a scan.
 const MOST_VARIABLES: usize = 16;
@@ -152,7 +152,8 @@ impl State {
             (entry.writers, entry.fresh) = (u32::from(staged_at.is_some()), is_fresh);
             let value = staged_at.unwrap_or(entry.committed_at);
             self.entries.add(var, entry);
-            self.roots[id.root].footprint.add(var, staged_at.is_some());
+            let usage = Usage { written: staged_at.is_some(), is_recent: true };
+            self.roots[id.root].footprint.add(var, usage);
             if is_claimed {
                 self.claim(id.root, var);
             }

@@ -8,7 +8,7 @@
 //! stays out of the state machine until then.
 //!
 //! # Invariants
-//! - A variable is linked to a domain while any attempt of any of its roots has touched it. Its
+//! - A variable is linked to a domain while it is in the [`footprint`] of any of its roots. Its
 //!   committed value then changes only under that domain's lock.
 //! - A variable has at most one holder, and a tentative value only while it has one.
 //! - A group commits or is rolled back as a whole, under the lock. So a live attempt's claims are
@@ -24,6 +24,7 @@ mod claims;
 mod domain;
 mod ending;
 mod entry_points;
+mod footprint;
 mod journal;
 mod loner;
 mod plain;

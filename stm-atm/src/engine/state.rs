@@ -88,13 +88,22 @@ pub(super) struct Root {
     /// Participants that are running or queued.
     pub(super) busy: u32,
     pub(super) hooks: Vec<Hook>,
-    /// What any attempt has touched, and whether one has written it.
-    pub(super) footprint: Table<VarId, bool>,
-    /// The footprint's size after it was last rid of unreachable variables.
+    /// What its attempts have touched, less what has been pruned.
+    pub(super) footprint: Table<VarId, Usage>,
+    /// The footprint's size after it was last pruned, and how many of those had lasted from before.
     pub(super) pruned_size: usize,
+    pub(super) lasting: usize,
     /// Whether it belongs to the current trial.
     pub(super) cast: bool,
     pub(super) evidence: Evidence,
+}
+
+/// What a root has done with a variable.
+#[derive(Clone, Copy)]
+pub(super) struct Usage {
+    pub(super) written: bool,
+    /// Whether it has touched it since the footprint was last pruned.
+    pub(super) is_recent: bool,
 }
 
 pub(super) struct Part {

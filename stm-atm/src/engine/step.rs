@@ -176,6 +176,7 @@ impl State {
             }
         }
         let outbid = self.part(id).run.passed_unmerged;
+        self.prune_footprint(id.root);
         self.forget_run(id);
         if gated {
             self.note_turn(id, false, &vars, &[]);

@@ -143,6 +143,12 @@ impl Slot {
         self.var.is_last()
     }
 
+    /// Keeps the variable alive for as long as a replaced value, so that it is not freed on behalf of
+    /// whoever drops the slot.
+    pub fn linger(&self) {
+        Garbage::of(self.var.clone()).into_iter().for_each(reclaim::retire);
+    }
+
     /// The variable, for a snapshot.
     pub fn variable(&self) -> Variable {
         Variable::of(self.var.cell())

@@ -5,8 +5,9 @@ use std::alloc::System;
 use std::time::Duration;
 
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
+use stm_atm::containers::Queue;
 use stm_atm::{Atm, Itm, TVar, Tx, itm};
-use stm_tests::{Host, Language, Runner, Stage, var, watch_in_solitude};
+use stm_tests::{Host, Language, Runner, Stage, forever, var, watch_in_solitude};
 
 use crate::actions::*;
 
@@ -186,4 +187,50 @@ fn traffic_beside_a_waiter_leaves_nothing() {
         });
         waiter.is_still_waiting();
     });
+}
+
+/// The waiter takes no step, so it is never rolled back.
+fn a_waiter_follows<R>(step: impl Itm<()> + 'static, advance: R)
+where
+    R: Itm<()> + Copy + 'static,
+{
+    watch_in_solitude(&[Host::LocalPool], move |stage| {
+        let waiter = stage.waiter(steps![step]);
+        let writer = stage.spawn(async move |run| {
+            stays_flat(30_000, || async {
+                run.plain(advance).await.unwrap();
+                breathe().await;
+            })
+            .await;
+        });
+        writer.join();
+        waiter.is_still_waiting();
+    });
+}
+
+#[test]
+fn a_waiter_keeps_no_slots_of_a_busy_queue() {
+    let queue = forever(Queue::unbounded());
+    let pass = itm(move |tx| queue.push(tx, 0).and_then(|()| queue.pop(tx)).map(drop));
+    a_waiter_follows(move |tx: &Tx| queue.pop(tx).map(drop), pass);
+}
+
+#[test]
+fn a_waiter_keeps_no_hold_on_variables_that_it_has_left() {
+    let (cells, at) = (row(30_001), var(0));
+    a_waiter_follows(move |tx: &Tx| take(&cells[tx.read(at)? as usize])(tx), add(at, 1));
+}
+
+/// Each link that it has looked at refers to all the later ones.
+#[test]
+fn a_waiter_keeps_no_old_links_of_a_list() {
+    #[derive(Clone, Default)]
+    struct Link(TVar<Option<Link>>);
+
+    let last = var(Link::default());
+    let extend = itm(move |tx| {
+        let next = Link::default();
+        tx.write(&tx.replace(last, next.clone())?.0, Some(next))
+    });
+    a_waiter_follows(move |tx: &Tx| tx.check(tx.read(&tx.read(last)?.0)?.is_some()), extend);
 }

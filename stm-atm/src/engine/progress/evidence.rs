@@ -15,6 +15,8 @@ const MOST_RUSHES: u32 = 12;
 #[derive(Default)]
 pub(in crate::engine) struct Evidence {
     pub(super) joined_at: Stamp,
+    /// Findings from before this have lapsed, by way of variables that have left the footprint.
+    pub(in crate::engine) lapsed_at: Stamp,
     /// When it was seen to block with no help or hindrance from others.
     pub(super) blocked_alone_at: Option<Stamp>,
     /// When it last made a move of its own.
@@ -79,7 +81,7 @@ impl State {
     pub(super) fn inputs_changed_at(&self, id: RootId) -> Stamp {
         let root = &self.roots[id];
         let changes = root.footprint.keys().map(|&var| self.entries[var].changed_at);
-        changes.fold(root.evidence.joined_at, Stamp::max)
+        changes.fold(root.evidence.joined_at.max(root.evidence.lapsed_at), Stamp::max)
     }
 
     pub(super) fn still_holds(&self, id: RootId, found_at: Option<Stamp>) -> bool {

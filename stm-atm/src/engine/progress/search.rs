@@ -286,7 +286,7 @@ impl State {
             forks: root.evidence.forks,
             changed_at: self.inputs_changed_at(id),
             budget: root.seat.options.search_budget,
-            footprint: root.footprint.iter().map(|(&var, &written)| (var, written)).collect(),
+            footprint: root.footprint.iter().map(|(&var, usage)| (var, usage.written)).collect(),
         }
     }
 
