@@ -172,11 +172,12 @@ impl State {
     pub(super) fn roll_back(&mut self, id: GroupId, cause: Cause) {
         let group = &self.groups[id];
         let is_slow = cause == Cause::Overran || cause != Cause::Dissolved && group.has_overrun();
+        let stall = is_slow.then(|| self.stall_of(id)).flatten();
         let roots = group.roots.clone();
         let waits: SmallVec<[Wait; 2]> = (roots.iter())
             .map(|&root| {
                 self.prune_footprint(root);
-                let benched_until = self.note_rollback(root, cause, is_slow);
+                let benched_until = self.note_rollback(root, cause, is_slow, stall);
                 let wait = self.restart_wait(root, cause, benched_until);
                 self.kill_attempt(root, matches!(wait, Wait::Held | Wait::AtGate));
                 wait

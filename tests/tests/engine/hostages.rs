@@ -144,6 +144,22 @@ everywhere! {
         });
     }
 
+    /// Each merges with the same waiter. If that took the blame, the last would be waited for for hours.
+    fn slow_holders_one_after_another_beside_a_waiter(stage) {
+        let x = var(0);
+        let waiter = stage.waiter(steps![add(x, TAINT), never()]);
+        for _ in 0..25 {
+            stage.rest(1);
+            let holds = Event::pending();
+            let holder = stage.waiter(taint_then(x, holds, Atm::new(|_| pending())));
+            holds.block();
+            stage.plain(add(x, 1)).commits();
+            holder.is_still_waiting();
+        }
+        waiter.is_still_waiting();
+        assert_eq!(x.get(), 25);
+    }
+
     fn a_holder_that_loops_for_ever(stage) {
         pass_waiter(stage, 4, |x| looping(add(x, TAINT)));
     }

@@ -141,6 +141,7 @@ impl State {
         id: RootId,
         cause: Cause,
         is_slow: bool,
+        stall: Option<u32>,
     ) -> Option<Instant> {
         let is_loss = cause != Cause::Dissolved
             && self.progress.search.is_none()
@@ -159,7 +160,12 @@ impl State {
         evidence.awaits_assembly = is_rushed && evidence.may_slow_down();
         evidence.rushes += u32::from(evidence.awaits_assembly);
         let benched_for = patience(evidence.overruns) / 2;
-        evidence.overruns += u32::from(is_slow);
+        match stall {
+            Some(overruns) if is_running => evidence.overruns = overruns + 1,
+            // It only waited, and must not bring a longer patience to each later partner.
+            Some(_) => {}
+            None => evidence.overruns += u32::from(is_slow),
+        }
         if is_slow && is_running {
             evidence.is_absent = true;
             return Some(Instant::now() + benched_for);

@@ -86,6 +86,15 @@ impl State {
         self.patience_with(&self.groups[id].roots)
     }
 
+    /// If the group has taken no step for half its patience, its running members alone are to blame
+    /// for that. Gives how often that patience has been doubled.
+    pub(in crate::engine) fn stall_of(&self, id: GroupId) -> Option<u32> {
+        let group = &self.groups[id];
+        let silent_since = group.watch.as_ref()?.silent_since.filter(|_| group.running > 0)?;
+        let overruns = group.roots.iter().map(|&root| self.roots[root].evidence.overruns);
+        overruns.max().filter(|_| Instant::now() >= silent_since + self.patience_for(id) / 2)
+    }
+
     fn patience_with(&self, roots: &[RootId]) -> Duration {
         let first = patience(0) + PER_MEMBER * roots.len().saturating_sub(1) as u32;
         self.doubled(first, roots, |evidence| evidence.overruns)
