@@ -75,6 +75,7 @@ impl Agent {
         };
         if !matches!(state.part(self.id()).wait, Wait::Finished) {
             state.forget_run(self.id());
+            state.note_abandoned_step(self.seat.id);
             state.end_invitation(self.id());
             state.release_reservation(self.id());
             state.wake(self.id());

@@ -1,9 +1,11 @@
 //! A transaction that would end alone does end, whatever holds its variables.
 
 use std::future::pending;
+use std::pin::pin;
 use std::task::{Context, Waker};
 
 use futures::FutureExt;
+use futures::future::select;
 use stm_atm::{Atm, CancelToken, Exception, Itm, Options};
 use stm_tests::{Event, Host, Job, Runner, Stage, everywhere, var};
 
@@ -96,6 +98,15 @@ fn blocking_until(release: Event) -> Open {
     })
 }
 
+/// Waits in a step that never passes, and drops that when the event comes.
+fn wait_until(gives_up: Event) -> Open {
+    let never = never();
+    Atm::new(async move |cx| {
+        select(pin!(cx.isolated(never)), pin!(gives_up.wait())).await;
+        Ok(())
+    })
+}
+
 fn looping(step: impl Itm<()> + Copy + 'static) -> Open {
     Atm::new(async move |cx| {
         loop {
@@ -126,6 +137,18 @@ everywhere! {
             let holder = stage.waiter_with(Options::alone, taint_then(x, holds, steps![never()]));
             || holder.is_still_waiting()
         });
+    }
+
+    fn a_stuck_holder_and_one_that_gave_up_a_step(stage) {
+        let (x, gives_up) = (var(0), Event::pending());
+        let unsearched = |options: Options| options.search_budget(0);
+        let holder = stage.waiter_with(unsearched, steps![add(x, TAINT), never()]);
+        let passer = wait_until(gives_up).and_then(move |()| steps![until(x, 0)]);
+        let passer = stage.waiter_with(unsearched, passer);
+        stage.rest(2);
+        gives_up.fire();
+        passer.commits();
+        holder.is_still_waiting();
     }
 
     fn a_holder_that_awaits_for_ever(stage) {

@@ -19,6 +19,8 @@ pub(in crate::engine) struct Evidence {
     pub(in crate::engine) lapsed_at: Stamp,
     /// When it was seen to block with no help or hindrance from others.
     pub(super) blocked_alone_at: Option<Stamp>,
+    /// When a trial last showed that.
+    pub(super) failed_alone_at: Option<Stamp>,
     /// When it last made a move of its own.
     pub(super) moved_at: Option<Stamp>,
     /// When it last ran again with the other finished members of its group.
@@ -116,6 +118,13 @@ impl State {
             evidence.blocked_alone_at = Some(self.clock);
             evidence.is_starter = evidence.has_stepped;
         }
+    }
+
+    /// It goes on without a step that it may have blocked in. A trial's finding stands all the same,
+    /// since another trial would end at that step too.
+    pub(in crate::engine) fn note_abandoned_step(&mut self, id: RootId) {
+        let evidence = &mut self.roots[id].evidence;
+        evidence.blocked_alone_at = evidence.failed_alone_at;
     }
 
     /// Before the step is published.

@@ -156,7 +156,9 @@ impl State {
             return self.give_next_turn();
         }
         if let ([only], false) = (&trial.cast[..], trial.succeeded) {
-            self.roots[*only].evidence.blocked_alone_at = Some(self.clock);
+            let evidence = &mut self.roots[*only].evidence;
+            evidence.blocked_alone_at = Some(self.clock);
+            evidence.failed_alone_at = Some(self.clock);
         }
         self.end_trial();
     }
