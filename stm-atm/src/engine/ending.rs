@@ -11,7 +11,7 @@ use stm_core::seam::{self, CommitTime, VarId};
 use super::progress::Evidence;
 use super::seat::{Agent, Kind, Verdict};
 use super::state::{Effect, Group, GroupId, Part, PartId, Root, RootId, State, Wait};
-use super::waits::COMMITS_ONLY;
+use super::waits::EVICTED;
 
 /// Why a group is rolled back.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -119,6 +119,7 @@ impl State {
         let written = self.commit_drafts(id, &group.claims, false);
         group.claims.iter().for_each(|&var| self.release(var));
         written.into_iter().for_each(|var| self.committed_to(var));
+        group.claims.iter().for_each(|&var| self.readmit_evicted(var));
         for &root in &group.roots {
             let hooks = mem::take(&mut self.roots[root].hooks);
             self.remove_root(root, Verdict::Committed(hooks));
@@ -162,8 +163,10 @@ impl State {
 
     /// Undoes the root's group. The root gets `verdict`, and the others start again.
     pub(super) fn abort(&mut self, root: RootId, verdict: Verdict) {
+        let claims = self.group_of(root).claims.clone();
         self.roll_back(self.roots[root].group, Cause::Dissolved);
         self.set_wait(PartId { root, index: 0 }, Wait::Finished);
+        claims.into_iter().for_each(|var| self.readmit_evicted(var));
         self.disband(root);
         self.remove_root(root, verdict);
     }
@@ -230,7 +233,7 @@ impl State {
         root.parts.push(Part::new(agent, 0, false));
         (root.group, root.unfinished) = (id, 1);
         if let Wait::Blocked { watches, .. } = &mut wait {
-            watches.extend(root.footprint.keys().map(|&var| (var, COMMITS_ONLY)));
+            watches.extend(root.footprint.keys().map(|&var| (var, EVICTED)));
         }
         self.groups.add(id, Box::new(Group { roots: smallvec![id], ..Group::default() }));
         self.set_wait(PartId { root: id, index: 0 }, wait);

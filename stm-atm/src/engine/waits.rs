@@ -186,6 +186,15 @@ impl State {
         let _ = woken.into_iter().any(|id| self.favour(id, [var]));
     }
 
+    /// A holder of the variable has ended, so one that was evicted can have it back. That one may have
+    /// been awaiting something outside the engine too, which only a new attempt can hear.
+    pub(super) fn readmit_evicted(&mut self, var: VarId) {
+        let last = self.entries.get(&var).and_then(|entry| entry.watchers.last());
+        if let Some(&(EVICTED, id)) = last {
+            self.wake(id);
+        }
+    }
+
     pub(super) fn requeue_outbid(&mut self, var: VarId) {
         while let Some(&id) = self.entries[var].outbid.first() {
             self.enqueue(id, var);
@@ -196,4 +205,6 @@ impl State {
 /// A watcher that has not seen the tentative value.
 pub(super) const NEVER_LOOKED: Stamp = 0;
 /// A watcher that only a commit concerns.
-pub(super) const COMMITS_ONLY: Stamp = Stamp::MAX;
+pub(super) const COMMITS_ONLY: Stamp = Stamp::MAX - 1;
+/// The same, for an `alone` root that was rolled back while it was stuck.
+pub(super) const EVICTED: Stamp = Stamp::MAX;

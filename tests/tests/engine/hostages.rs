@@ -151,6 +151,18 @@ everywhere! {
         holder.is_still_waiting();
     }
 
+    fn one_that_is_alone_starts_again_after_a_reader_rolled_it_back(stage) {
+        let (x, gives_up) = (var(0), Event::pending());
+        let waiter = steps![add(x, 1)].and_then(move |()| wait_until(gives_up));
+        let waiters = [(); 3].map(|()| stage.waiter_with(Options::alone, waiter.clone()));
+        stage.rest(3);
+        stage.open(steps![until(x, 0)]).commits();
+        stage.rest(3);
+        gives_up.fire();
+        waiters.into_iter().for_each(stm_tests::Waiter::commits);
+        assert_eq!(x.get(), 3);
+    }
+
     fn a_holder_that_awaits_for_ever(stage) {
         pass_waiter(stage, 1, |_| Atm::new(|_| pending()));
     }
