@@ -128,6 +128,15 @@ impl Cx {
         Err(error.into().into())
     }
 
+    /// [`fork`](Self::fork), for a destructor. Does nothing unless the participant is going on.
+    pub(crate) fn fork_from_drop(&self, action: impl FnOnce() -> Atm<'static, ()>) {
+        if driver::is_being_polled(&self.agent)
+            && let Some(fork) = self.agent.fork()
+        {
+            driver::spawn_fork(fork, action());
+        }
+    }
+
     pub(crate) fn start<'a, T: 'a>(&self, action: Atm<'a, T>) -> Running<'a, T> {
         action.start(Self { agent: self.agent.clone(), depth: self.depth.saturating_add(1) })
     }

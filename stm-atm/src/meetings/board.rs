@@ -10,7 +10,7 @@
 use std::sync::{Arc, Weak};
 
 use crate::handle::handle;
-use crate::{Step, TVar, Tx};
+use crate::{Cx, Step, TVar, Tx, isolated};
 
 pub(super) struct Board<T>(TVar<Notices<T>>);
 
@@ -66,7 +66,7 @@ impl<T: Clone + Send + Sync + 'static> Board<T> {
                 }
                 tx.write(taken, Some(*branch))?;
             }
-            self.remove(tx, &message)?;
+            self.remove(tx, Arc::as_ptr(&message))?;
             return Ok(message.value.clone());
         }
         tx.retry()
@@ -79,18 +79,31 @@ impl<T: Clone + Send + Sync + 'static> Board<T> {
         tx.write(&self.0, Notices { offers: notices.offers.clone(), is_open: true })
     }
 
-    fn remove(&self, tx: &Tx, message: &Arc<Message<T>>) -> Step<()> {
+    fn remove(&self, tx: &Tx, message: *const Message<T>) -> Step<()> {
         tx.modify(&self.0, |notices| {
             let mut offers = notices.offers.clone();
-            offers.retain(|offer| offer.as_ptr() != Arc::as_ptr(message));
+            offers.retain(|offer| offer.as_ptr() != message);
             Notices { is_open: notices.is_open && !offers.is_empty(), offers }
         })
     }
 }
 
 impl<T: Clone + Send + Sync + 'static> Offer<T> {
+    /// Posts the offer, and then waits in the step `answer`.
+    pub(super) async fn post_and_wait<R>(
+        self,
+        cx: &Cx,
+        answer: impl FnMut(&Tx) -> Step<R>,
+    ) -> Step<R> {
+        cx.isolated(|tx| self.post_in_turn(tx)).await?;
+        let mut unanswered = Unanswered { cx, offer: Some(self) };
+        let answer = cx.isolated(answer).await?;
+        unanswered.offer = None;
+        Ok(answer)
+    }
+
     /// Retries while another offer has the board to itself.
-    pub(super) fn post_in_turn(&self, tx: &Tx) -> Step<()> {
+    fn post_in_turn(&self, tx: &Tx) -> Step<()> {
         let notices = tx.read_ref(&self.board.0)?;
         let has_offers = notices.has_offers();
         tx.check(notices.is_open || !has_offers)?;
@@ -102,6 +115,21 @@ impl<T: Clone + Send + Sync + 'static> Offer<T> {
             let standing = notices.offers.iter().filter(|offer| offer.strong_count() > 0).cloned();
             Notices { offers: standing.chain([Arc::downgrade(&self.message)]).collect(), is_open }
         })
+    }
+}
+
+/// Withdraws the offer of a sender that stops waiting. Only a write wakes those whom it kept out.
+struct Unanswered<'a, T: Clone + Send + Sync + 'static> {
+    cx: &'a Cx,
+    offer: Option<Offer<T>>,
+}
+
+impl<T: Clone + Send + Sync + 'static> Drop for Unanswered<'_, T> {
+    fn drop(&mut self) {
+        let Some(Offer { board, message }) = self.offer.take() else { return };
+        let posted = Arc::downgrade(&message);
+        drop(message);
+        self.cx.fork_from_drop(|| isolated(move |tx: &Tx| board.remove(tx, posted.as_ptr())));
     }
 }
 
@@ -120,6 +148,6 @@ impl<T: Clone + Send + Sync + 'static> Branch for Offer<T> {
     }
 
     fn withdraw(&self, tx: &Tx) -> Step<()> {
-        self.board.remove(tx, &self.message)
+        self.board.remove(tx, Arc::as_ptr(&self.message))
     }
 }

@@ -37,8 +37,7 @@ impl<T: Clone + Send + Sync + 'static> Channel<T> {
         Atm::new(async move |cx| {
             let taken = TVar::new(None);
             let offer = board.offer(value, Some(Receipt { taken: taken.clone(), branch: 0 }));
-            cx.isolated(|tx| offer.post_in_turn(tx)).await?;
-            cx.isolated(|tx| tx.check(tx.read(&taken)?.is_some())).await
+            offer.post_and_wait(&cx, |tx| tx.check(tx.read(&taken)?.is_some())).await
         })
     }
 

@@ -39,8 +39,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
         Atm::new(async move |cx| {
             let reply = TVar::named("reply", None);
             let offer = board.offer((request, reply.clone()), None);
-            cx.isolated(|tx| offer.post_in_turn(tx)).await?;
-            cx.isolated(|tx| tx.read(&reply)?.map_or_else(|| tx.retry(), Ok)).await
+            offer.post_and_wait(&cx, |tx| tx.read(&reply)?.map_or_else(|| tx.retry(), Ok)).await
         })
     }
 
