@@ -76,7 +76,7 @@ impl Parker {
             self.spins = (self.spins * 2).min(MOST_SPINS);
         } else {
             self.spins = (self.spins / 2).max(FEWEST_SPINS);
-            if YIELDS > 0 && (0..YIELDS).all(|_| self.try_yield() && !self.is_raised()) {
+            if YIELDS != 0 && (0..YIELDS).all(|_| self.try_yield() && !self.is_raised()) {
                 self.keep_vigil_if_due();
             }
         }
