@@ -119,7 +119,6 @@ impl State {
         let written = self.commit_drafts(id, &group.claims, false);
         group.claims.iter().for_each(|&var| self.release(var));
         written.into_iter().for_each(|var| self.committed_to(var));
-        group.claims.iter().for_each(|&var| self.readmit_evicted(var));
         for &root in &group.roots {
             let hooks = mem::take(&mut self.roots[root].hooks);
             self.remove_root(root, Verdict::Committed(hooks));
@@ -248,7 +247,11 @@ impl State {
     fn remove_root(&mut self, id: RootId, verdict: Verdict) {
         let root = self.roots.remove(&id).expect("the root is in its domain");
         let Root { seat, parts, mut footprint, cast, .. } = *root;
-        footprint.drain().for_each(|(var, usage)| self.unlink(var, usage.written));
+        for (var, usage) in footprint.drain() {
+            // Not only its last claims: an earlier attempt may have evicted someone.
+            self.readmit_evicted(var);
+            self.unlink(var, usage.written);
+        }
         self.progress.root_ended(cast);
         seat.probe.as_ref().inspect(|probe| probe.set_asleep(false));
         seat.end(verdict);

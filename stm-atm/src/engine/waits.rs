@@ -186,11 +186,11 @@ impl State {
         let _ = woken.into_iter().any(|id| self.favour(id, [var]));
     }
 
-    /// A holder of the variable has ended, so one that was evicted can have it back. That one may have
-    /// been awaiting something outside the engine too, which only a new attempt can hear.
+    /// A user of the variable has ended, so if it is free, one that was evicted can have it back. That
+    /// one may have been awaiting something outside the engine too, which only a new attempt can hear.
     pub(super) fn readmit_evicted(&mut self, var: VarId) {
-        let last = self.entries.get(&var).and_then(|entry| entry.watchers.last());
-        if let Some(&(EVICTED, id)) = last {
+        let free = self.entries.get(&var).filter(|entry| entry.holder.is_none());
+        if let Some(&(EVICTED, id)) = free.and_then(|entry| entry.watchers.last()) {
             self.wake(id);
         }
     }

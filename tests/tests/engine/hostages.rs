@@ -107,6 +107,11 @@ fn wait_until(gives_up: Event) -> Open {
     })
 }
 
+/// Does nothing in an attempt that starts after the event.
+fn unless(is_over: Event, action: Open) -> Open {
+    Atm::new(async move |cx| if is_over.has_fired() { Ok(()) } else { cx.run(action).await })
+}
+
 fn looping(step: impl Itm<()> + Copy + 'static) -> Open {
     Atm::new(async move |cx| {
         loop {
@@ -161,6 +166,33 @@ everywhere! {
         gives_up.fire();
         waiters.into_iter().for_each(stm_tests::Waiter::commits);
         assert_eq!(x.get(), 3);
+    }
+
+    /// The first to start again finds no more use for the variable, so it never releases a claim.
+    fn those_that_are_alone_start_again_after_one_that_went_another_way(stage) {
+        let (x, gives_up) = (var(0), Event::pending());
+        let waiter = unless(gives_up, steps![add(x, 1)].and_then(move |()| wait_until(gives_up)));
+        let waiters = [(); 4].map(|()| stage.waiter_with(Options::alone, waiter.clone()));
+        stage.rest(4);
+        let rival = stage.waiter(steps![add(x, TAINT), never()]);
+        stage.rest(5);
+        gives_up.fire();
+        rival.is_still_waiting();
+        waiters.into_iter().for_each(stm_tests::Waiter::commits);
+    }
+
+    fn one_that_is_alone_starts_again_after_its_rival_went_another_way(stage) {
+        let (x, y, gives_up) = (var(0), var(0), Event::pending());
+        let waiter = steps![add(x, 1)].and_then(move |()| wait_until(gives_up));
+        let waiter = stage.waiter_with(Options::alone, waiter);
+        stage.rest(1);
+        let rival = stage.waiter(unless(gives_up, steps![add(x, TAINT), add(y, TAINT), never()]));
+        stage.rest(2);
+        gives_up.fire();
+        stage.plain(add(y, 1)).commits();
+        rival.commits();
+        waiter.commits();
+        assert_eq!(x.get(), 1);
     }
 
     fn a_holder_that_awaits_for_ever(stage) {
