@@ -176,10 +176,11 @@ impl State {
         let is_slow = cause == Cause::Overran || cause != Cause::Dissolved && group.has_overrun();
         let stall = is_slow.then(|| self.stall_of(id)).flatten();
         let roots = group.roots.clone();
+        let has_moved_on = self.has_moved_on(&roots);
         let waits: SmallVec<[Wait; 2]> = (roots.iter())
             .map(|&root| {
                 self.prune_footprint(root);
-                let benched_until = self.note_rollback(root, cause, is_slow, stall);
+                let benched_until = self.note_rollback(root, cause, is_slow, stall, has_moved_on);
                 let wait = self.restart_wait(root, cause, benched_until);
                 self.kill_attempt(root, matches!(wait, Wait::Held | Wait::AtGate));
                 wait

@@ -74,6 +74,22 @@ fn pass_waiter(stage: &Stage, jobs: i64, rest: impl Fn(Var) -> Open) {
     });
 }
 
+/// Each holder merges with the same waiter. If that took the blame, the last would be waited for for hours.
+fn pass_each_beside_a_waiter(stage: &Stage, rest: impl Fn(Var) -> Open) {
+    let x = var(0);
+    let waiter = stage.waiter(steps![add(x, TAINT), never()]);
+    for _ in 0..25 {
+        stage.rest(1);
+        let holds = Event::pending();
+        let holder = stage.waiter(taint_then(x, holds, rest(x)));
+        holds.block();
+        stage.plain(add(x, 1)).commits();
+        holder.is_still_waiting();
+    }
+    waiter.is_still_waiting();
+    assert_eq!(x.get(), 25);
+}
+
 /// The holder blocks a thread until the passers are through.
 fn pass_blocker(stage: &Stage, holder: impl Fn(Var, Event, Event) -> Open) {
     pass(stage, 4, |x, holds| {
@@ -211,20 +227,12 @@ everywhere! {
         });
     }
 
-    /// Each merges with the same waiter. If that took the blame, the last would be waited for for hours.
     fn slow_holders_one_after_another_beside_a_waiter(stage) {
-        let x = var(0);
-        let waiter = stage.waiter(steps![add(x, TAINT), never()]);
-        for _ in 0..25 {
-            stage.rest(1);
-            let holds = Event::pending();
-            let holder = stage.waiter(taint_then(x, holds, Atm::new(|_| pending())));
-            holds.block();
-            stage.plain(add(x, 1)).commits();
-            holder.is_still_waiting();
-        }
-        waiter.is_still_waiting();
-        assert_eq!(x.get(), 25);
+        pass_each_beside_a_waiter(stage, |_| Atm::new(|_| pending()));
+    }
+
+    fn looping_holders_one_after_another_beside_a_waiter(stage) {
+        pass_each_beside_a_waiter(stage, |x| looping(add(x, TAINT)));
     }
 
     fn a_holder_that_loops_for_ever(stage) {

@@ -161,7 +161,10 @@ impl State {
         if group.is_rushed() && group.roots.iter().any(may_slow_down) {
             return self.reassemble(id);
         }
-        group.roots.iter().for_each(|&root| self.roots[root].evidence.awaits_assembly = false);
+        for &root in &group.roots {
+            let evidence = &mut self.roots[root].evidence;
+            (evidence.awaits_assembly, evidence.has_rested) = (false, true);
+        }
         self.stop_stopwatch(id);
         self.progress.want_search();
         self.hear_rivals(id);

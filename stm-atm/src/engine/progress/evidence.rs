@@ -34,6 +34,8 @@ pub(in crate::engine) struct Evidence {
     /// Whether this attempt has taken a step, and whether it has seen another root's write.
     has_stepped: bool,
     is_influenced: bool,
+    /// It has taken no step since its group was stuck.
+    pub(super) has_rested: bool,
     /// It kept others waiting, and has not come to a stop since.
     pub(super) is_absent: bool,
     /// Each doubles others' patience with it.
@@ -132,7 +134,7 @@ impl State {
         let sees_others = self.sees_others(id.root, read, true);
         let evidence = &mut self.roots[id.root].evidence;
         evidence.is_influenced |= sees_others;
-        evidence.has_stepped = true;
+        (evidence.has_stepped, evidence.has_rested) = (true, false);
         self.note_turn(id, true, read, written);
     }
 
@@ -144,6 +146,11 @@ impl State {
         }
     }
 
+    /// Whether one of `roots` has taken a step since it was last stuck, and so can be blamed for a delay.
+    pub(in crate::engine) fn has_moved_on(&self, roots: &[RootId]) -> bool {
+        roots.iter().any(|&root| !self.roots[root].evidence.has_rested)
+    }
+
     /// Returns until when the root is benched, if it is to blame for a slow group.
     pub(in crate::engine) fn note_rollback(
         &mut self,
@@ -151,6 +158,7 @@ impl State {
         cause: Cause,
         is_slow: bool,
         stall: Option<u32>,
+        has_moved_on: bool,
     ) -> Option<Instant> {
         let is_loss = cause != Cause::Dissolved
             && self.progress.search.is_none()
@@ -164,6 +172,7 @@ impl State {
         let is_running = root.parts.iter().any(|part| part.wait.is_running());
         let evidence = &mut root.evidence;
         (evidence.has_stepped, evidence.is_influenced) = (false, false);
+        let stood_by = std::mem::take(&mut evidence.has_rested) && has_moved_on && !is_running;
         evidence.was_rolled_back = true;
         evidence.hurries += u32::from(hurried);
         evidence.awaits_assembly = is_rushed && evidence.may_slow_down();
@@ -173,7 +182,7 @@ impl State {
             Some(overruns) if is_running => evidence.overruns = overruns + 1,
             // It only waited, and must not bring a longer patience to each later partner.
             Some(_) => {}
-            None => evidence.overruns += u32::from(is_slow),
+            None => evidence.overruns += u32::from(is_slow && !stood_by),
         }
         if is_slow && is_running {
             evidence.is_absent = true;
