@@ -174,13 +174,12 @@ impl State {
     pub(super) fn roll_back(&mut self, id: GroupId, cause: Cause) {
         let group = &self.groups[id];
         let is_slow = cause == Cause::Overran || cause != Cause::Dissolved && group.has_overrun();
-        let stall = is_slow.then(|| self.stall_of(id)).flatten();
+        let delay = is_slow.then(|| self.delay_of(id));
         let roots = group.roots.clone();
-        let has_moved_on = self.has_moved_on(&roots);
         let waits: SmallVec<[Wait; 2]> = (roots.iter())
             .map(|&root| {
                 self.prune_footprint(root);
-                let benched_until = self.note_rollback(root, cause, is_slow, stall, has_moved_on);
+                let benched_until = self.note_rollback(root, cause, delay);
                 let wait = self.restart_wait(root, cause, benched_until);
                 self.kill_attempt(root, matches!(wait, Wait::Held | Wait::AtGate));
                 wait

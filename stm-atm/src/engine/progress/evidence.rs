@@ -7,7 +7,7 @@ use stm_core::seam::{Losses, VarId, patience};
 
 use super::trials::Move;
 use crate::engine::ending::Cause;
-use crate::engine::state::{PartId, RootId, Stamp, State};
+use crate::engine::state::{GroupId, PartId, RootId, Stamp, State};
 
 /// Members that wait for each other outside the engine are always rushed, and must come to rest.
 const MOST_RUSHES: u32 = 12;
@@ -54,6 +54,18 @@ pub(super) struct Searched {
     pub(super) at: Stamp,
     pub(super) members: usize,
     pub(super) cut_short: bool,
+}
+
+/// Why a group was slow, which decides whose patience doubles. One that only waited is spared, or it
+/// would bring a longer patience to each later partner.
+#[derive(Clone, Copy)]
+pub(in crate::engine) enum Delay {
+    /// Its running members took no step, under a patience doubled this often.
+    Stalled { overruns: u32 },
+    /// Some members have taken steps since it was last stuck.
+    KeptStepping,
+    /// All are blamed.
+    Unexplained,
 }
 
 impl Evidence {
@@ -146,9 +158,13 @@ impl State {
         }
     }
 
-    /// Whether one of `roots` has taken a step since it was last stuck, and so can be blamed for a delay.
-    pub(in crate::engine) fn has_moved_on(&self, roots: &[RootId]) -> bool {
-        roots.iter().any(|&root| !self.roots[root].evidence.has_rested)
+    pub(in crate::engine) fn delay_of(&self, id: GroupId) -> Delay {
+        let has_moved_on = |&root: &RootId| !self.roots[root].evidence.has_rested;
+        match self.stall_of(id) {
+            Some(overruns) => Delay::Stalled { overruns },
+            None if self.groups[id].roots.iter().any(has_moved_on) => Delay::KeptStepping,
+            None => Delay::Unexplained,
+        }
     }
 
     /// Returns until when the root is benched, if it is to blame for a slow group.
@@ -156,9 +172,7 @@ impl State {
         &mut self,
         id: RootId,
         cause: Cause,
-        is_slow: bool,
-        stall: Option<u32>,
-        has_moved_on: bool,
+        delay: Option<Delay>,
     ) -> Option<Instant> {
         let is_loss = cause != Cause::Dissolved
             && self.progress.search.is_none()
@@ -172,19 +186,19 @@ impl State {
         let is_running = root.parts.iter().any(|part| part.wait.is_running());
         let evidence = &mut root.evidence;
         (evidence.has_stepped, evidence.is_influenced) = (false, false);
-        let stood_by = std::mem::take(&mut evidence.has_rested) && has_moved_on && !is_running;
+        let stood_by = std::mem::take(&mut evidence.has_rested) && !is_running;
         evidence.was_rolled_back = true;
         evidence.hurries += u32::from(hurried);
         evidence.awaits_assembly = is_rushed && evidence.may_slow_down();
         evidence.rushes += u32::from(evidence.awaits_assembly);
         let benched_for = patience(evidence.overruns) / 2;
-        match stall {
-            Some(overruns) if is_running => evidence.overruns = overruns + 1,
-            // It only waited, and must not bring a longer patience to each later partner.
-            Some(_) => {}
-            None => evidence.overruns += u32::from(is_slow && !stood_by),
+        match delay {
+            Some(Delay::Stalled { overruns }) if is_running => evidence.overruns = overruns + 1,
+            Some(Delay::KeptStepping) if !stood_by => evidence.overruns += 1,
+            Some(Delay::Unexplained) => evidence.overruns += 1,
+            _ => {}
         }
-        if is_slow && is_running {
+        if delay.is_some() && is_running {
             evidence.is_absent = true;
             return Some(Instant::now() + benched_for);
         }

@@ -88,7 +88,7 @@ impl State {
 
     /// If the group has taken no step for half its patience, its running members alone are to blame
     /// for that. Gives how often that patience has been doubled.
-    pub(in crate::engine) fn stall_of(&self, id: GroupId) -> Option<u32> {
+    pub(super) fn stall_of(&self, id: GroupId) -> Option<u32> {
         let group = &self.groups[id];
         let silent_since = group.watch.as_ref()?.silent_since.filter(|_| group.running > 0)?;
         let overruns = group.roots.iter().map(|&root| self.roots[root].evidence.overruns);
