@@ -205,3 +205,35 @@ fn a_select_is_a_statement_and_can_run_again() {
     };
     assert_eq!(atomic(twice).unwrap(), (2, 0));
 }
+
+/// Its closures borrow an argument, a local and the enclosing body, and the result must be `Send`.
+#[test]
+fn the_direct_style_catches_with_closures_that_borrow() {
+    fn charge<'a, T: Clone + Send + Sync + 'a>(
+        log: &'a TVar<String>,
+        who: &'a str,
+        or: T,
+    ) -> Atm<'a, T> {
+        Atm::new(async move |cx| {
+            let mut tries = 0;
+            let result = cx
+                .catch(
+                    async |cx| {
+                        tries += 1;
+                        cx.isolated(|tx| tx.update(log, |log| log.push_str(who))).await?;
+                        cx.throw(Refused(7))
+                    },
+                    async |cx, Refused(code)| {
+                        cx.isolated(|tx| tx.update(log, |log| *log += &code.to_string())).await?;
+                        Ok(or)
+                    },
+                )
+                .await;
+            assert_eq!(tries, 1);
+            result
+        })
+    }
+    let (log, who) = (TVar::new(String::new()), String::from("card"));
+    assert_eq!(atomic(charge(&log, &who, &who)).unwrap(), "card");
+    assert_eq!(log.get(), "card7");
+}

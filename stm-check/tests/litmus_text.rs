@@ -4,7 +4,9 @@ mod limits;
 
 use std::convert::Infallible;
 
-use stm_check::litmus::{Body, Ending, Isolated, MAX_BYTES, Outcome, Program};
+use stm_check::litmus::{
+    Body, Ending, Isolated, MAX_BYTES, Outcome, Program, Thread, Transaction, Variable,
+};
 
 use crate::limits::{MAX_NESTING, MAX_OPERATOR_DEPTH};
 
@@ -143,4 +145,11 @@ fn an_outcome_prints_in_the_fixed_form() {
     let endings = ["a", "b", "x", ""].map(|name| outcome.endings_of(name));
     assert_eq!(endings, [Some(&*outcome.endings()[0]), Some(&*outcome.endings()[1]), None, None]);
     assert_eq!(outcome.to_string(), "x=1 y=0 | a: 0, throw 7, leak -5 | b: cancelled, blocked");
+}
+
+#[test]
+fn a_program_can_be_built_from_its_parts() {
+    let waits = Transaction::new(Body::Atomically(vec![Isolated::Retry]));
+    let built = Program::new(vec![Variable::new("x", 3)], vec![Thread::new("a", vec![waits])]);
+    assert_eq!(built, round_trip("var x = 3 thread a { atomically { retry } }"));
 }
