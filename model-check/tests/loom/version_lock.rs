@@ -22,7 +22,8 @@ fn writes_do_not_skew() {
     fn enter(mine: &TVar<u32>, theirs: &TVar<u32>) {
         commit(|tx| tx.write(mine, 1 - tx.read(theirs)?));
     }
-    check(|| {
+    // With a third, they can defeat each other until one gives way, which takes the timer.
+    check_within(preemptions().min(2), || {
         let vars = zeros();
         let other = beside(&vars, |[x, y]| enter(x, y));
         enter(&vars[1], &vars[0]);
