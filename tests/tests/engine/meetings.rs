@@ -52,6 +52,18 @@ fn three_way_swap() -> Meeting {
     Meeting { members: vec![side(b, a), side(c, b), side(a, c)], shared: a, result: 0 }
 }
 
+/// Appends a digit to `x`, and waits for it to spell `number`.
+fn spell(x: Var, digit: i64, number: i64) -> Open {
+    steps![itm(move |tx| tx.modify(x, |n| n * 10 + digit)), until(x, number)]
+}
+
+/// One order in 24 works, and finding it takes the search several slices.
+fn long_search() -> Meeting {
+    let x = var(0);
+    let members = (1..=4).map(|digit| spell(x, digit, 4321)).collect();
+    Meeting { members, shared: x, result: 4321 }
+}
+
 const MEETINGS: [fn() -> Meeting; 5] =
     [request_and_reply, window, one_order, two_exchanges, three_way_swap];
 
@@ -151,6 +163,49 @@ everywhere! {
             meeting.hold(stage);
             stream.stop();
         }
+    }
+
+    fn after_a_long_search_among_newcomers_that_give_up_in_it(stage) {
+        let meeting = long_search();
+        let (x, closed) = (meeting.shared, var(0));
+        let stream = Stream::start(stage, 3, move |run| async move {
+            let run = run.with(|options| options.timeout(Duration::from_millis(3)));
+            run.open(steps![add(x, 100_000), until(closed, 1)]).await.unwrap_err();
+        });
+        meeting.hold(stage);
+        stream.stop();
+    }
+
+    /// Only the search runs two of the members in the order that makes a newcomer throw.
+    fn after_a_long_search_among_newcomers_that_throw_in_it(stage) {
+        let meeting = long_search();
+        let (x, result, is_open) = (meeting.shared, meeting.result, var(0));
+        let stream = Stream::start(stage, 3, move |run| async move {
+            let cue = until(is_open, 0).or_else(until(x, 21)).or_else(until(x, result));
+            run.open(steps![cue, oops()]).await.unwrap_err();
+        });
+        stm_atm::atomically(set(is_open, 1)).unwrap();
+        meeting.hold(stage);
+        stream.stop();
+    }
+
+    /// Each newcomer needs a shorter search of its own, to put its forks in order.
+    fn after_a_long_search_among_newcomers_that_commit_in_it(stage) {
+        let meeting = long_search();
+        let x = meeting.shared;
+        let stream = Stream::start(stage, 3, move |run| async move {
+            let own = var(0);
+            let newcomer = Atm::new(async move |cx| {
+                cx.isolated(x.read()).await?;
+                for digit in 1..=3 {
+                    cx.fork(spell(own, digit, 231)).await?;
+                }
+                Ok(())
+            });
+            run.open(newcomer).await.unwrap();
+        });
+        meeting.hold(stage);
+        stream.stop();
     }
 
     fn beside_a_holder_that_awaits_for_ever(stage) {

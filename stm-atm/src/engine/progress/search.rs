@@ -4,6 +4,10 @@
 //! each time, and failed subsets are remembered; so a stream of newcomers delays the search and
 //! cannot stop it. The quiet before the next slice is in proportion to the last one's cost,
 //! unless that one only made way for transactions which have all got stuck since.
+//!
+//! A slice also ends when a member of a subset does, by commit or otherwise. A stream of those would
+//! hide every later subset. So once such slices add up to a whole one, the next is *thorough*: it
+//! takes a success as mere news. That at most doubles their cost.
 
 use std::time::Duration;
 
@@ -33,8 +37,10 @@ pub(super) struct Pace {
     not_before: Option<Instant>,
     /// Whether the last slice was cut short for the sake of those who were busy when it began.
     made_way: bool,
-    /// Slices in a row that were interrupted.
+    /// Slices that were interrupted since the search was last seen through.
     interruptions: u32,
+    /// Steps of slices that a success has ended since then, or since the last thorough one.
+    steps_to_successes: u64,
     /// Steps of failed slices since a transaction last ended. The first few call for no quiet.
     pub(super) spent: u64,
     /// Subsets that cannot commit, and when that was found.
@@ -42,10 +48,32 @@ pub(super) struct Pace {
 }
 
 impl Pace {
+    /// The steps for which a slice ignores news.
+    fn slice(&self) -> u64 {
+        SHORTEST_SLICE << self.interruptions.min(32)
+    }
+
+    fn slice_ended(&mut self, search: &Search, is_unfinished: bool) {
+        if !is_unfinished {
+            // Amid news, one that soon runs out may only have caught the members restarting.
+            if !search.is_interrupted || 2 * search.steps >= self.slice() {
+                (self.interruptions, self.steps_to_successes) = (0, 0);
+            }
+        } else if search.is_satisfied() {
+            self.steps_to_successes += search.steps;
+        } else {
+            self.interruptions += 1;
+            if search.is_thorough {
+                self.steps_to_successes = 0;
+            }
+        }
+    }
+
     pub(super) fn absorb(&mut self, other: Self) {
         self.not_before = self.not_before.max(other.not_before);
         self.made_way &= other.made_way;
         self.interruptions = self.interruptions.max(other.interruptions);
+        self.steps_to_successes += other.steps_to_successes;
         self.failed.extend(other.failed);
     }
 }
@@ -65,18 +93,24 @@ pub(super) struct Search {
     steps: u64,
     is_interrupted: bool,
     has_succeeded: bool,
+    is_thorough: bool,
     /// Whether everyone was stuck when it began, and whether a root has then ended when tried alone.
     began_stuck: bool,
     has_rescued: bool,
 }
 
 impl Search {
+    fn is_satisfied(&self) -> bool {
+        self.has_succeeded && !self.is_thorough
+    }
+
     pub(super) fn trial_ended(&mut self, trial: &Trial) {
         // A root that ends by itself only happened to be waiting. If that ended the slice, a stream
         // of such roots would keep the search from ever reaching the subsets.
         if trial.gated || !trial.succeeded {
             self.steps += trial.cost + 1;
             self.has_succeeded |= trial.succeeded;
+            self.is_interrupted |= trial.succeeded;
         }
         self.has_rescued |= trial.succeeded && self.began_stuck;
         self.should_plan = true;
@@ -105,10 +139,9 @@ impl Progress {
 
     fn should_yield(&self) -> bool {
         let turns = self.trial.as_ref().map_or(0, |trial| trial.cost);
-        let slice = SHORTEST_SLICE << self.pace.interruptions.min(32);
-        self.search
-            .as_ref()
-            .is_some_and(|search| search.is_interrupted && search.steps + turns >= slice)
+        self.search.as_ref().is_some_and(|search| {
+            search.is_interrupted && search.steps + turns >= self.pace.slice()
+        })
     }
 }
 
@@ -153,6 +186,7 @@ impl State {
             began_at: self.clock,
             should_plan: true,
             steps,
+            is_thorough: pace.steps_to_successes >= pace.slice(),
             // Those who are still getting on by themselves must not wait for the whole budget.
             is_interrupted: self.progress.busy > 0,
             began_stuck: self.progress.busy == 0,
@@ -168,7 +202,7 @@ impl State {
 
     /// No trial is under way. Begins the next, or gets nearer to that.
     pub(super) fn continue_search(&mut self) {
-        if self.search().has_succeeded || self.progress.should_yield() {
+        if self.search().is_satisfied() || self.progress.should_yield() {
             self.end_search(true);
         } else if let Some(id) = self.search().solos.pop() {
             if self.may_try(id) && !self.blocks_alone(id) {
@@ -188,7 +222,7 @@ impl State {
         let Some(search) = self.progress.search.take() else { return };
         let pace = &mut self.progress.pace;
         let was_interrupted = is_unfinished && !search.has_succeeded;
-        pace.interruptions = if was_interrupted { pace.interruptions + 1 } else { 0 };
+        pace.slice_ended(&search, is_unfinished);
         pace.made_way = was_interrupted && !search.began_stuck;
         let cost = search.steps + 2 * self.progress.held.len() as u64;
         pace.spent += cost;
