@@ -74,6 +74,17 @@ impl Meeting {
         assert_eq!(self.shared.get(), self.result);
     }
 
+    /// Each newcomer adds `taint` to the shared variable, and is stuck until its timeout.
+    fn hold_among_quitters(&self, stage: &Stage, taint: i64, timeout: Duration) {
+        let (x, closed) = (self.shared, var(0));
+        let stream = Stream::start(stage, 3, move |run| async move {
+            let run = run.with(|options| options.timeout(timeout));
+            run.open(steps![add(x, taint), until(closed, 1)]).await.unwrap_err();
+        });
+        self.hold(stage);
+        stream.stop();
+    }
+
     fn preceded_by(mut self, first: Open) -> Self {
         for member in &mut self.members {
             let rest = member.clone();
@@ -144,13 +155,7 @@ everywhere! {
 
     fn under_a_stream_of_newcomers_that_give_up(stage) {
         for meeting in MEETINGS.map(|make| make()) {
-            let (x, closed) = (meeting.shared, var(0));
-            let stream = Stream::start(stage, 3, move |run| async move {
-                let run = run.with(|options| options.timeout(Duration::from_millis(1)));
-                run.open(steps![add(x, 100), until(closed, 1)]).await.unwrap_err();
-            });
-            meeting.hold(stage);
-            stream.stop();
+            meeting.hold_among_quitters(stage, 100, Duration::from_millis(1));
         }
     }
 
@@ -166,14 +171,7 @@ everywhere! {
     }
 
     fn after_a_long_search_among_newcomers_that_give_up_in_it(stage) {
-        let meeting = long_search();
-        let (x, closed) = (meeting.shared, var(0));
-        let stream = Stream::start(stage, 3, move |run| async move {
-            let run = run.with(|options| options.timeout(Duration::from_millis(3)));
-            run.open(steps![add(x, 100_000), until(closed, 1)]).await.unwrap_err();
-        });
-        meeting.hold(stage);
-        stream.stop();
+        long_search().hold_among_quitters(stage, 100_000, Duration::from_millis(3));
     }
 
     /// Only the search runs two of the members in the order that makes a newcomer throw.

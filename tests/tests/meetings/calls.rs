@@ -1,12 +1,10 @@
 //! The endpoint, and forks with results.
 
-use futures::future::join;
 use stm_atm::atm::{pure, throw};
 use stm_atm::meetings::{Endpoint, spawn};
-use stm_atm::{Atm, Options, TVar, atomically, isolated};
-use stm_tests::Event;
+use stm_atm::{Atm, TVar, atomically, isolated};
 
-use crate::scene::{BackedOut, Scene, abandoned, in_scenes, signal};
+use crate::scene::{BackedOut, Scene, after_dropping, in_scenes};
 
 /// Adds the request to `total`, and replies with the sum.
 fn adder(endpoint: &Endpoint<u32, u32>, total: &TVar<u32>) -> Atm<'static, ()> {
@@ -49,23 +47,9 @@ fn a_servers_exception_undoes_the_call() {
 #[test]
 fn a_call_whose_future_was_dropped_keeps_no_other_out() {
     in_scenes(|scene| {
-        let (endpoint, total, (give_up, patience)) = (Endpoint::new(), TVar::new(0), signal());
-        let (has_posted, second) = (Event::pending(), endpoint.call(7));
-        let server = adder(&endpoint, &total);
-        let tree = Atm::new(async move |cx| {
-            cx.fork(Atm::new(async move |cx| {
-                has_posted.wait().await;
-                cx.run(second).await.map(drop)
-            }))
-            .await?;
-            let first = cx.run(abandoned(endpoint.call(5), patience));
-            join(first, async { has_posted.fire() }).await.0?;
-            cx.run(server).await
-        });
-        let tree = scene.waiter_with(Options::alone, tree);
-        scene.rest(1);
-        give_up.send(()).unwrap();
-        tree.commits();
+        let (endpoint, total) = (Endpoint::new(), TVar::new(0));
+        let second = endpoint.call(7).map(drop);
+        after_dropping(scene, endpoint.call(5), second, adder(&endpoint, &total));
         assert_eq!(total.get(), 7);
     });
 }

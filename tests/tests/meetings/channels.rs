@@ -1,13 +1,11 @@
 //! The synchronous channel, and choice.
 
-use futures::future::join;
 use stm_atm::atm::{pure, sequence};
 use stm_atm::containers::Parcel;
 use stm_atm::meetings::{Channel, Select};
-use stm_atm::{Atm, Options, TVar, atomically, fork, isolated};
-use stm_tests::Event;
+use stm_atm::{Atm, TVar, atomically, fork, isolated};
 
-use crate::scene::{BackedOut, Scene, abandoned, in_scenes, signal, sorted};
+use crate::scene::{BackedOut, Scene, abandoned, after_dropping, in_scenes, signal, sorted};
 
 #[test]
 fn a_send_commits_only_with_its_receive() {
@@ -83,23 +81,9 @@ fn a_send_whose_future_was_dropped_leaves_nothing_to_take() {
 fn a_send_whose_future_was_dropped_keeps_no_other_out() {
     in_scenes(|scene| {
         for is_guarded in [false, true] {
-            let (channel, (give_up, patience)) = (Channel::new(), signal());
-            let (has_posted, posted) = (Event::pending(), channel.clone());
-            let second = Atm::new(async move |cx| {
-                has_posted.wait().await;
-                cx.run(posted.send(2)).await
-            });
+            let channel = Channel::new();
             let receive = if is_guarded { channel.recv_if(|_| true) } else { channel.recv() };
-            let tree = Atm::new(async move |cx| {
-                cx.fork(second).await?;
-                let first = cx.run(abandoned(channel.send(1), patience));
-                join(first, async { has_posted.fire() }).await.0?;
-                cx.run(receive).await
-            });
-            let tree = scene.waiter_with(Options::alone, tree);
-            scene.rest(1);
-            give_up.send(()).unwrap();
-            assert_eq!(tree.commits(), 2);
+            assert_eq!(after_dropping(scene, channel.send(1), channel.send(2), receive), 2);
         }
     });
 }

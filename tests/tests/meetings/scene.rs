@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::channel::oneshot;
-use futures::future::{Shared, select};
-use stm_atm::{Atm, Exception};
-use stm_tests::{Host, Job, Stage, Waiter, watch};
+use futures::future::{Shared, join, select};
+use stm_atm::{Atm, Exception, Options};
+use stm_tests::{Event, Host, Job, Stage, Waiter, watch};
 
 /// Runs `test` on threads, on tasks, and on a mix.
 pub(crate) fn in_scenes(test: fn(&Stage)) {
@@ -81,4 +81,29 @@ pub(crate) fn abandoned<T: Send + 'static>(
         select(pin!(cx.run(meeting)), patience).await;
         Ok(())
     })
+}
+
+/// In one transaction: waits in `first` while a fork waits in `second` behind it, drops `first` once
+/// both are at rest, and gives the result of `answer`.
+pub(crate) fn after_dropping<T: Send + 'static, R: Send + 'static>(
+    scene: &Stage,
+    first: Atm<'static, T>,
+    second: Atm<'static, ()>,
+    answer: Atm<'static, R>,
+) -> R {
+    let (has_posted, (give_up, patience)) = (Event::pending(), signal());
+    let second = Atm::new(async move |cx| {
+        has_posted.wait().await;
+        cx.run(second).await
+    });
+    let tree = Atm::new(async move |cx| {
+        cx.fork(second).await?;
+        let first = cx.run(abandoned(first, patience));
+        join(first, async { has_posted.fire() }).await.0?;
+        cx.run(answer).await
+    });
+    let tree = scene.waiter_with(Options::alone, tree);
+    scene.rest(1);
+    give_up.send(()).unwrap();
+    tree.commits()
 }
