@@ -1,7 +1,6 @@
 //! The published results about the algorithm models, and models of a user's own.
 
 use std::collections::BTreeMap;
-use std::process::Command;
 
 use stm_check::history::{Value, VarId};
 use stm_check::models::algorithms::{
@@ -149,22 +148,4 @@ fn a_model_that_waits_shows_its_deadlocks() {
     assert_eq!((ordered.stuck, ordered.not_opaque.count), (0, 0));
     // Each has begun and taken one lock: 4 choose 2 orders.
     assert_eq!(census(Locking::default(), &workload(&["w(x) w(y)", "r(y) r(x)"])).stuck, 6);
-}
-
-#[test]
-fn the_command_reports_counts_and_refuses_bad_input() {
-    let long = "r(x) ".repeat(65);
-    for (args, status, words) in [
-        (&["haskell", "w(x) w(y)", "r(x) r(y)"][..], 1, "not opaque: 10\n  witness: "),
-        (&["tl2", "w(x) w(y)", "r(x) r(y)"], 0, "histories: 70\nnot opaque: 0"),
-        (&["capr", "w(x)", "r(x,0)"], 2, "transaction 2: expected r(NAME) or w(NAME)"),
-        (&["capr", " "], 2, "transaction 1: expected from 1 to 64"),
-        (&["capr", &long], 2, "transaction 1: expected from 1 to 64"),
-        (&["capr", "w(x)", "w(x)", "--max-states", "9"], 2, "more than 9 states"),
-    ] {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_stm-check"));
-        let output = command.arg("algorithm").args(args).output().unwrap();
-        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-        assert!(output.status.code() == Some(status) && text.contains(words), "{args:?}: {text}");
-    }
 }

@@ -1,7 +1,5 @@
 //! The laws of atomic expressions, and the decision procedure against its definition.
 
-use std::process::Command;
-
 use stm_check::models::atccs::{Expr, Generator, Messages};
 
 const SEEDS: u64 = 400;
@@ -205,25 +203,4 @@ fn bad_text_is_refused_with_its_place() {
     for text in ["{a", "a}", "a,,b", "2a"] {
         assert!(text.parse::<Messages>().is_err(), "{text}");
     }
-}
-
-#[test]
-fn the_commands_answer_as_the_manual_says() {
-    let run = |args: &[&str]| {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_stm-check"));
-        let output = command.arg("atccs").args(args).output().unwrap();
-        (output.status.code().unwrap(), String::from_utf8(output.stdout).unwrap())
-    };
-    assert_eq!(
-        run(&["eval", "rd b.end orElse rd a.wt c.end", "--state", "a a", "--steps"]),
-        (0, "takes {a}, sends {c}, leaves {a, c}\nrules: AOI ARdF AOF ARdOk AWr\n".into())
-    );
-    assert_eq!(
-        run(&["normal", "wt c.(rd a.end orElse rd a.rd b.end orElse end)"]),
-        (0, "rd a.wt c.end orElse wt c.end\n".into())
-    );
-    assert_eq!(run(&["equiv", "rd a.wt b.end", "wt b.rd a.end"]), (0, "equivalent\n".into()));
-    let (status, report) = run(&["equiv", "rd a.end orElse rd b.end", "rd b.end orElse rd a.end"]);
-    assert!(status == 1 && report.starts_with("not equivalent in {a, b}\n"), "{report}");
-    assert_eq!(run(&["normal", "rd a"]).0, 2);
 }

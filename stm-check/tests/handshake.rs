@@ -1,7 +1,5 @@
 //! The handshake and its mutants against the abstract channel, and the checker of recorded runs.
 
-use std::process::Command;
-
 use fastrand::Rng;
 use stm_check::models::handshake::Event::{GaveUp, Receive, Received, Send, Sent};
 use stm_check::models::handshake::{
@@ -177,25 +175,4 @@ fn a_run_passes_exactly_if_its_returned_calls_pair_up_and_no_pair_is_left_waitin
         with_transfers += usize::from(result.is_ok_and(|trace| !trace.is_empty()));
     }
     assert!(with_transfers > 500, "{with_transfers}");
-}
-
-#[test]
-fn the_command_answers_as_the_manual_says() {
-    let run = |args: &str| {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_stm-check"));
-        let output = command.arg("handshake").args(args.split_whitespace()).output().unwrap();
-        let text = [output.stdout, output.stderr].concat();
-        (output.status.code().unwrap(), String::from_utf8(text).unwrap())
-    };
-    for (args, status, text) in [
-        ("", 0, "refines the synchronous channel\n"),
-        ("--without send:3", 1, "  r1 3: read x data    [s1 -> r1: 0]\n"),
-        ("--without send:8", 2, "from 1 to 7, not 8"),
-        ("--without 3", 2, "as in send:3"),
-        ("--senders 300", 2, "from 0 to 8, not 300"),
-        ("--max-states 10", 2, "more than 10 states"),
-    ] {
-        let (code, output) = run(args);
-        assert!(code == status && output.contains(text), "{args}: {output}");
-    }
 }

@@ -1,8 +1,4 @@
-//! Verdicts, explanations and pictures of particular histories, and the `history` command.
-
-use std::fs;
-use std::io::Write;
-use std::process::{Command, Stdio};
+//! Verdicts, explanations and pictures of particular histories.
 
 use stm_check::history::{Event, History};
 use stm_check::opacity::{Checker, Criterion, Verdict, Violation, check};
@@ -16,47 +12,6 @@ fn violation(criterion: Criterion, history: &History) -> Violation {
         Verdict::Fails(violation) => violation,
         other => panic!("{other:?}"),
     }
-}
-
-/// The exit status, standard output and standard error of `stm-check history -`.
-fn command(input: &str, options: &[&str]) -> (i32, String, String) {
-    let mut child = Command::new(env!("CARGO_BIN_EXE_stm-check"))
-        .args(["history", "-"])
-        .args(options)
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .spawn()
-        .unwrap();
-    child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
-    let output = child.wait_with_output().unwrap();
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
-}
-
-#[test]
-fn the_command_meets_every_recorded_verdict() {
-    let mut files = 0;
-    for entry in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/histories")).unwrap() {
-        let text = fs::read_to_string(entry.unwrap().path()).unwrap();
-        let verdict = text.lines().find_map(|line| line.strip_prefix("# verdict: ")).unwrap();
-        let (status, output, _) = command(&text, &[]);
-        assert_eq!(output.lines().next(), Some(verdict), "{text}");
-        assert_eq!(status, i32::from(verdict != "opaque"), "{text}");
-        files += 1;
-    }
-    assert!(files >= 11);
-}
-
-#[test]
-fn the_command_tells_bad_input_and_no_answer_from_a_verdict() {
-    let reordered = "w1(x,1) w2(x,2) c1 c2 r3(x,1) c3";
-    let (status, output, _) = command(reordered, &["--search-limit", "0"]);
-    assert!(status == 3 && output.starts_with("undecided\n"));
-    let (status, output, _) = command(reordered, &["--criterion", "conflict-opacity"]);
-    assert!(status == 1 && output.starts_with("not conflict opaque\nevent 5, r3(x,1), misses"));
-    let (status, output, error) = command("c1\nc1", &[]);
-    assert!(status == 2 && output.is_empty() && error.contains("line 2: transaction 1 has"));
 }
 
 #[test]

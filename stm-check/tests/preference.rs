@@ -1,7 +1,5 @@
 //! Reader and writer preference: the paper's running example, and what the checker finds.
 
-use std::process::Command;
-
 use stm_check::models::algorithms::Workload;
 use stm_check::models::preference::{Calculus, Move, Policy, Rule};
 
@@ -88,23 +86,4 @@ fn w_pref_as_printed_can_trap_the_running_example() {
     let calculus = Calculus::new(Policy::Writer, &workload).shallow_rollback();
     let moves = calculus.dead_end(LIMIT).unwrap().unwrap();
     assert_eq!(moves.last().unwrap().rule, Rule::WriterRollsReaders, "{moves:?}");
-}
-
-#[test]
-fn the_command_shows_a_run_or_judges_them_all() {
-    for (options, status, words) in [
-        (&["reader", "--schedule", "1,1,2,1"][..], 0, "t1 R-RollW rolls back t1\n"),
-        (&["writer", "--schedule", "1,1,2,1"], 0, "t1 W-Pref rolls back t2\n"),
-        (&["writer"], 1, "not strictly serializable: 0\ndead end: none"),
-        (&["writer", "--schedule", "1,3"], 2, "move 2: t3 is not in the workload"),
-    ] {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_stm-check"));
-        let output =
-            command.arg("preference").args(options).args(RUNNING_EXAMPLE).output().unwrap();
-        let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-        assert!(
-            output.status.code() == Some(status) && text.contains(words),
-            "{options:?}: {text}"
-        );
-    }
 }

@@ -1,14 +1,12 @@
-//! Litmus programs on the real engine, and `stm-check run`.
+//! Litmus programs on the real engine.
 
 mod limits;
 
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
 use std::time::Duration;
 
-use stm_check::history::{History, Op};
 use stm_check::litmus::Program;
 use stm_check::real::{Executor, Runner};
 
@@ -148,54 +146,4 @@ fn the_deepest_programs_fit_the_stack() {
     );
     let expected = [format!("x={MAX_OPERATOR_DEPTH} | a: 0")];
     assert_eq!(outcomes(&runner(), &text, Executor::Mixed, 4), expected.into());
-}
-
-fn command(file: &Path, options: &[&str]) -> Output {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_stm-check"));
-    command.arg("run").arg(file).args(options).output().unwrap()
-}
-
-#[test]
-fn the_command_prints_distinct_outcomes_in_order() {
-    let expected = fs::read_to_string(litmus("barrier-crowded.outcomes")).unwrap();
-    for executor in ["threads", "tokio", "mixed"] {
-        let output = command(&litmus("barrier-crowded.atm"), &["--runs", "60", "--on", executor]);
-        assert!(output.status.success());
-        assert_eq!(String::from_utf8(output.stdout).unwrap(), expected);
-    }
-}
-
-#[test]
-fn the_command_records_and_draws_its_first_run() {
-    let file = |kind| format!("{}/first-run.{kind}", env!("CARGO_TARGET_TMPDIR"));
-    let [history, dot, svg] = ["history", "dot", "svg"].map(file);
-    [&history, &dot, &svg].into_iter().for_each(|stale| drop(fs::remove_file(stale)));
-    let options = ["--runs", "1", "--history", &history, "--dot", &dot, "--svg", &svg];
-    let output = command(&litmus("barrier.atm"), &options);
-    assert!(output.status.success());
-    assert_eq!(output.stdout, fs::read(litmus("barrier.outcomes")).unwrap());
-    let [history, dot, svg] = [history, dot, svg].map(|path| fs::read_to_string(path).unwrap());
-    let history: History = history.parse().unwrap();
-    assert!(history.events().iter().any(|event| matches!(event.op, Op::Merge { .. })));
-    assert_eq!(history.events().last().unwrap().op, Op::Commit);
-    assert!(dot.starts_with("digraph"), "{dot}");
-    let svg = roxmltree::Document::parse(&svg).unwrap();
-    assert!(svg.descendants().any(|node| node.text().is_some_and(|text| text.contains("arrived"))));
-}
-
-#[test]
-fn the_command_refuses_with_status_2_and_no_outcomes() {
-    let bad = Path::new(env!("CARGO_TARGET_TMPDIR")).join("bad-run.atm");
-    fs::write(&bad, "var x = 0\nvar y").unwrap();
-    let good = litmus("barrier.atm");
-    for (output, message) in [
-        (command(&bad, &[]), "line 2: expected `=`"),
-        (command(&good, &["--on", "fibers"]), "threads, tokio, mixed"),
-        (command(&good, &["--runs", "0"]), "--runs"),
-        (command(&good, &["--runs", "1", "--svg", "no/such/folder.svg"]), "no/such/folder.svg"),
-        (command(&good, &["--seed", &u64::MAX.to_string()]), "64 bits"),
-    ] {
-        assert_eq!((output.status.code(), &output.stdout[..]), (Some(2), &[][..]));
-        assert!(String::from_utf8(output.stderr).unwrap().contains(message), "{message}");
-    }
 }

@@ -1,10 +1,9 @@
-//! The reference machine and `stm-check explore`.
+//! The reference machine.
 
 mod limits;
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
 
 use stm_check::reference::{DEFAULT_LIMIT, Report, explore};
 
@@ -22,38 +21,6 @@ fn assert_outcomes(text: &str, expected: &[&str]) {
 
 fn litmus(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/litmus").join(name)
-}
-
-fn command(file: &Path, options: &[&str]) -> Output {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_stm-check"));
-    command.arg("explore").arg(file).args(options).output().unwrap()
-}
-
-#[test]
-fn the_command_prints_every_outcomes_file() {
-    let files = fs::read_dir(litmus("")).unwrap().map(|entry| entry.unwrap().path());
-    let programs: Vec<_> = files.filter(|path| path.extension() == Some("atm".as_ref())).collect();
-    assert!(!programs.is_empty());
-    for program in programs {
-        let output = command(&program, &[]);
-        let expected = fs::read_to_string(program.with_extension("outcomes")).unwrap();
-        assert!(output.status.success(), "{program:?}");
-        assert_eq!(String::from_utf8(output.stdout).unwrap(), expected, "{program:?}");
-    }
-}
-
-#[test]
-fn the_command_refuses_with_status_2_and_no_outcomes() {
-    let bad = Path::new(env!("CARGO_TARGET_TMPDIR")).join("bad.atm");
-    fs::write(&bad, "var x = 0\nvar y").unwrap();
-    for (output, message) in [
-        (command(&bad, &[]), "line 2: expected `=`"),
-        (command(&litmus("absent.atm"), &[]), "cannot read"),
-        (command(&litmus("barrier.atm"), &["--max-states", "10"]), "more than 10 states"),
-    ] {
-        assert_eq!((output.status.code(), &output.stdout[..]), (Some(2), &[][..]));
-        assert!(String::from_utf8(output.stderr).unwrap().contains(message), "{message}");
-    }
 }
 
 #[test]

@@ -1,0 +1,236 @@
+//! The `stm-check` command: what each subcommand prints, and its exit status.
+
+use std::fs;
+use std::io::Write;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use stm_check::history::{History, Op};
+
+#[derive(Debug)]
+struct Answer {
+    status: i32,
+    output: String,
+    error: String,
+}
+
+impl Answer {
+    #[track_caller]
+    fn assert_says(&self, status: i32, words: &str) {
+        let said = self.output.contains(words) || self.error.contains(words);
+        assert!(self.status == status && said, "expected {status} and {words:?}: {self:?}");
+    }
+
+    #[track_caller]
+    fn assert_prints(&self, output: &str) {
+        assert_eq!((self.status, &*self.output), (0, output), "{}", self.error);
+    }
+
+    #[track_caller]
+    fn assert_refuses(&self, cause: &str) {
+        let refused = self.status == 2 && self.output.is_empty() && self.error.contains(cause);
+        assert!(refused, "expected a refusal with {cause:?}: {self:?}");
+    }
+}
+
+fn ask(subcommand: &str, args: &[&str]) -> Answer {
+    ask_with_input(subcommand, args, "")
+}
+
+fn ask_with_input(subcommand: &str, args: &[&str], input: &str) -> Answer {
+    let mut child = Command::new(env!("CARGO_BIN_EXE_stm-check"))
+        .arg(subcommand)
+        .args(args)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+    let ended = child.wait_with_output().unwrap();
+    let [output, error] = [ended.stdout, ended.stderr].map(|text| String::from_utf8(text).unwrap());
+    Answer { status: ended.status.code().unwrap(), output, error }
+}
+
+fn litmus(name: &str) -> String {
+    format!("{}/../tests/litmus/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+fn scratch(name: &str) -> String {
+    format!("{}/{name}", env!("CARGO_TARGET_TMPDIR"))
+}
+
+/// Writes a program whose second line is cut short. Tests run at once, so each names its own.
+fn bad_program(name: &str) -> String {
+    let path = scratch(name);
+    fs::write(&path, "var x = 0\nvar y").unwrap();
+    path
+}
+
+fn read(path: impl AsRef<Path>) -> String {
+    fs::read_to_string(path).unwrap()
+}
+
+#[test]
+fn explore_prints_every_outcomes_file() {
+    let files = fs::read_dir(litmus("")).unwrap().map(|entry| entry.unwrap().path());
+    let programs: Vec<_> = files.filter(|path| path.extension() == Some("atm".as_ref())).collect();
+    assert!(!programs.is_empty());
+    for program in programs {
+        let answer = ask("explore", &[program.to_str().unwrap()]);
+        let expected = read(program.with_extension("outcomes"));
+        assert_eq!((answer.status, answer.output), (0, expected), "{program:?}");
+    }
+}
+
+#[test]
+fn explore_refuses_with_status_2_and_no_outcomes() {
+    ask("explore", &[&bad_program("bad-explore.atm")]).assert_refuses("line 2: expected `=`");
+    ask("explore", &[&litmus("absent.atm")]).assert_refuses("cannot read");
+    ask("explore", &[&litmus("barrier.atm"), "--max-states", "10"])
+        .assert_refuses("more than 10 states");
+}
+
+#[test]
+fn run_prints_distinct_outcomes_in_order() {
+    for executor in ["threads", "tokio", "mixed"] {
+        ask("run", &[&litmus("barrier-crowded.atm"), "--runs", "60", "--on", executor])
+            .assert_prints(&read(litmus("barrier-crowded.outcomes")));
+    }
+}
+
+#[test]
+fn run_records_and_draws_its_first_run() {
+    let [history, dot, svg] = ["first-run.history", "first-run.dot", "first-run.svg"].map(scratch);
+    [&history, &dot, &svg].into_iter().for_each(|stale| drop(fs::remove_file(stale)));
+    let program = litmus("barrier.atm");
+    ask("run", &[&program, "--runs", "1", "--history", &history, "--dot", &dot, "--svg", &svg])
+        .assert_prints(&read(litmus("barrier.outcomes")));
+    let [history, dot, svg] = [history, dot, svg].map(read);
+    let history: History = history.parse().unwrap();
+    assert!(history.events().iter().any(|event| matches!(event.op, Op::Merge { .. })));
+    assert_eq!(history.events().last().unwrap().op, Op::Commit);
+    assert!(dot.starts_with("digraph"), "{dot}");
+    let svg = roxmltree::Document::parse(&svg).unwrap();
+    assert!(svg.descendants().any(|node| node.text().is_some_and(|text| text.contains("arrived"))));
+}
+
+#[test]
+fn run_refuses_with_status_2_and_no_outcomes() {
+    let good = litmus("barrier.atm");
+    for (args, cause) in [
+        (&[&*bad_program("bad-run.atm")][..], "line 2: expected `=`"),
+        (&[&good, "--on", "fibers"], "threads, tokio, mixed"),
+        (&[&good, "--runs", "0"], "--runs"),
+        (&[&good, "--runs", "1", "--svg", "no/such/folder.svg"], "no/such/folder.svg"),
+        (&[&good, "--seed", &u64::MAX.to_string()], "64 bits"),
+    ] {
+        ask("run", args).assert_refuses(cause);
+    }
+}
+
+#[test]
+fn soak_counts_what_it_ran() {
+    for (args, first_lines) in [
+        (&["--from", "900", "--seeds", "9"][..], "9 programs, 18 runs\n"),
+        (
+            &[&litmus("barrier.atm"), "--seeds", "8"],
+            "8 programs, 16 runs\nmerged            100.0%",
+        ),
+    ] {
+        let answer = ask("soak", args);
+        assert!(answer.status == 0 && answer.output.starts_with(first_lines), "{answer:?}");
+    }
+}
+
+#[test]
+fn soak_refuses_with_status_2() {
+    ask("soak", &[concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.toml")]).assert_refuses("line 1");
+    ask("soak", &["--jobs", "0"]).assert_refuses("--jobs");
+    ask("soak", &["--from", &u64::MAX.to_string()]).assert_refuses("64 bits");
+}
+
+#[test]
+fn history_meets_every_recorded_verdict() {
+    let mut files = 0;
+    for entry in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/histories")).unwrap() {
+        let text = read(entry.unwrap().path());
+        let verdict = text.lines().find_map(|line| line.strip_prefix("# verdict: ")).unwrap();
+        let answer = ask_with_input("history", &["-"], &text);
+        assert_eq!(answer.output.lines().next(), Some(verdict), "{text}");
+        assert_eq!(answer.status, i32::from(verdict != "opaque"), "{text}");
+        files += 1;
+    }
+    assert!(files >= 11);
+}
+
+#[test]
+fn history_tells_bad_input_and_no_answer_from_a_verdict() {
+    for (args, status, first_lines) in [
+        (["-", "--search-limit", "0"], 3, "undecided\n"),
+        (
+            ["-", "--criterion", "conflict-opacity"],
+            1,
+            "not conflict opaque\nevent 5, r3(x,1), misses",
+        ),
+    ] {
+        let answer = ask_with_input("history", &args, "w1(x,1) w2(x,2) c1 c2 r3(x,1) c3");
+        assert!(answer.status == status && answer.output.starts_with(first_lines), "{answer:?}");
+    }
+    ask_with_input("history", &["-"], "c1\nc1").assert_refuses("line 2: transaction 1 has");
+}
+
+#[test]
+fn algorithm_reports_counts_and_refuses_bad_input() {
+    let long = "r(x) ".repeat(65);
+    for (args, status, words) in [
+        (&["haskell", "w(x) w(y)", "r(x) r(y)"][..], 1, "not opaque: 10\n  witness: "),
+        (&["tl2", "w(x) w(y)", "r(x) r(y)"], 0, "histories: 70\nnot opaque: 0"),
+        (&["capr", "w(x)", "r(x,0)"], 2, "transaction 2: expected r(NAME) or w(NAME)"),
+        (&["capr", " "], 2, "transaction 1: expected from 1 to 64"),
+        (&["capr", &long], 2, "transaction 1: expected from 1 to 64"),
+        (&["capr", "w(x)", "w(x)", "--max-states", "9"], 2, "more than 9 states"),
+    ] {
+        ask("algorithm", args).assert_says(status, words);
+    }
+}
+
+#[test]
+fn preference_shows_a_run_or_judges_them_all() {
+    let running_example = ["rd(y).rd(x).wr(z)", "rd(z).wr(x)"];
+    for (options, status, words) in [
+        (&["reader", "--schedule", "1,1,2,1"][..], 0, "t1 R-RollW rolls back t1\n"),
+        (&["writer", "--schedule", "1,1,2,1"], 0, "t1 W-Pref rolls back t2\n"),
+        (&["writer"], 1, "not strictly serializable: 0\ndead end: none"),
+        (&["writer", "--schedule", "1,3"], 2, "move 2: t3 is not in the workload"),
+    ] {
+        ask("preference", &[options, &running_example].concat()).assert_says(status, words);
+    }
+}
+
+#[test]
+fn atccs_answers_as_the_manual_says() {
+    ask("atccs", &["eval", "rd b.end orElse rd a.wt c.end", "--state", "a a", "--steps"])
+        .assert_prints("takes {a}, sends {c}, leaves {a, c}\nrules: AOI ARdF AOF ARdOk AWr\n");
+    ask("atccs", &["normal", "wt c.(rd a.end orElse rd a.rd b.end orElse end)"])
+        .assert_prints("rd a.wt c.end orElse wt c.end\n");
+    ask("atccs", &["equiv", "rd a.wt b.end", "wt b.rd a.end"]).assert_prints("equivalent\n");
+    let answer = ask("atccs", &["equiv", "rd a.end orElse rd b.end", "rd b.end orElse rd a.end"]);
+    let differs = answer.output.starts_with("not equivalent in {a, b}\n");
+    assert!(answer.status == 1 && differs, "{answer:?}");
+    assert_eq!(ask("atccs", &["normal", "rd a"]).status, 2);
+}
+
+#[test]
+fn handshake_answers_as_the_manual_says() {
+    for (args, status, words) in [
+        (&[][..], 0, "refines the synchronous channel\n"),
+        (&["--without", "send:3"], 1, "  r1 3: read x data    [s1 -> r1: 0]\n"),
+        (&["--without", "send:8"], 2, "from 1 to 7, not 8"),
+        (&["--without", "3"], 2, "as in send:3"),
+        (&["--senders", "300"], 2, "from 0 to 8, not 300"),
+        (&["--max-states", "10"], 2, "more than 10 states"),
+    ] {
+        ask("handshake", args).assert_says(status, words);
+    }
+}
