@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use stm_check::history::{History, Op};
+use stm_test_support::{litmus, litmus_programs, watched};
 
 #[derive(Debug)]
 struct Answer {
@@ -47,13 +48,9 @@ fn ask_with_input(subcommand: &str, args: &[&str], input: &str) -> Answer {
         .spawn()
         .unwrap();
     child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
-    let ended = child.wait_with_output().unwrap();
+    let ended = watched(|| child.wait_with_output()).unwrap();
     let [output, error] = [ended.stdout, ended.stderr].map(|text| String::from_utf8(text).unwrap());
     Answer { status: ended.status.code().unwrap(), output, error }
-}
-
-fn litmus(name: &str) -> String {
-    format!("{}/../tests/litmus/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
 fn scratch(name: &str) -> String {
@@ -73,10 +70,7 @@ fn read(path: impl AsRef<Path>) -> String {
 
 #[test]
 fn explore_prints_every_outcomes_file() {
-    let files = fs::read_dir(litmus("")).unwrap().map(|entry| entry.unwrap().path());
-    let programs: Vec<_> = files.filter(|path| path.extension() == Some("atm".as_ref())).collect();
-    assert!(!programs.is_empty());
-    for program in programs {
+    for program in litmus_programs() {
         let answer = ask("explore", &[program.to_str().unwrap()]);
         let expected = read(program.with_extension("outcomes"));
         assert_eq!((answer.status, answer.output), (0, expected), "{program:?}");

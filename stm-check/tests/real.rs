@@ -4,20 +4,16 @@ mod limits;
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use stm_check::litmus::Program;
 use stm_check::real::{Executor, Runner};
+use stm_test_support::litmus_programs;
 
 use crate::limits::{MAX_NESTING, MAX_OPERATOR_DEPTH};
 
 fn runner() -> Runner {
     Runner::new().unwrap().watchdog(Duration::from_secs(60))
-}
-
-fn litmus(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/litmus").join(name)
 }
 
 fn outcomes(runner: &Runner, text: &str, executor: Executor, runs: u64) -> BTreeSet<String> {
@@ -53,10 +49,7 @@ fn outcomes_of_every_order(runner: &Runner, text: &str, executor: Executor) -> B
 
 fn litmus_programs_stay_within_their_outcomes(executor: Executor) {
     let runner = runner();
-    let files = fs::read_dir(litmus("")).unwrap().map(|entry| entry.unwrap().path());
-    let programs: Vec<_> = files.filter(|path| path.extension() == Some("atm".as_ref())).collect();
-    assert!(!programs.is_empty());
-    for path in programs {
+    for path in litmus_programs() {
         let allowed = fs::read_to_string(path.with_extension("outcomes")).unwrap();
         let text = fs::read_to_string(&path).unwrap();
         let ordered = outcomes_of_every_order(&runner, &text, executor);

@@ -3,9 +3,9 @@
 mod limits;
 
 use std::fs;
-use std::path::{Path, PathBuf};
 
 use stm_check::reference::{DEFAULT_LIMIT, Report, explore};
+use stm_test_support::litmus;
 
 use crate::limits::{MAX_NESTING, MAX_OPERATOR_DEPTH};
 
@@ -17,10 +17,6 @@ fn report(text: &str) -> Report {
 fn assert_outcomes(text: &str, expected: &[&str]) {
     let lines: Vec<_> = report(text).outcomes.iter().map(ToString::to_string).collect();
     assert_eq!(lines, expected);
-}
-
-fn litmus(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/litmus").join(name)
 }
 
 #[test]
@@ -138,7 +134,7 @@ fn the_report_tells_what_a_program_exercises() {
         ("fork-throws", [false, false, true, false]),
         ("foreign-abort", [true, false, true, true]),
     ] {
-        let r = report(&fs::read_to_string(litmus(name).with_extension("atm")).unwrap());
+        let r = report(&fs::read_to_string(litmus(&format!("{name}.atm"))).unwrap());
         assert_eq!([r.needs_merge, r.needs_search, r.aborts, r.aborts_partner], expected, "{name}");
     }
 }

@@ -81,12 +81,7 @@ fn check_program(name: String, program: Program, executions: u64, seed: u64) -> 
 
 #[test]
 fn litmus_programs() {
-    let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/litmus"));
-    let mut paths: Vec<_> = folder.unwrap().map(|entry| entry.unwrap().path()).collect();
-    paths.retain(|path| path.extension().is_some_and(|extension| extension == "atm"));
-    paths.sort();
-    assert!(!paths.is_empty());
-    for path in paths {
+    for path in stm_test_support::litmus_programs() {
         let program = std::fs::read_to_string(&path).unwrap().parse().unwrap();
         assert!(check_program(path.display().to_string(), program, executions() / 20, seed()));
     }

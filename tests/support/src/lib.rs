@@ -1,16 +1,31 @@
 //! What the tests of every crate share. It depends on none of them.
 
 use std::panic::resume_unwind;
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::Duration;
-use std::{env, thread};
+use std::{env, fs, thread};
 
 /// The number in an environment variable, or `default` if it is not set.
 pub fn setting(name: &str, default: u64) -> u64 {
     env::var(name).map_or(default, |text| {
         text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}"))
     })
+}
+
+/// The path of a file in `tests/litmus`.
+pub fn litmus(name: &str) -> String {
+    format!("{}/../litmus/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// The paths of all litmus programs, sorted. Panics if there is none.
+pub fn litmus_programs() -> Vec<PathBuf> {
+    let files = fs::read_dir(litmus("")).unwrap().map(|entry| entry.unwrap().path());
+    let mut paths: Vec<_> = files.filter(|path| path.extension() == Some("atm".as_ref())).collect();
+    paths.sort();
+    assert!(!paths.is_empty());
+    paths
 }
 
 /// Runs `test` on a new thread, and panics if that does, or if it has not ended after two minutes.
