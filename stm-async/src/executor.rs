@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use futures::future::BoxFuture;
-use stm_atm::open_seam::spawn_on_pool;
+use stm_atm::open_seam::{IsAtHome, spawn_on_pool};
 use stm_atm::seam::{explored, yield_now};
 
 /// Transactions that a thread starts before its executor gets a turn; as many as tokio's budget.
@@ -30,6 +30,15 @@ pub(crate) async fn take_turn() {
         yield_now().await;
         STARTED.set(0);
     }
+}
+
+/// Recognizes the current runtime. Without one, tasks go to threads that may block, as no caller's may.
+pub(crate) fn home() -> Option<IsAtHome> {
+    #[cfg(feature = "tokio")]
+    if let Some(home) = crate::runtime::current() {
+        return Some(Box::new(move || crate::runtime::current() == Some(home)));
+    }
+    None
 }
 
 pub(crate) fn spawn_fork(fork: BoxFuture<'static, ()>) {

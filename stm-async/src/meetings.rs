@@ -6,12 +6,15 @@ use stm_atm::meetings::{Channel, Service};
 use stm_atm::open_seam::run_service;
 use stm_atm::{Exception, Options};
 
-use crate::executor::spawn_fork;
+use crate::executor::{home, spawn_fork};
 use crate::stream::polled_in_a_step;
 use crate::{TxStream, atomic};
 
 /// Runs a service until its endpoint is closed and the calls under way have ended. Each handler runs
 /// on a task, which is started as a fork would be.
+///
+/// With the `tokio` feature, a caller on the same runtime runs the handler in its own task instead,
+/// while under half of the service's limit is in use. That has the same outcome, and is much faster.
 ///
 /// # Errors
 /// As for [`Service::run`].
@@ -19,10 +22,10 @@ use crate::{TxStream, atomic};
 /// # Cancel safety
 /// If the future is dropped, the calls under way are undone, and wait for another server.
 pub async fn serve(service: Service) -> Result<(), Exception> {
-    serve_with(&Options::new(), service).await
+    run_service(Options::new(), service, spawn_fork, home()).await
 }
 
-/// [`serve`], with options for each server's transaction.
+/// [`serve`], with options for each server's transaction. So every call goes to a server.
 ///
 /// # Errors
 /// As for [`Service::run_with`].
@@ -30,7 +33,7 @@ pub fn serve_with(
     options: &Options,
     service: Service,
 ) -> impl Future<Output = Result<(), Exception>> + Send + use<> {
-    run_service(options.clone(), service, spawn_fork)
+    run_service(options.clone(), service, spawn_fork, None)
 }
 
 /// The values that are sent on `channel`, each received in a transaction of its own. It ends when the

@@ -42,6 +42,10 @@ pub(crate) fn spawn_fork(runtime: Handle, mut fork: BoxFuture<'static, ()>) {
     spawn_on_pool(select(shutdown, fork).map(drop).boxed());
 }
 
+pub(crate) fn current() -> Option<Id> {
+    Some(Handle::try_current().ok()?.id())
+}
+
 /// A scheduler keeps the waker of a yield for later. Without one, it is woken at once.
 fn is_on_a_scheduler() -> bool {
     struct Woken(AtomicBool);

@@ -2,11 +2,12 @@
 
 use std::error::Error;
 use std::fmt;
-use std::future::poll_fn;
-use std::panic::Location;
+use std::future::{pending, poll_fn};
+use std::panic::{AssertUnwindSafe, Location};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use futures::FutureExt;
 use pin_project::{pin_project, pinned_drop};
 use stm_core::seam::sync::{Arc, Ordering};
 use stm_core::seam::{self, Keeping, Place, Ticket};
@@ -14,7 +15,7 @@ use stm_core::{Exception, Misuse, Step, Tx};
 
 use crate::action::{Atm, Running};
 use crate::driver::{self, Stepper};
-use crate::engine::{Enlisted, ParticipantHandle};
+use crate::engine::{Enlisted, ParticipantHandle, TransactionHandle};
 
 /// Steps in a row before a participant lets its executor, its timeout and its token have a turn.
 const FAIR_SHARE: u32 = 64;
@@ -149,6 +150,28 @@ impl Cx {
         Err(error.into().into())
     }
 
+    pub(crate) fn participant(&self) -> &Arc<ParticipantHandle> {
+        &self.participant
+    }
+
+    /// Does `work` for `principal`, a member of the same group. Whatever fails in the rest of this
+    /// attempt ends that transaction, and this one only starts again.
+    pub(crate) async fn on_behalf_of<T>(
+        &self,
+        principal: Arc<TransactionHandle>,
+        work: impl Future<Output = T>,
+    ) -> T {
+        // A caller that leaks its call commits the offer, and then nobody merges with it.
+        if !principal.has_ended() || self.participant.is_dead() {
+            self.participant.act_for(principal);
+        }
+        match AssertUnwindSafe(work).catch_unwind().await {
+            Ok(result) => return result,
+            Err(payload) => self.participant.panicked(payload),
+        }
+        pending().await
+    }
+
     pub(crate) fn add_resource(&self, resource: Box<dyn Enlisted>) -> Step<()> {
         if let Err(misuse) = self.check_use() {
             driver::abort_later(&self.participant, vec![resource]);
@@ -188,7 +211,7 @@ impl Cx {
     }
 
     #[inline]
-    fn check_use(&self) -> Step<()> {
+    pub(crate) fn check_use(&self) -> Step<()> {
         let misuse = if seam::place() == Place::InStep {
             Misuse::NestedTransaction
         } else if driver::is_being_polled(&self.participant) {

@@ -36,5 +36,6 @@ pub use stm_core::*;
 pub mod open_seam {
     pub use crate::driver::{open_stage, run_open, run_open_at, spawn_on_pool};
     pub use crate::engine::{Act, Deed, Move, Position, Stage, Tried};
+    pub use crate::meetings::loan::IsAtHome;
     pub use crate::meetings::service::run_service;
 }

@@ -5,9 +5,9 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use pin_project::{pin_project, pinned_drop};
+use stm_core::Step;
 use stm_core::seam::Span;
 use stm_core::seam::sync::Arc;
-use stm_core::{Exception, Step};
 
 use super::{as_participant, exception_of};
 use crate::action::Atm;
@@ -62,7 +62,7 @@ impl<F> PinnedDrop for Fork<F> {
     fn drop(self: Pin<&mut Self>) {
         // Its executor has shut down, so the tree can never finish.
         if self.running.is_some() {
-            self.participant.fail(Verdict::Failed(Exception::Cancelled));
+            self.participant.cancel();
         }
     }
 }

@@ -117,7 +117,7 @@ impl Session {
             self.closing = None;
             drop(transaction.take_undone_hooks());
         });
-        transaction.backlog.release();
+        transaction.release();
     }
 
     #[cold]
@@ -164,7 +164,11 @@ impl Session {
             };
             let Poll::Ready(result) = result else { return None };
             (self.phase, self.closing) = (Phase::Returned, None);
-            match result.and_then(|()| check_token()).map(|()| root.finish()) {
+            if result.is_ok() && check_token().is_err() {
+                root.cancel();
+                return None;
+            }
+            match result.map(|()| root.finish()) {
                 Ok(Finish::Committed(hooks)) => return Some(hooks),
                 Ok(Finish::Close(actions)) => {
                     let closing = in_order(actions).start(Cx::new(root.clone()));
@@ -185,7 +189,7 @@ impl Session {
         work: &mut impl Work,
     ) -> Result<Departure, Exception> {
         self.phase = Phase::Over;
-        self.root.transaction.backlog.release();
+        self.root.transaction.release();
         if !matches!(verdict, Verdict::Committed) {
             seam::outside(|| {
                 work.discard();
@@ -224,7 +228,7 @@ impl Drop for Session {
             return;
         }
         self.root.transaction.abort(Verdict::Failed(Exception::Cancelled));
-        self.root.transaction.backlog.release();
+        self.root.transaction.release();
         let transaction = self.root.transaction.clone();
         let duty =
             self.duty.take().or_else(|| Some(discharge(&transaction, transaction.take_duty()?)));

@@ -7,13 +7,15 @@
 
 use std::any::Any;
 use std::mem;
+use std::sync::OnceLock;
 
 use futures::task::AtomicWaker;
+use smallvec::SmallVec;
 use stm_core::Exception;
 use stm_core::diagnostics::Rollback;
 use stm_core::seam::sync::{Arc, AtomicBool, AtomicU32, Mutex, Ordering};
 use stm_core::seam::tape::{Serial, Track};
-use stm_core::seam::{Backlog, Event, Hook, Probe, Profile, Reservation, Spawn};
+use stm_core::seam::{self, Backlog, Event, Hook, Probe, Profile, Reservation, Spawn};
 
 use super::seal::{Duty, Resources, Seal};
 use super::table::{ParticipantId, TransactionId};
@@ -46,9 +48,12 @@ pub(crate) struct TransactionHandle {
     mail: Mutex<Mail>,
     /// Whether the mail has a duty.
     has_duty: AtomicBool,
+    /// Whether the mail has had lenders.
+    has_borrowed: AtomicBool,
+    /// Whether an attempt has been undone over a loan.
+    has_defaulted: AtomicBool,
     /// Woken when an attempt dies or may start, and when the transaction ends.
     pub(crate) root_waker: AtomicWaker,
-    /// Released by the root when an attempt ends.
     pub(crate) backlog: Backlog,
 }
 
@@ -65,7 +70,11 @@ struct Mail {
     rollback: Option<Box<Rollback>>,
     /// Of the present attempt.
     resources: Resources,
+    /// The services whose handlers the present attempt has run itself.
+    lenders: SmallVec<[Lender; 3]>,
 }
+
+type Lender = std::sync::Arc<dyn Send + Sync>;
 
 impl TransactionHandle {
     const NOWHERE: u32 = 0;
@@ -82,6 +91,8 @@ impl TransactionHandle {
             id: AtomicU32::new(Self::LONE),
             mail: Mutex::default(),
             has_duty: AtomicBool::new(false),
+            has_borrowed: AtomicBool::new(false),
+            has_defaulted: AtomicBool::new(false),
             root_waker: AtomicWaker::new(),
             backlog: Backlog::default(),
         });
@@ -140,6 +151,20 @@ impl TransactionHandle {
 
     pub(crate) fn take_undone_hooks(&self) -> Vec<Hook> {
         mem::take(&mut self.mail.lock().undone_hooks)
+    }
+
+    /// Drops what was kept until the end of an attempt. The root calls it.
+    #[inline]
+    pub(crate) fn release(&self) {
+        self.backlog.release();
+        if self.has_borrowed.load(Ordering::Acquire) {
+            let lenders = mem::take(&mut self.mail.lock().lenders);
+            seam::outside(|| drop(lenders));
+        }
+    }
+
+    pub(super) fn note_default(&self) {
+        self.has_defaulted.store(true, Ordering::Relaxed);
     }
 
     /// The number that snapshots know it by.
@@ -201,9 +226,9 @@ impl TransactionHandle {
 
     /// Gives the verdict once, with the hooks to run and those to drop.
     pub(crate) fn take_verdict(&self) -> Option<(Verdict, Vec<Hook>, Vec<Hook>)> {
-        let mail =
-            (self.has_ended() && !self.has_duty()).then(|| mem::take(&mut *self.mail.lock()))?;
-        Some((mail.verdict?, mail.committed_hooks, mail.undone_hooks))
+        let mut mail = (self.has_ended() && !self.has_duty()).then(|| self.mail.lock())?;
+        let Mail { verdict, committed_hooks, undone_hooks, .. } = &mut *mail;
+        Some((verdict.take()?, mem::take(committed_hooks), mem::take(undone_hooks)))
     }
 }
 
@@ -213,6 +238,10 @@ pub(crate) struct ParticipantHandle {
     /// Its attempt, as a tape knows it; 0 if there is no tape.
     pub(crate) attempt: Serial,
     pub(super) is_root: bool,
+    /// See [`principal`](Self::principal).
+    principal: OnceLock<Arc<TransactionHandle>>,
+    /// Services' handlers that it has begun and not finished. Only whoever polls it uses this.
+    loans: AtomicU32,
     id: AtomicU32,
     is_dead: AtomicBool,
     is_parked: AtomicBool,
@@ -239,6 +268,8 @@ impl ParticipantHandle {
             transaction,
             attempt,
             is_root,
+            principal: OnceLock::new(),
+            loans: AtomicU32::new(0),
             id: AtomicU32::new(0),
             is_dead: AtomicBool::new(false),
             is_parked: AtomicBool::new(false),
@@ -247,6 +278,46 @@ impl ParticipantHandle {
             step_waker: AtomicWaker::new(),
             fork_waker: AtomicWaker::new(),
         })
+    }
+
+    /// Another participant of its attempt.
+    pub(super) fn new_fork(&self) -> Arc<Self> {
+        let fork = Self::new(self.transaction.clone(), false);
+        self.principal.get().inspect(|&principal| fork.act_for(principal.clone()));
+        fork
+    }
+
+    /// The transaction that ends if this participant fails: its own, or that of a caller whom it serves.
+    /// While it is alive, they are in one group.
+    pub(crate) fn principal(&self) -> &Arc<TransactionHandle> {
+        self.principal.get().unwrap_or(&self.transaction)
+    }
+
+    pub(crate) fn act_for(&self, principal: Arc<TransactionHandle>) {
+        assert!(self.principal.set(principal).is_ok(), "an attempt serves one call");
+    }
+
+    /// Whether it may run a service's handler itself. Where a call would not work, neither may this.
+    pub(crate) fn may_borrow(&self) -> bool {
+        !self.transaction.profile.is_alone
+            && !self.transaction.has_defaulted.load(Ordering::Relaxed)
+            && !self.is_stepping.load(Ordering::Relaxed)
+    }
+
+    /// It cannot commit until the loan has ended, and keeps `lender` until its attempt has.
+    pub(crate) fn begin_loan(&self, lender: Lender) {
+        self.loans.store(self.loans.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
+        self.transaction.mail.lock().lenders.push(lender);
+        self.transaction.has_borrowed.store(true, Ordering::Release);
+    }
+
+    pub(crate) fn end_loan(&self) {
+        self.loans.store(self.loans.load(Ordering::Relaxed) - 1, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn has_loans(&self) -> bool {
+        self.loans.load(Ordering::Relaxed) > 0
     }
 
     /// Means nothing once it is dead.

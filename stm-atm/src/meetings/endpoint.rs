@@ -1,10 +1,13 @@
 //! Call and reply.
 
+use std::future::poll_fn;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use stm_core::seam::{self, Label, Span};
 
 use super::board::{Board, Chooser, post_and_wait};
+use super::loan::Desk;
+use crate::engine::TransactionHandle;
 use crate::handle::handle;
 use crate::{Atm, Cx, Exception, Step, TVar, Tx};
 
@@ -27,30 +30,48 @@ use crate::{Atm, Cx, Exception, Step, TVar, Tx};
 /// });
 /// ```
 #[doc(alias = "rpc")]
-pub struct Endpoint<Q, A>(pub(super) Board<(Q, Reply<A>)>);
+pub struct Endpoint<Q, A>(pub(super) Arc<Shared<Q, A>>);
+
+pub(super) struct Shared<Q, A> {
+    pub(super) board: Board<(Q, Reply<A>)>,
+    pub(super) desk: Arc<Desk<Q, A>>,
+}
 
 handle!(Endpoint<Q, A>);
 
 /// An exception cannot be cloned, so the caller takes it out.
 type Thrown = Arc<Mutex<Option<Exception>>>;
 
-/// Where one call's result goes, and the span that it was made in.
-pub(super) struct Reply<A>(TVar<Option<Result<A, Thrown>>>, Span);
+/// Where one call's result goes.
+pub(super) struct Reply<A> {
+    result: TVar<Option<Result<A, Thrown>>>,
+    /// The one that the call was made in.
+    span: Span,
+    caller: Caller,
+}
+
+type Caller = seam::sync::Arc<TransactionHandle>;
 
 impl<A> Clone for Reply<A> {
     fn clone(&self) -> Self {
-        Self(self.0.clone(), self.1.clone())
+        Self { result: self.result.clone(), span: self.span.clone(), caller: self.caller.clone() }
     }
 }
 
 impl<A: Clone + Send + Sync + 'static> Reply<A> {
-    pub(super) fn new(label: &Label) -> Self {
-        Self(label.apply(|| TVar::named("reply", None)), Span::current())
+    pub(super) fn new(cx: &Cx, label: &Label) -> Self {
+        let result = label.apply(|| TVar::named("reply", None));
+        Self { result, span: Span::current(), caller: cx.participant().principal().clone() }
+    }
+
+    /// The transaction that answers for the call.
+    pub(super) fn caller(&self) -> Caller {
+        self.caller.clone()
     }
 
     /// Retries until there is a result. Pass that to [`open`](Self::open) after the step.
     pub(super) fn wait(&self, tx: &Tx) -> Step<Result<A, Thrown>> {
-        tx.read(&self.0)?.map_or_else(|| tx.retry(), Ok)
+        tx.read(&self.result)?.map_or_else(|| tx.retry(), Ok)
     }
 
     pub(super) fn open(result: Result<A, Thrown>) -> Step<A> {
@@ -62,7 +83,7 @@ impl<A: Clone + Send + Sync + 'static> Reply<A> {
 
     async fn set(&self, cx: &Cx, result: Result<A, Exception>) -> Step<()> {
         let result = result.map_err(|exception| Arc::new(Mutex::new(Some(exception))));
-        cx.isolated(|tx| tx.write(&self.0, Some(result.clone()))).await
+        cx.isolated(|tx| tx.write(&self.result, Some(result.clone()))).await
     }
 
     /// Replies with what `handler` gives.
@@ -71,7 +92,7 @@ impl<A: Clone + Send + Sync + 'static> Reply<A> {
         cx: &Cx,
         handler: impl FnOnce(Cx) -> F,
     ) -> Step<()> {
-        let answer = self.1.around(|| handler(cx.clone())).await?;
+        let answer = self.span.around(|| handler(cx.clone())).await?;
         self.set(cx, Ok(answer)).await
     }
 
@@ -81,7 +102,7 @@ impl<A: Clone + Send + Sync + 'static> Reply<A> {
         cx: &Cx,
         handler: impl FnOnce(Cx) -> F,
     ) -> Step<()> {
-        let result = match self.1.around(|| handler(cx.clone())).await {
+        let result = match self.span.around(|| handler(cx.clone())).await {
             Ok(answer) => Ok(answer),
             Err(stop) => Err(seam::select(stop)?),
         };
@@ -97,14 +118,23 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
 
     /// A new endpoint with a name for diagnostics.
     pub fn named(name: impl Into<Arc<str>>) -> Self {
-        Self(Board::new(name.into()))
+        Self(Arc::new(Shared { board: Board::new(name.into()), desk: Arc::new(Desk::new()) }))
     }
 
     /// Waits until a server has replied to a clone of `request`.
     pub fn call(&self, request: Q) -> Atm<'static, A> {
-        let board = self.0.clone();
+        let shared = self.0.clone();
         Atm::new(async move |cx| {
-            let reply = Reply::new(board.label());
+            let (Shared { board, desk }, mut request) = (&*shared, request);
+            cx.check_use()?;
+            poll_fn(|task| cx.poll_fair_share(task)).await;
+            if let Some(lender) = desk.lender_for(&cx) {
+                match lender.call(&cx, request).await {
+                    Ok(answer) => return answer,
+                    Err(refused) => request = refused,
+                }
+            }
+            let reply = Reply::new(&cx, board.label());
             let chooser = Chooser::new(board.label(), |_| {
                 vec![Box::new(board.offer((request, reply.clone()), None))]
             });
@@ -125,7 +155,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
         F: FnOnce(Cx, Q) -> Fut + Clone + Send + Sync + 'a,
         Fut: Future<Output = Step<A>> + Send + 'a,
     {
-        let board = self.0.clone();
+        let board = self.0.board.clone();
         Atm::new(move |cx: Cx| async move {
             let (request, reply) = cx.isolated(|tx| board.take(tx, None, |_| true)).await?;
             reply.answer(&cx, |cx| handler(cx, request)).await
@@ -141,7 +171,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
         F: FnOnce(Cx, Q) -> Fut + Clone + Send + Sync + 'a,
         Fut: Future<Output = Step<A>> + Send + 'a,
     {
-        let board = self.0.clone();
+        let board = self.0.board.clone();
         Atm::new(move |cx: Cx| async move {
             let (request, reply) = cx.isolated(|tx| board.take(tx, None, |_| true)).await?;
             reply.relay(&cx, |cx| handler(cx, request)).await
@@ -151,12 +181,13 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
     /// Makes every call and `serve` throw [`Closed`](crate::containers::Closed), those that are waiting
     /// too. A call that a server has taken goes on to its reply.
     pub fn close(&self, tx: &Tx) -> Step<()> {
-        self.0.close(tx)
+        self.0.desk.close();
+        self.0.board.close(tx)
     }
 
     /// Whether the endpoint has been closed.
     pub fn is_closed(&self, tx: &Tx) -> Step<bool> {
-        self.0.is_closed(tx)
+        self.0.board.is_closed(tx)
     }
 }
 

@@ -25,11 +25,13 @@
 mod board;
 mod channel;
 mod endpoint;
+pub(crate) mod loan;
 mod pairs;
 mod rendezvous;
 mod select;
 pub(crate) mod service;
 mod spawn;
+mod staff;
 
 pub use channel::Channel;
 pub use endpoint::Endpoint;

@@ -51,7 +51,8 @@ enum Then<'a, R> {
 }
 
 /// Makes an offer, and what follows if that is taken.
-type Offering<'a, R> = Arc<dyn Fn(Receipt) -> (Box<dyn Posting>, Follow<'a, R>) + Send + Sync + 'a>;
+type Offering<'a, R> =
+    Arc<dyn Fn(&Cx, Receipt) -> (Box<dyn Posting>, Follow<'a, R>) + Send + Sync + 'a>;
 type Follow<'a, R> = Box<dyn Fn() -> Then<'a, R> + Send + Sync + 'a>;
 /// It is given the chooser, whose offers it must not take.
 type Alternative<'a, R> = Arc<dyn Fn(&Tx, &Chooser) -> Step<Then<'a, R>> + Send + Sync + 'a>;
@@ -75,7 +76,7 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         then: impl Fn() -> R + Send + Sync + 'a,
     ) -> Self {
         let (board, then) = (channel.0.clone(), Arc::new(then));
-        self.offers.push(Arc::new(move |receipt| {
+        self.offers.push(Arc::new(move |_, receipt| {
             let then = then.clone();
             (
                 Box::new(board.offer(value.clone(), Some(receipt))),
@@ -128,9 +129,9 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         request: Q,
         then: impl Fn(A) -> R + Send + Sync + 'a,
     ) -> Self {
-        let (board, then) = (endpoint.0.clone(), Arc::new(then));
-        self.offers.push(Arc::new(move |receipt| {
-            let (reply, then) = (Reply::new(board.label()), then.clone());
+        let (board, then) = (endpoint.0.board.clone(), Arc::new(then));
+        self.offers.push(Arc::new(move |cx, receipt| {
+            let (reply, then) = (Reply::new(cx, board.label()), then.clone());
             let offer = board.offer((request.clone(), reply.clone()), Some(receipt));
             let rest = Atm::new(async move |cx| {
                 Ok(then(Reply::open(cx.isolated(|tx| reply.wait(tx)).await?)?))
@@ -153,7 +154,7 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         F: FnOnce(Cx, Q) -> Fut + Clone + Send + Sync + 'a,
         Fut: Future<Output = Step<A>> + Send + 'a,
     {
-        let (board, then) = (endpoint.0.clone(), Arc::new(then));
+        let (board, then) = (endpoint.0.board.clone(), Arc::new(then));
         self.alternatives.push(Arc::new(move |tx, own| {
             let (request, reply) = board.take(tx, Some(own), |_| true)?;
             let (handler, then) = (handler.clone(), then.clone());
@@ -186,7 +187,7 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         let chooser = Chooser::new(&Label::default(), |me| {
             let offers;
             (offers, follows) =
-                offerings.iter().zip(0..).map(|(make, at)| make((me.clone(), at))).unzip();
+                offerings.iter().zip(0..).map(|(make, at)| make(&cx, (me.clone(), at))).unzip();
             offers
         });
         let choose = |tx: &Tx| self.choose(tx, &chooser).map(Some);

@@ -1,26 +1,20 @@
 //! A loop that serves an endpoint, with a handler for each call up to a limit.
 //!
-//! Each server is a task that runs one transaction after another. It has a *seat* from the start of an
-//! attempt until it has replied, and none while it waits for its caller to commit.
-//!
-//! # Invariants
-//! - There are never more seats than the limit. A server that finds none free ends.
-//! - While a seat is free, some server is waiting for a call or is about to.
+//! Each server is a task that runs one transaction after another. [`Staff`] counts them, and a caller
+//! on the same executor may take a [loan](super::loan) and do without one.
 
-use std::any::Any;
 use std::fmt;
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, Location, resume_unwind};
-use std::task::Poll;
 
 use futures::FutureExt;
-use futures::future::{AbortHandle, abortable};
-use futures::task::AtomicWaker;
-use slab::Slab;
+use futures::future::Abortable;
 use stm_core::seam;
-use stm_core::seam::sync::{Arc, Mutex};
+use stm_core::seam::sync::Arc;
 
 use super::Endpoint;
+use super::loan::{IsAtHome, Terms};
+use super::staff::{News, Staff};
 use crate::containers::Closed;
 use crate::driver::{run_open_at, spawn_on_pool};
 use crate::engine::Spawn;
@@ -33,6 +27,8 @@ pub struct Service {
     limit: usize,
     /// Makes a server's transaction, which gives whether the server is to go on.
     turn: Arc<dyn Fn(Arc<Staff>) -> Atm<'static, bool> + Send + Sync>,
+    /// Lends seats until the result is dropped.
+    lend: Arc<dyn Fn(Terms) -> Box<dyn Send> + Send + Sync>,
     source: &'static Location<'static>,
 }
 
@@ -40,7 +36,9 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
     /// A service that starts `handler` for each call as it comes, with at most `limit` running at once.
     ///
     /// A handler that has replied no longer counts, so one transaction may call any number of times.
-    /// What it throws goes to its caller, as with [`serve_relaying`](Self::serve_relaying).
+    /// What it throws goes to its caller, as with [`serve_relaying`](Self::serve_relaying). Its panic,
+    /// its fork's exception and its resource's refusal end the caller's transaction as if they were that
+    /// one's own. The service goes on.
     ///
     /// ```
     /// # use stm_atm::{Atm, atomic, atomically, meetings::Endpoint};
@@ -63,7 +61,13 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
         Fut: Future<Output = Step<A>> + Send + 'static,
     {
         assert!(limit > 0, "a service needs a limit of at least 1");
-        let board = self.0.clone();
+        let (desk, lent) = (self.0.desk.clone(), handler.clone());
+        let lend = move |terms| {
+            let handler = lent.clone();
+            let handler = Box::new(move |cx, request| handler.clone()(cx, request).boxed());
+            Box::new(desk.clone().list(terms, handler)) as Box<dyn Send>
+        };
+        let board = self.0.board.clone();
         let turn = move |staff: Arc<Staff>| {
             let (board, handler) = (board.clone(), handler.clone());
             Atm::new(move |cx: Cx| async move {
@@ -80,10 +84,11 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
                     return cx.isolated(confirm).await.map(|()| false);
                 };
                 seat.take_call();
-                reply.relay(&cx, |cx| handler(cx, request)).await.map(|()| true)
+                let relay = reply.relay(&cx, |cx| handler(cx, request));
+                cx.on_behalf_of(reply.caller(), relay).await.map(|()| true)
             })
         };
-        Service { limit, turn: Arc::new(turn), source: Location::caller() }
+        Service { limit, turn: Arc::new(turn), lend: Arc::new(lend), source: Location::caller() }
     }
 }
 
@@ -92,11 +97,11 @@ impl Service {
     /// and runs the handlers on the pool that runs forks.
     ///
     /// # Errors
-    /// What a handler's fork threw, or a [`Misuse`](crate::Misuse). The calls under way are then undone,
-    /// and wait for another server.
+    /// A [`Misuse`](crate::Misuse), or [`Exception::Cancelled`] if the servers' executor has shut down.
+    /// The calls under way are then undone, and wait for another server.
     ///
     /// # Panics
-    /// If a handler does.
+    /// If a handler's `on_commit` hook, or the commit of its resource, does so in a server.
     pub fn run(&self) -> Result<(), Exception> {
         self.run_with(&Options::new())
     }
@@ -107,7 +112,7 @@ impl Service {
     /// Also a cancellation, or a timeout, which counts the wait for a call.
     pub fn run_with(&self, options: &Options) -> Result<(), Exception> {
         seam::may_start(true)?;
-        seam::block_on(run_service(options.clone(), self.clone(), spawn_on_pool))
+        seam::block_on(run_service(options.clone(), self.clone(), spawn_on_pool, None))
     }
 }
 
@@ -117,155 +122,64 @@ impl fmt::Debug for Service {
     }
 }
 
-/// The servers of one run.
-struct Staff {
-    counts: Mutex<Counts>,
-    supervisor: AtomicWaker,
-}
-
-#[derive(Default)]
-struct Counts {
-    free_seats: usize,
-    /// Servers that have a seat and no call.
-    idle: usize,
-    /// Whether a server has been started, and has yet to look for a seat.
-    is_hiring: bool,
-    is_closed: bool,
-    servers: Slab<AbortHandle>,
-    failure: Option<Result<Exception, Box<dyn Any + Send>>>,
-}
-
-impl Counts {
-    fn needs_a_server(&self) -> bool {
-        self.free_seats > 0 && self.idle == 0 && !self.is_hiring && !self.is_closed
-    }
-
-    fn is_over(&self) -> bool {
-        self.failure.is_some() || self.is_closed && self.servers.is_empty()
-    }
-}
-
-impl Staff {
-    fn change<R>(&self, change: impl FnOnce(&mut Counts) -> R) -> R {
-        let mut counts = self.counts.lock();
-        let result = change(&mut counts);
-        let has_news = counts.needs_a_server() || counts.is_over();
-        drop(counts);
-        if has_news {
-            self.supervisor.wake();
-        }
-        result
-    }
-
-    fn seat(self: Arc<Self>) -> Option<Seat> {
-        self.change(|counts| {
-            counts.is_hiring = false;
-            counts.free_seats = counts.free_seats.checked_sub(1)?;
-            counts.idle += 1;
-            Some(Seat { staff: self.clone(), is_idle: true })
-        })
-    }
-}
-
-struct Seat {
-    staff: Arc<Staff>,
-    is_idle: bool,
-}
-
-impl Seat {
-    fn close(&self) {
-        self.staff.change(|counts| counts.is_closed = true);
-    }
-
-    fn take_call(&mut self) {
-        self.is_idle = false;
-        self.staff.change(|counts| counts.idle -= 1);
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        self.staff.change(|counts| {
-            counts.free_seats += 1;
-            counts.idle -= usize::from(self.is_idle);
-        });
-    }
-}
-
-/// Tells how a server has ended: unless it says otherwise, because its executor has shut down.
-struct Notice {
-    staff: Arc<Staff>,
-    key: usize,
-    failure: Option<Result<Exception, Box<dyn Any + Send>>>,
-}
-
-impl Drop for Notice {
-    fn drop(&mut self) {
-        self.staff.change(|counts| {
-            counts.servers.remove(self.key);
-            if counts.failure.is_none() {
-                counts.failure = self.failure.take();
-            }
-        });
-    }
-}
-
 /// Stops the servers when a run ends or is dropped.
 struct Dismissal(Arc<Staff>);
 
 impl Drop for Dismissal {
     fn drop(&mut self) {
-        let servers: Vec<_> =
-            self.0.counts.lock().servers.iter().map(|one| one.1.clone()).collect();
-        servers.iter().for_each(AbortHandle::abort);
+        self.0.dismiss();
     }
 }
 
-/// Runs a service, with `spawn` to start its servers and their forks.
+/// Runs a service, with `spawn` to start its servers and their forks. With `is_at_home`, callers that
+/// have the same `spawn` may run handlers themselves, under their own options.
 pub async fn run_service(
     options: Options,
     service: Service,
     spawn: Spawn,
+    is_at_home: Option<IsAtHome>,
 ) -> Result<(), Exception> {
     seam::may_start(false)?;
-    let counts = Mutex::new(Counts { free_seats: service.limit, ..Counts::default() });
-    let staff = Arc::new(Staff { counts, supervisor: AtomicWaker::new() });
+    let (staff, lends) = (Staff::new(service.limit), is_at_home.is_some());
     let (turn, _dismissal) = ((service.turn)(staff.clone()), Dismissal(staff.clone()));
-    let failure = poll_fn(|cx| {
-        staff.supervisor.register(cx.waker());
-        let mut counts = staff.counts.lock();
-        if counts.is_over() {
-            return Poll::Ready(counts.failure.take());
-        } else if counts.needs_a_server() {
-            let (server, handle) =
-                abortable(serve(options.clone(), turn.clone(), spawn, service.source));
-            let (key, failure) = (counts.servers.insert(handle), Some(Ok(Exception::Cancelled)));
-            counts.is_hiring = true;
-            drop(counts);
-            let notice = Notice { staff: staff.clone(), key, failure };
-            spawn(Box::pin(async move {
-                let mut notice = notice;
-                notice.failure = match AssertUnwindSafe(server).catch_unwind().await {
-                    Ok(ended) => ended.ok().and_then(Result::err).map(Ok),
-                    Err(payload) => Some(Err(payload)),
-                };
-            }));
+    let mut listing = is_at_home
+        .map(|is_at_home| (service.lend)(Terms { spawn, is_at_home, notice: staff.enrol().0 }));
+    loop {
+        let is_lending = listing.is_some();
+        match poll_fn(|cx| staff.poll_news(cx, is_lending)).await {
+            News::Hire => {
+                let (options, turn, source) = (options.clone(), turn.clone(), service.source);
+                let its_staff = staff.clone();
+                hire(&staff, spawn, async move {
+                    while run_open_at(&options, turn.clone(), spawn, source).await?
+                        && !(lends && its_staff.has_enough_idle())
+                    {}
+                    Ok(())
+                });
+            }
+            News::Closed => listing = None,
+            News::Over(None) => return Ok(()),
+            News::Over(Some(Ok(exception))) => return Err(exception),
+            News::Over(Some(Err(payload))) => resume_unwind(payload),
         }
-        Poll::Pending
-    });
-    match failure.await {
-        None => Ok(()),
-        Some(Ok(exception)) => Err(exception),
-        Some(Err(payload)) => resume_unwind(payload),
     }
 }
 
-async fn serve(
-    options: Options,
-    turn: Atm<'static, bool>,
+fn hire(
+    staff: &Arc<Staff>,
     spawn: Spawn,
-    source: &'static Location<'static>,
-) -> Result<(), Exception> {
-    while run_open_at(&options, turn.clone(), spawn, source).await? {}
-    Ok(())
+    server: impl Future<Output = Result<(), Exception>> + Send + 'static,
+) {
+    let (mut notice, registration) = staff.enrol();
+    notice.is_cut_short = true;
+    spawn(Box::pin(async move {
+        let mut notice = notice;
+        let server = AssertUnwindSafe(Abortable::new(server, registration));
+        match server.catch_unwind().await {
+            Ok(Ok(Err(exception))) => notice.fail(Ok(exception)),
+            Err(payload) => notice.fail(Err(payload)),
+            Ok(_) => {}
+        }
+        notice.is_cut_short = false;
+    }));
 }

@@ -41,6 +41,9 @@ pub enum Cause {
     Overran,
     /// It could not commit as it was, so its members were tried apart or in another order.
     Rearranged,
+    /// A member was running a service's handler itself. The call was dropped, or the service was full or
+    /// had stopped.
+    Recalled,
 }
 
 impl Rollback {
@@ -60,6 +63,9 @@ impl Display for Rollback {
             Cause::Overwritten => write!(f, "{who} committed to {what}"),
             Cause::Displaced => write!(f, "{who} needed {what}"),
             Cause::Overran => write!(f, "its group held {what} beyond its patience"),
+            Cause::Recalled => {
+                write!(f, "a call that it was handling itself had to go to a server")
+            }
             Cause::Rearranged => write!(f, "its group was stuck, and was tried in another way"),
         }
     }

@@ -38,7 +38,13 @@ impl Simulator {
 
     /// Starts a service as a task.
     pub fn service(&self, service: Service) -> Task<Outcome<()>> {
-        self.spawn(async |options| run_service(options, service, spawn_fork).await)
+        self.service_that_lends(true, service)
+    }
+
+    /// [`service`](Self::service). Unless it `lends`, no caller runs a handler itself.
+    pub fn service_that_lends(&self, lends: bool, service: Service) -> Task<Outcome<()>> {
+        let is_at_home = lends.then(|| Box::new(|| true) as _);
+        self.spawn(async |options| run_service(options, service, spawn_fork, is_at_home).await)
     }
 
     /// Starts a plain transaction as a task.

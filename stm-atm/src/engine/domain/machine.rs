@@ -148,7 +148,7 @@ impl Machine {
             }
             Command::Seal(group) => self.seal(group),
             Command::RefuseDeciders(id) => {
-                self.abort(id, Verdict::Failed(Exception::Misuse(Misuse::TwoDeciders)));
+                self.blame(id, Verdict::Failed(Exception::Misuse(Misuse::TwoDeciders)));
             }
             Command::Commit(group, fate) => {
                 let mut ended = self.ledger.commit(group, fate).expect("all have returned");
@@ -218,7 +218,7 @@ impl Machine {
                 seal.precede_others();
                 self.obey(Command::Commit(group, Fate::Committed));
             }
-            Err(verdict) => self.abort(id, verdict),
+            Err(verdict) => self.blame(id, verdict),
         }
     }
 
@@ -282,10 +282,7 @@ impl Machine {
     }
 
     pub(super) fn fork(&mut self, parent: ParticipantId) -> Arc<ParticipantHandle> {
-        let (child, handle) = (
-            self.ledger.fork(parent),
-            ParticipantHandle::new(self.handle(parent).transaction.clone(), false),
-        );
+        let (child, handle) = (self.ledger.fork(parent), self.handle(parent).new_fork());
         self.add_row(child, handle.clone());
         self.tell(Event::Forked { parent, child });
         handle
@@ -414,18 +411,26 @@ impl Machine {
         closings
     }
 
+    /// Undoes the transaction's group, whose members start again.
+    pub(super) fn roll_back(&mut self, id: TransactionId, cause: Cause) {
+        self.obey_decided();
+        let by = (cause != Cause::Recalled).then_some(id);
+        self.obey(Command::RollBack(self.ledger[id].group, Reason { cause, by, at: None }));
+        self.obey_decided();
+    }
+
+    /// Aborts whoever answers for the transaction's resources.
+    fn blame(&mut self, id: TransactionId, verdict: Verdict) {
+        self.abort(self.handle(self.ledger[id].root()).principal().id(), verdict);
+    }
+
     /// Undoes the transaction's group. It gets `verdict`, and the others start again.
     pub(super) fn abort(&mut self, id: TransactionId, verdict: Verdict) {
-        self.obey_decided();
         let cause = match verdict {
             Verdict::Failed(Exception::TimedOut | Exception::Cancelled) => Cause::PartnerLeft,
             _ => Cause::PartnerFailed,
         };
-        self.obey(Command::RollBack(
-            self.ledger[id].group,
-            Reason { cause, by: Some(id), at: None },
-        ));
-        self.obey_decided();
+        self.roll_back(id, cause);
         self.tell(Event::Leaving(id));
         let root = self.ledger[id].root();
         self.ledger.remove(id);

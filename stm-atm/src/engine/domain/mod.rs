@@ -18,6 +18,8 @@ mod report;
 use std::any::Any;
 use std::ops::Range;
 
+use stm_core::Exception;
+use stm_core::diagnostics::Cause;
 use stm_core::seam::parts::{Answer, Pool, Question, Source};
 use stm_core::seam::sync::Arc;
 use stm_core::seam::{self, Attempt, Ending, Guarded, Hook, Seen, Ticket, VarRef};
@@ -159,6 +161,9 @@ impl ParticipantHandle {
 
     /// The participant has returned.
     pub(crate) fn finish(self: &Arc<Self>) -> Finish {
+        if self.has_loans() {
+            self.restart();
+        }
         if let Ok(hooks) = lock::if_lone(self, None, |lone, _, sleepers| Ok(lone.commit(sleepers)))
         {
             return Finish::Committed(hooks);
@@ -167,17 +172,35 @@ impl ParticipantHandle {
         closings.filter(|closings| !closings.is_empty()).map_or(Finish::Wait, Finish::Close)
     }
 
-    /// Ends the transaction, unless this attempt is already over.
+    /// Undoes this attempt over a loan, unless it is already over.
+    #[cold]
+    pub(crate) fn restart(self: &Arc<Self>) {
+        if let Some(mut domain) = self.lock(None) {
+            self.transaction.note_default();
+            domain.roll_back(self.transaction.id(), Cause::Recalled);
+        }
+    }
+
+    /// Ends its principal, unless this attempt is already over.
     pub(crate) fn fail(&self, verdict: Verdict) {
+        if seam::explored::is_on() {
+            return explore::threw(self, verdict);
+        }
+        self.principal().abort_if(verdict, || !self.is_dead());
+    }
+
+    /// Ends its own transaction, whose token or executor has given up, unless this attempt is already over.
+    pub(crate) fn cancel(&self) {
+        let verdict = Verdict::Failed(Exception::Cancelled);
         if seam::explored::is_on() {
             return explore::threw(self, verdict);
         }
         self.transaction.abort_if(verdict, || !self.is_dead());
     }
 
-    /// Ends the transaction, even if this attempt is already over.
+    /// Ends its principal, even if this attempt is already over.
     pub(crate) fn panicked(&self, payload: Box<dyn Any + Send>) {
-        self.transaction.abort(Verdict::Panicked(payload));
+        self.principal().abort(Verdict::Panicked(payload));
         // One that has touched nothing has no domain to do this.
         self.kill();
     }

@@ -3,6 +3,7 @@
 mod choices;
 mod closing;
 mod generated;
+mod lending;
 mod scale;
 mod serving;
 mod sharing;

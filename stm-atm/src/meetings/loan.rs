@@ -1,0 +1,146 @@
+//! A call that runs its service's handler itself, on a borrowed seat.
+//!
+//! A server would join the caller's group, and all its failures would be the caller's. So the caller
+//! can take the same steps with the same outcome, and spare two tasks a merge.
+//!
+//! # Invariant
+//! No handler commits half done. If a loan is recalled, or its call is dropped, the attempt is undone,
+//! and the transaction's later calls go to servers.
+
+use std::future::poll_fn;
+use std::ptr::fn_addr_eq;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::Poll;
+
+use futures::future::BoxFuture;
+
+use super::staff::{Notice, Sleeper, Staff};
+use crate::engine::Spawn;
+use crate::{Cx, Step};
+
+/// Tells whether this thread would do as well for a handler as one of the service's own tasks.
+pub type IsAtHome = Box<dyn Fn() -> bool + Send + Sync>;
+
+pub(super) type Handler<Q, A> = Box<dyn Fn(Cx, Q) -> BoxFuture<'static, Step<A>> + Send + Sync>;
+
+/// The terms on which one run of a service lends its seats.
+pub(super) struct Terms {
+    pub(super) spawn: Spawn,
+    pub(super) is_at_home: IsAtHome,
+    /// Each borrower keeps the lender until its attempt has ended, and so the run waits for that.
+    pub(super) notice: Notice,
+}
+
+pub(super) struct Lender<Q, A> {
+    terms: Terms,
+    handler: Handler<Q, A>,
+}
+
+/// The lenders of one endpoint.
+pub(super) struct Desk<Q, A> {
+    lenders: Mutex<Vec<Arc<Lender<Q, A>>>>,
+    /// Whether a step has closed the endpoint, if only tentatively. Servers know how that came out.
+    is_closing: AtomicBool,
+}
+
+/// Withdraws a lender when it is dropped.
+pub(super) struct Listing<Q, A>(Arc<Desk<Q, A>>, Arc<Lender<Q, A>>);
+
+impl<Q, A> Desk<Q, A> {
+    pub(super) fn new() -> Self {
+        Self { lenders: Mutex::default(), is_closing: AtomicBool::new(false) }
+    }
+
+    fn lenders(&self) -> MutexGuard<'_, Vec<Arc<Lender<Q, A>>>> {
+        self.lenders.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn list(self: Arc<Self>, terms: Terms, handler: Handler<Q, A>) -> Listing<Q, A> {
+        let lender = Arc::new(Lender { terms, handler });
+        self.lenders().push(lender.clone());
+        Listing(self, lender)
+    }
+
+    pub(super) fn close(&self) {
+        self.is_closing.store(true, Ordering::Release);
+    }
+
+    /// A lender whose handler would run here as it does at home.
+    pub(super) fn lender_for(&self, cx: &Cx) -> Option<Arc<Lender<Q, A>>> {
+        let spawn = cx.participant().transaction.spawn;
+        let suits = |terms: &Terms| fn_addr_eq(terms.spawn, spawn) && (terms.is_at_home)();
+        let is_open = !self.is_closing.load(Ordering::Acquire);
+        let may_borrow = is_open && cx.participant().may_borrow();
+        may_borrow.then(|| self.lenders().iter().find(|one| suits(&one.terms)).cloned())?
+    }
+}
+
+impl<Q, A> Drop for Listing<Q, A> {
+    fn drop(&mut self) {
+        self.0.lenders().retain(|other| !Arc::ptr_eq(other, &self.1));
+    }
+}
+
+impl<Q: 'static, A: 'static> Lender<Q, A> {
+    /// Runs the handler, or gives the request back if there is no seat to spare.
+    pub(super) async fn call(self: Arc<Self>, cx: &Cx, request: Q) -> Result<Step<A>, Q> {
+        let staff = &*self.terms.notice.staff;
+        if !staff.lend() {
+            return Err(request);
+        }
+        cx.participant().begin_loan(self.clone());
+        let mut loan = Loan { cx, staff, asleep: None, blocks_steps: false, is_done: false };
+        let mut handling = (self.handler)(cx.clone(), request);
+        let answer = poll_fn(|task| {
+            if !loan.wake_up() {
+                cx.participant().restart();
+                return Poll::Pending;
+            }
+            let answer = handling.as_mut().poll(task);
+            if answer.is_pending() {
+                // Like a wait for a server's reply, it counts as the participant's one step.
+                loan.blocks_steps = !cx.participant().is_stepping.swap(true, Ordering::Relaxed);
+                let is_in_engine = cx.participant().is_parked();
+                loan.asleep = Some(staff.fall_asleep(is_in_engine, task.waker().clone()));
+            }
+            answer
+        })
+        .await;
+        loan.is_done = true;
+        Ok(answer)
+    }
+}
+
+struct Loan<'a> {
+    cx: &'a Cx,
+    staff: &'a Staff,
+    asleep: Option<Sleeper>,
+    /// Whether it has marked the participant as stepping, since the handler has not.
+    blocks_steps: bool,
+    is_done: bool,
+}
+
+impl Loan<'_> {
+    /// Whether it may go on.
+    fn wake_up(&mut self) -> bool {
+        if std::mem::take(&mut self.blocks_steps) {
+            self.cx.participant().is_stepping.store(false, Ordering::Relaxed);
+        }
+        let is_kept = self.asleep.take().is_none_or(|sleeper| self.staff.wake_up(sleeper));
+        is_kept && !self.cx.participant().is_dead()
+    }
+}
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        self.wake_up();
+        self.staff.take_back();
+        if self.is_done {
+            self.cx.participant().end_loan();
+        } else if self.cx.check_use().is_ok() && !std::thread::panicking() {
+            // The caller may go on to wait for something that the handler had yet to do.
+            self.cx.participant().restart();
+        }
+    }
+}
