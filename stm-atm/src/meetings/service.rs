@@ -140,7 +140,7 @@ pub async fn run_service(
     is_at_home: Option<IsAtHome>,
 ) -> Result<(), Exception> {
     seam::may_start(false)?;
-    let (staff, lends) = (Staff::new(service.limit), is_at_home.is_some());
+    let staff = Staff::new(service.limit, is_at_home.is_some());
     let (turn, _dismissal) = ((service.turn)(staff.clone()), Dismissal(staff.clone()));
     let mut listing = is_at_home
         .map(|is_at_home| (service.lend)(Terms { spawn, is_at_home, notice: staff.enrol().0 }));
@@ -152,7 +152,7 @@ pub async fn run_service(
                 let its_staff = staff.clone();
                 hire(&staff, spawn, async move {
                     while run_open_at(&options, turn.clone(), spawn, source).await?
-                        && !(lends && its_staff.has_enough_idle())
+                        && its_staff.keep_on()
                     {}
                     Ok(())
                 });

@@ -29,6 +29,8 @@ pub(super) type Sleeper = (bool, u64);
 
 pub(super) struct Staff {
     limit: usize,
+    /// More idle servers would sit on seats that could be lent.
+    most_idle: usize,
     counts: Mutex<Counts>,
     supervisor: AtomicWaker,
 }
@@ -38,8 +40,8 @@ struct Counts {
     free_seats: usize,
     /// Servers that have a seat and no call.
     idle: usize,
-    /// Whether a server has been started, and has yet to look for a seat.
-    is_hiring: bool,
+    /// At least so many servers are about to look for a seat.
+    coming: usize,
     is_closed: bool,
     is_dismissed: bool,
     /// Whoever has a [`Notice`].
@@ -59,7 +61,7 @@ pub(super) enum News {
 
 impl Counts {
     fn needs_a_server(&self) -> bool {
-        self.free_seats > 0 && self.idle == 0 && !self.is_hiring && !self.is_closed
+        self.free_seats > 0 && self.idle + self.coming == 0 && !self.is_closed
     }
 
     fn is_over(&self) -> bool {
@@ -73,9 +75,10 @@ impl Counts {
 }
 
 impl Staff {
-    pub(super) fn new(limit: usize) -> Arc<Self> {
+    pub(super) fn new(limit: usize, lends: bool) -> Arc<Self> {
         let counts = Mutex::new(Counts { free_seats: limit, ..Counts::default() });
-        Arc::new(Self { limit, counts, supervisor: AtomicWaker::new() })
+        let most_idle = if lends { limit.div_ceil(2) } else { limit };
+        Arc::new(Self { limit, most_idle, counts, supervisor: AtomicWaker::new() })
     }
 
     fn change<R>(&self, change: impl FnOnce(&mut Counts) -> R) -> R {
@@ -101,7 +104,7 @@ impl Staff {
         } else if counts.is_closed && is_lending {
             Poll::Ready(News::Closed)
         } else if counts.needs_a_server() {
-            counts.is_hiring = true;
+            counts.coming += 1;
             Poll::Ready(News::Hire)
         } else {
             Poll::Pending
@@ -126,16 +129,21 @@ impl Staff {
 
     pub(super) fn seat(self: Arc<Self>) -> Option<Seat> {
         self.change(|counts| {
-            counts.is_hiring = false;
+            counts.coming = counts.coming.saturating_sub(1);
             counts.free_seats = counts.free_seats.checked_sub(1)?;
             counts.idle += 1;
             Some(Seat { staff: self.clone(), is_idle: true })
         })
     }
 
-    /// Whether one more idle server would sit on a seat that could be lent.
-    pub(super) fn has_enough_idle(&self) -> bool {
-        self.counts.lock().idle >= self.limit.div_ceil(2)
+    /// Whether a server that has committed is to go on. One that is rolled back always does: its
+    /// successor would be a new arrival, and set off the same search again.
+    pub(super) fn keep_on(&self) -> bool {
+        self.change(|counts| {
+            let is_needed = counts.idle + counts.coming < self.most_idle;
+            counts.coming += usize::from(is_needed);
+            is_needed
+        })
     }
 
     /// Whether there was a seat to lend.

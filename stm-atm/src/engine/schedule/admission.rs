@@ -112,7 +112,7 @@ impl Scheduler {
         let is_waiting = !self.waiters.groups[id].queued.is_empty();
         let is_free = rank == Rank::NO_TRIAL && !is_waiting;
         self.waiters.groups[id].partners_due = None;
-        self.make_way(ledger, id, |waiter| waiter < rank);
+        self.make_way_for_trials(ledger, id, rank);
         let has_acted = self
             .partner_lines(ledger, id)
             .iter()
@@ -125,7 +125,9 @@ impl Scheduler {
             return;
         }
         let takes_bystanders = !is_waiting && self.has_waited_for_partner(at, id);
-        self.make_way(ledger, id, |waiter| takes_bystanders && waiter == rank);
+        if takes_bystanders {
+            self.make_way(ledger, id, rank);
+        }
         if takes_bystanders
             && (self.admit_queued(at, id, room, |waiter| waiter <= rank)
                 || is_free && self.admit_watchers(at, id, Line::Rivals, room))

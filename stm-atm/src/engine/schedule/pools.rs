@@ -344,25 +344,30 @@ impl Scheduler {
         }
     }
 
-    /// The stopped group makes way for those who queue at its pools: all, or only those on trial.
-    pub(super) fn make_way(
-        &mut self,
-        ledger: &Ledger,
-        id: GroupId,
-        is_welcome: impl Fn(Rank) -> bool,
-    ) {
+    /// The stopped group makes way for those of its own rank who queue at its pools.
+    pub(super) fn make_way(&mut self, ledger: &Ledger, id: GroupId, rank: Rank) {
         if !self.waiters.groups[id].is_contested {
             return;
         }
         for &pool in &ledger[id].pools {
-            if self.waiters.locations[pool]
-                .lines
-                .queue
-                .first()
-                .is_some_and(|first| is_welcome(first.0))
-            {
+            if self.waiters.locations[pool].lines.queue.first().is_some_and(|one| one.0 == rank) {
                 self.waiters.pool(pool).way_made_at = self.waiters.next_stamp();
                 self.waiters.agenda.add(Subject::Location(pool));
+            }
+        }
+    }
+
+    /// It does so for those who outrank it even while it queues itself. So it wakes only them, and only
+    /// once for each stop, or its own next try would start that again.
+    pub(super) fn make_way_for_trials(&mut self, ledger: &Ledger, id: GroupId, rank: Rank) {
+        if self.waiters.groups[id].made_way_at.replace(rank) == Some(rank) {
+            return;
+        }
+        let waiters = &mut self.waiters;
+        for &pool in &ledger[id].pools {
+            for place in waiters.locations[pool].lines.queue.iter().take_while(|one| one.0 < rank) {
+                waiters.participants[place.2].looked_at = 0;
+                waiters.agenda.add(Subject::Location(pool));
             }
         }
     }

@@ -163,6 +163,8 @@ pub(super) struct GroupState {
     pub(super) to_visit: [VecDeque<LocationId>; 4],
     /// Whether someone may be waiting for one of its claims to be free.
     pub(super) is_contested: bool,
+    /// The rank at which it has made way for earlier trials, since it last ran.
+    pub(super) made_way_at: Option<Rank>,
     /// When its partners are admitted, even if it is still running.
     pub(super) partners_due: Option<Instant>,
     /// How long it waits for a partner once it has stopped, and when that ends.

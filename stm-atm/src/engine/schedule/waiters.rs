@@ -125,6 +125,7 @@ impl Waiters {
         let earlier = self.withdraw(id, transaction);
         let group = &mut self.groups[group_id];
         group.running = group.running + u32::from(runs) - u32::from(ran);
+        group.made_way_at.take_if(|_| runs || ran);
         match earlier {
             Wait::Queued(..) => group.queued.remove(&id),
             Wait::Blocked { watches, .. } if !group.takers.is_empty() => {
