@@ -1,9 +1,8 @@
-//! An order service over HTTP and SQLite, written as [`transactional`], its variant [`direct`], and
-//! [`by_hand`]. Those are the application code, and share all the rest. `docs/orders.md` describes it.
+//! An order service over HTTP and SQLite, written as [`transactional`] and [`by_hand`]. Those are the
+//! application code, and share all the rest. `docs/orders.md` describes it.
 
 pub mod by_hand;
 pub mod client;
-pub mod direct;
 pub mod gateway;
 pub mod load;
 pub mod order;

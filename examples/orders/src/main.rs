@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use orders::by_hand::ByHand;
-use orders::direct::Direct;
 use orders::gateway::simulated;
 use orders::load::Load;
 use orders::server::Server;
@@ -17,10 +16,9 @@ use orders::transactional::Transactional;
 use pico_args::Arguments;
 
 const USAGE: &str = "\
-orders [VERSION] [--clients N] [--orders N] [--faults]   run one version under load
-orders --compare [--orders N] [--faults]                 run all, at 100 and 1,000 clients
-orders [VERSION] --serve FILE                            serve until SIGINT or SIGTERM
-VERSION is --direct or --by-hand";
+orders [--by-hand] [--clients N] [--orders N] [--faults]   run one version under load
+orders --compare [--orders N] [--faults]                   run both, at 100 and 1,000 clients
+orders [--by-hand] --serve FILE                            serve until SIGINT or SIGTERM";
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -32,8 +30,6 @@ async fn main() -> Result<()> {
         measure::compare(load(arguments, 100)?).await
     } else if arguments.contains("--by-hand") {
         run::<ByHand>("by hand", arguments).await
-    } else if arguments.contains("--direct") {
-        run::<Direct>("direct", arguments).await
     } else {
         run::<Transactional>("transactional", arguments).await
     }

@@ -6,7 +6,6 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use orders::by_hand::ByHand;
-use orders::direct::Direct;
 use orders::gateway::simulated;
 use orders::load::Load;
 use orders::server::Server;
@@ -51,26 +50,18 @@ pub async fn run<S: Shop>(name: &str, load: Load) -> Result<f64> {
 /// The versions take turns, so that a change in the machine's load falls on both.
 pub async fn compare(load: Load) -> Result<()> {
     for clients in [100, 1_000] {
-        let (load, mut rounds) = (Load { clients, ..load }, Vec::new());
+        let (load, mut ratios) = (Load { clients, ..load }, Vec::new());
         for _ in 0..ROUNDS {
-            let ours = [
-                run::<Transactional>("transactional", load).await?,
-                run::<Direct>("direct", load).await?,
-            ];
-            let by_hand = run::<ByHand>("by hand", load).await?;
-            rounds.push(ours.map(|rate| 100.0 * rate / by_hand));
+            let ours = run::<Transactional>("transactional", load).await?;
+            ratios.push(100.0 * ours / run::<ByHand>("by hand", load).await?);
         }
-        for (at, name) in ["transactional", "direct"].into_iter().enumerate() {
-            let mut ratios = Vec::from_iter(rounds.iter().map(|round| round[at]));
-            ratios.sort_by(f64::total_cmp);
-            let (least, median, most) = (ratios[0], ratios[ROUNDS / 2], ratios[ROUNDS - 1]);
-            let verdict = if median >= TARGET_PERCENT { "met" } else { "missed" };
-            println!(
-                "{name}, {clients} clients: {median:.1}% of the hand-written throughput \
-                 ({least:.1} to {most:.1}); the target of {TARGET_PERCENT}% is {verdict}"
-            );
-        }
-        println!();
+        ratios.sort_by(f64::total_cmp);
+        let (least, median, most) = (ratios[0], ratios[ROUNDS / 2], ratios[ROUNDS - 1]);
+        let verdict = if median >= TARGET_PERCENT { "met" } else { "missed" };
+        println!(
+            "{clients} clients: {median:.1}% of the hand-written throughput \
+             ({least:.1} to {most:.1}); the target of {TARGET_PERCENT}% is {verdict}\n"
+        );
     }
     println!(
         "lines of application code: transactional {}, by hand {}",

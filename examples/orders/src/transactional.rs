@@ -17,7 +17,7 @@ use crate::shop::{Books, Outside, Shop};
 const HANDLERS: usize = 4_096;
 
 /// Orders claim only the parts of these that they use. A `TVar` that all wrote would tie them together.
-pub struct State {
+struct State {
     stock: Vec<Semaphore>,
     credit: Vec<Semaphore>,
     takings: Counter,
@@ -28,11 +28,11 @@ pub struct State {
 
 type Call = (Arc<State>, Arc<Order>);
 
-pub async fn reserve(cx: Cx, (state, order): Call) -> Step<()> {
+async fn reserve(cx: Cx, (state, order): Call) -> Step<()> {
     cx.isolated(|tx| take(tx, &state.stock[order.item], order.quantity, Failure::SoldOut)).await
 }
 
-pub async fn charge(cx: Cx, (state, order): Call) -> Step<()> {
+async fn charge(cx: Cx, (state, order): Call) -> Step<()> {
     (state.outside.gateway)(&order).await?;
     cx.isolated(|tx| {
         take(tx, &state.credit[order.customer], order.price(), Failure::NoCredit)?;
@@ -41,7 +41,7 @@ pub async fn charge(cx: Cx, (state, order): Call) -> Step<()> {
     .await
 }
 
-pub async fn ship(cx: Cx, state: Arc<State>) -> Step<u64> {
+async fn ship(cx: Cx, state: Arc<State>) -> Step<u64> {
     cx.isolated(|tx| {
         take(tx, &state.slots, 1, Failure::NoCourier)?;
         state.tracking.next(tx)
@@ -53,27 +53,8 @@ fn take(tx: &Tx, from: &Semaphore, amount: usize, failure: Failure) -> Step<()> 
     tx.or_else(|tx| from.acquire_many(tx, amount), |tx| tx.throw(failure))
 }
 
-/// Commits `calls`, which give a tracking number, together with the order's rows.
-pub async fn commit((state, order): Call, calls: Atm<'_, u64>) -> Result<u64, Failure> {
-    let has_run = AtomicBool::new(false);
-    let action = Atm::new(async |cx| {
-        state.outside.reruns.fetch_add(has_run.swap(true, Relaxed).into(), Relaxed);
-        let tracking = cx.run(&calls).await?;
-        // This runs once, when nothing else can undo the order. Memory commits only if it succeeds.
-        let (store, order) = (state.outside.store.clone(), order.clone());
-        cx.decide_by(async move || store.insert(order, tracking).await)?;
-        Ok(tracking)
-    });
-    // Unlike `tokio::time::timeout`, this timeout never hides a commit.
-    let placed = atomic_with(&Options::new().timeout(order.timeout()), action).await;
-    placed.map_err(|exception| match exception {
-        Exception::TimedOut => Failure::TimedOut,
-        other => other.downcast().unwrap_or_else(Failure::internal),
-    })
-}
-
 pub struct Transactional {
-    pub state: Arc<State>,
+    state: Arc<State>,
     stock: Endpoint<Call, ()>,
     payment: Endpoint<Call, ()>,
     shipping: Endpoint<Arc<State>, u64>,
@@ -100,13 +81,23 @@ impl Shop for Transactional {
     }
 
     async fn place(&self, order: Arc<Order>) -> Result<u64, Failure> {
-        let call = || (self.state.clone(), order.clone());
-        let calls = Atm::new(async |cx| {
+        let (call, has_run) = (|| (self.state.clone(), order.clone()), AtomicBool::new(false));
+        let action = Atm::new(async |cx| {
+            self.state.outside.reruns.fetch_add(has_run.swap(true, Relaxed).into(), Relaxed);
             cx.run(self.stock.call(call())).await?;
             cx.run(self.payment.call(call())).await?;
-            cx.run(self.shipping.call(self.state.clone())).await
+            let tracking = cx.run(self.shipping.call(self.state.clone())).await?;
+            // This runs once, when nothing else can undo the order. Memory commits only if it succeeds.
+            let (store, order) = (self.state.outside.store.clone(), order.clone());
+            cx.decide_by(async move || store.insert(order, tracking).await)?;
+            Ok(tracking)
         });
-        commit(call(), calls).await
+        // Unlike `tokio::time::timeout`, this timeout never hides a commit.
+        let placed = atomic_with(&Options::new().timeout(order.timeout()), action).await;
+        placed.map_err(|exception| match exception {
+            Exception::TimedOut => Failure::TimedOut,
+            other => other.downcast().unwrap_or_else(Failure::internal),
+        })
     }
 
     async fn close(self) -> anyhow::Result<Books> {

@@ -8,7 +8,8 @@ use std::time::Duration;
 use futures::channel::mpsc::unbounded;
 use futures::executor::block_on;
 use futures::{FutureExt, StreamExt};
-use stm_async::{atomic, atomically};
+use stm_async::{atomic, atomically, serve};
+use stm_atm::meetings::Endpoint;
 use stm_atm::{Atm, Exception, TVar, fork, isolated};
 use stm_test_support::watched;
 use tokio::runtime::{Builder, Handle, Runtime};
@@ -31,6 +32,27 @@ fn forks_and_their_forks_run_on_the_callers_runtime() {
         });
         current_thread().block_on(atomic(fork(fork(needs_tokio).map(drop)))).unwrap();
         assert_eq!(ran_on.get(), Some(thread::current().id()));
+    });
+}
+
+#[test]
+fn a_handler_runs_in_its_callers_task_only_on_the_services_runtime() {
+    watched(|| {
+        let home = Builder::new_multi_thread().build().unwrap();
+        let endpoint = Endpoint::new();
+        let locate = async |_, ()| Ok((Handle::current().id(), tokio::task::try_id()));
+        let service = home.spawn(serve(endpoint.service(4, locate)));
+        let call = endpoint.call(());
+        let from_a_thread = stm_atm::atomic(call.clone()).unwrap();
+        let from_elsewhere = current_thread().block_on(atomic(call.clone())).unwrap();
+        for (runtime, task) in [from_a_thread, from_elsewhere] {
+            assert_eq!((runtime, task.is_some()), (home.handle().id(), true));
+        }
+        let caller = home.spawn(atomic(call));
+        let task = caller.id();
+        assert_eq!(home.block_on(caller).unwrap().unwrap(), (home.handle().id(), Some(task)));
+        stm_atm::atomically(|tx| endpoint.close(tx)).unwrap();
+        home.block_on(service).unwrap().unwrap();
     });
 }
 

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use stm_atm::Atm;
 use stm_atm::meetings::{Channel, Endpoint};
+use stm_atm::{Atm, Cx};
 use tokio::sync::{Mutex, mpsc};
 
 use super::load::{Load, Setup, Work, draw};
-use super::servers::{Address, endpoint};
+use super::servers::{Address, endpoint, service};
 use super::{CROWD, in_time};
 use crate::cell::{Checked, Job, Timing, ensure, ensure_eq, join_all};
 
@@ -23,11 +23,19 @@ pub struct Script {
     pub client_millis: u64,
     /// The share of calls whose client throws at the very end.
     pub percent_throwing: u64,
+    /// Whether an endpoint has a `service` in place of loops of `serve`.
+    pub has_service: bool,
 }
 
 impl Script {
-    pub const INSTANT: Self =
-        Self { in_turn: 1, depth: 1, handler_millis: 0, client_millis: 0, percent_throwing: 0 };
+    pub const INSTANT: Self = Self {
+        in_turn: 1,
+        depth: 1,
+        handler_millis: 0,
+        client_millis: 0,
+        percent_throwing: 0,
+        has_service: false,
+    };
 
     fn throws(self, request: u64) -> bool {
         self.percent_throwing > 0 && draw(request, 0, 100) < self.percent_throwing
@@ -64,13 +72,14 @@ impl Load for Calls {
 
     fn start(setup: &mut Setup, script: Script) -> Self {
         Self::new(setup, script, |work, inner| {
-            endpoint(async move |cx, number| {
+            let handler = async move |cx: Cx, number: u64| {
                 work.run(script.handler_millis).await;
                 match inner {
                     Some(inner) => cx.run(inner.call(number + 1)).await,
                     None => Ok(number + 1),
                 }
-            })
+            };
+            if script.has_service { service(handler) } else { endpoint(handler) }
         })
     }
 
@@ -162,9 +171,9 @@ impl Load for Handovers {
 }
 
 /// Calls with no work on either side, and no clock read for each.
-pub fn instant<L: Load<Plan = Script>>(job: Job) -> Checked<Timing> {
+pub fn instant<L: Load<Plan = Script>>(job: Job, script: Script) -> Checked<Timing> {
     in_time(async move {
-        let load = Arc::new(L::start(&mut Setup::new(job), Script::INSTANT));
+        let load = Arc::new(L::start(&mut Setup::new(job), script));
         let client = |client| {
             let load = load.clone();
             tokio::spawn(async move {

@@ -64,9 +64,18 @@ impl Catalogue {
     pub(super) fn services(&mut self) {
         self.section = "Services";
         self.loads();
-        let cells =
-            pair!(Timed, |job| calls::instant::<Calls>(job), calls::instant::<Messages>(job));
-        self.sized("service/instant", &[1, CROWD], "ns/call", cells);
+        macro_rules! instant {
+            ($name:literal, $script:expr) => {
+                let cells = pair!(
+                    Timed,
+                    |job| calls::instant::<Calls>(job, $script),
+                    calls::instant::<Messages>(job, $script)
+                );
+                self.sized($name, &[1, CROWD], "ns/call", cells);
+            };
+        }
+        instant!("service/instant", Script::INSTANT);
+        instant!("service/instant-service", Script { has_service: true, ..Script::INSTANT });
         self.turns();
         self.crowds();
     }

@@ -36,11 +36,6 @@ macro_rules! for_each_version {
             }
 
             #[test]
-            fn direct() {
-                crate::support::watched(super::$test::<orders::direct::Direct>());
-            }
-
-            #[test]
             fn by_hand() {
                 crate::support::watched(super::$test::<orders::by_hand::ByHand>());
             }
