@@ -213,6 +213,16 @@ impl Cell {
         replaced
     }
 
+    /// As [`publish`](Self::publish), when `before` has no flags.
+    ///
+    /// # Safety
+    /// The caller holds the lock. The variable's type is a primitive, which `bits` encodes.
+    #[inline(always)]
+    pub(super) unsafe fn publish_primitive(&self, bits: u64, before: u64, clock: u64) {
+        self.bits.store(bits, Ordering::Release);
+        self.unlock(version_after(before, clock));
+    }
+
     /// Another handle, unless the last one has gone.
     pub(crate) fn handle(&self) -> Option<Handle> {
         let more = |count| (count > 0).then(|| one_more(count));

@@ -59,6 +59,19 @@ impl Index {
         self.links.push((bucket as u32, next));
     }
 
+    /// Takes in the entry at `len`, if that is next, there is room, and no other has its bucket.
+    #[inline(always)]
+    pub(super) fn try_push(&mut self, len: usize, id: usize) -> bool {
+        let (bucket, has_room) =
+            (self.bucket(id), self.has_room_after(len) && len != self.links.capacity());
+        let Some(first @ 0) = self.buckets.get_mut(bucket).filter(|_| has_room) else {
+            return false;
+        };
+        self.links.push((bucket as u32, 0));
+        *first = len as u32 + 1;
+        true
+    }
+
     #[cold]
     fn start_again(&mut self, len: usize) {
         let buckets = FEWEST_BUCKETS.max(4 * len).next_power_of_two();

@@ -190,7 +190,7 @@ impl Slot {
         assert_eq!(write.id().0, self.var.cell().id(), "a slot was given another's value");
         let Pending(write, notes) = write;
         let is_fresh = write.fresh;
-        let bits = write.bits.take();
+        let bits = write.take_bits();
         if let Some(bits) = bits {
             self.discard();
             self.tentative = Some((bits, read_clock()));

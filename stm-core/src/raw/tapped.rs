@@ -5,7 +5,7 @@ use super::writes::Write;
 use crate::tape::{self, Fate, Install, Tap, Var, Written};
 
 fn written(write: &Write) -> Written {
-    let serial = write.bits.map(|_| tape::next_serial());
+    let serial = write.bits().map(|_| tape::next_serial());
     Written { var: Var::of(write.cell()), write: serial, is_fresh: write.fresh }
 }
 

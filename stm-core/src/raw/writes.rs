@@ -25,9 +25,11 @@ const EDITING: u32 = u32::MAX - 1;
 const DISTURBED: u32 = u32::MAX;
 
 pub(super) struct Write {
-    cell: NonNull<Cell>,
-    /// `None` for a variable that was created and not written.
-    pub(super) bits: Option<u64>,
+    pub(super) cell: NonNull<Cell>,
+    /// With `has_bits`, an `Option` that keeps an entry to 32 bytes.
+    bits: u64,
+    /// False for a variable that was created and not written.
+    has_bits: bool,
     /// The lock word before this log locked it.
     pub(super) before: u64,
     /// Whether this log created the variable.
@@ -39,7 +41,18 @@ pub(super) struct Write {
 impl Write {
     #[inline(always)]
     fn new(cell: &Cell, bits: Option<u64>) -> Self {
-        Self { cell: cell.into(), bits, before: 0, fresh: bits.is_none(), edit: FIXED }
+        let (bits, has_bits) = (bits.unwrap_or(0), bits.is_some());
+        Self { cell: cell.into(), bits, has_bits, before: 0, fresh: !has_bits, edit: FIXED }
+    }
+
+    #[inline(always)]
+    pub(super) fn bits(&self) -> Option<u64> {
+        self.has_bits.then_some(self.bits)
+    }
+
+    #[inline(always)]
+    pub(super) fn take_bits(&mut self) -> Option<u64> {
+        std::mem::take(&mut self.has_bits).then_some(self.bits)
     }
 
     #[inline]
@@ -57,7 +70,7 @@ impl Write {
 
     #[inline]
     fn give_up(&mut self, spent: &mut Vec<Garbage>) {
-        if let Some(bits) = self.bits.take() {
+        if let Some(bits) = self.take_bits() {
             // SAFETY: the entry owned the value, which has its cell's type.
             spent.extend(unsafe { Garbage::new(bits, self.cell().dropper()) });
         }
@@ -75,6 +88,8 @@ pub(crate) struct Mark {
 #[derive(Default)]
 pub(super) struct Writes {
     pub(super) entries: Vec<Write>,
+    /// False only if every entry is of a primitive.
+    pub(super) has_boxes: bool,
     /// Of every entry, if there are more than [`SCANNED`].
     index: Index,
     /// Entries below this are older than the innermost mark.
@@ -111,6 +126,7 @@ impl Writes {
     #[inline]
     pub(super) unsafe fn push(&mut self, cell: &Cell, bits: Option<u64>) {
         let count = self.entries.len();
+        self.has_boxes |= cell.is_boxed();
         self.entries.push(Write::new(cell, bits));
         if count > SCANNED && self.index.has_room_after(count) {
             self.index.push(cell.id());
@@ -122,13 +138,35 @@ impl Writes {
     /// As [`push`](Self::push), unless that would take an allocation or the index.
     ///
     /// # Safety
-    /// As for `push`, if this gives true.
+    /// As for `push`, if this gives true. The cell is boxed only if `IS_BOXED`.
     #[inline(always)]
-    pub(super) unsafe fn try_push(&mut self, cell: &Cell, bits: u64) -> bool {
+    pub(super) unsafe fn try_push<const IS_BOXED: bool>(&mut self, cell: &Cell, bits: u64) -> bool {
         let count = self.entries.len();
         let is_easy = count < SCANNED && count != self.entries.capacity();
         if is_easy {
             self.entries.push(Write::new(cell, Some(bits)));
+            self.has_boxes |= IS_BOXED;
+        }
+        is_easy
+    }
+
+    /// As [`push`](Self::push), if the index is in use and shows at a glance that the cell is new.
+    ///
+    /// # Safety
+    /// If this gives true, `cell` outlives its entry, and the caller gives up `bits`, of its type.
+    #[inline(always)]
+    pub(super) unsafe fn try_push_indexed(&mut self, cell: &Cell, bits: u64) -> bool {
+        let count = self.entries.len();
+        let is_easy = count > SCANNED
+            && count != self.entries.capacity()
+            && self.index.try_push(count, cell.id());
+        if is_easy {
+            // SAFETY: there is room for one more entry, and it is written before it is counted.
+            unsafe {
+                self.entries.as_mut_ptr().add(count).write(Write::new(cell, Some(bits)));
+                self.entries.set_len(count + 1);
+            }
+            self.has_boxes |= cell.is_boxed();
         }
         is_easy
     }
@@ -149,7 +187,7 @@ impl Writes {
         } else {
             entry.give_up(&mut self.spent);
         }
-        (entry.bits, entry.edit) = (Some(bits), FIXED);
+        (entry.bits, entry.has_bits, entry.edit) = (bits, true, FIXED);
     }
 
     /// For a value that has just been written.
@@ -164,14 +202,15 @@ impl Writes {
         let entry = &mut self.entries[at];
         (self.floor_stamp < entry.edit && entry.edit < EDITING).then(|| {
             entry.edit = EDITING;
-            entry.bits.expect("an editable entry has a value")
+            entry.bits().expect("an editable entry has a value")
         })
     }
 
     /// False if the cell was read or written meanwhile.
     pub(super) fn end_edit(&mut self, cell: &Cell, bits: u64) -> bool {
         let entry = self.position(cell).map(|at| &self.entries[at]);
-        let is_clean = entry.is_some_and(|entry| entry.edit == EDITING && entry.bits == Some(bits));
+        let is_clean =
+            entry.is_some_and(|entry| entry.edit == EDITING && entry.bits() == Some(bits));
         if is_clean {
             self.allow_edit(cell);
         }
@@ -220,7 +259,7 @@ impl Writes {
     #[inline]
     pub(super) fn clear(&mut self) {
         self.entries.clear();
-        self.floor = 0;
+        (self.floor, self.has_boxes) = (0, false);
         if !self.saved.is_empty() || self.index.len() > 0 {
             self.clear_the_rest();
         }

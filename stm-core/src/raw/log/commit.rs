@@ -2,11 +2,14 @@
 
 use super::Log;
 use crate::raw::bins::Retired;
-use crate::raw::cell::{Cell, LINKED, LOCKED, RESERVED, WAITED, read_clock};
+use crate::raw::cell::{Cell, FLAGS, LINKED, LOCKED, RESERVED, WAITED, read_clock};
 use crate::raw::writes::{Write, Writes};
 use crate::raw::{bins, tapped};
 use crate::side::{Wakeups, wake_sleepers};
 use crate::sync::{Backoff, Ordering};
+
+/// Keeps an entry's position in a lock word clear of the flags.
+const STRIDE: usize = 32;
 
 /// Why a log did not commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,8 +27,47 @@ impl Log {
         self.writes.get_mut().entries.is_empty() || self.commit_writes()
     }
 
+    /// The usual commit, which meets no flag and no other writer. It calls nothing that returns.
+    ///
+    /// A word that it locks holds the position of its entry in place of the version.
     #[inline(never)]
     fn commit_writes(&mut self) -> bool {
+        let (reads, writes) = (self.reads.get_mut(), self.writes.get_mut());
+        for (at, write) in writes.entries.iter_mut().enumerate() {
+            write.before = write.cell().word.load(Ordering::Relaxed);
+            let held = LOCKED | (at * STRIDE) as u64;
+            if write.before & (LOCKED | FLAGS) != 0 || !write.cell().swap_word(write.before, held) {
+                return self.commit_with_care(at);
+            }
+        }
+        let clock = read_clock();
+        for read in reads.iter() {
+            let word = read.cell().word.load(Ordering::SeqCst);
+            let is_own = |write: &Write| write.cell == read.cell && write.before == read.word;
+            let at = (word ^ LOCKED) as usize / STRIDE;
+            if word != read.word && !writes.entries.get(at).is_some_and(is_own) {
+                let locked = writes.entries.len();
+                return self.commit_with_care(locked);
+            }
+        }
+        if writes.has_boxes {
+            return publish_and_clear(writes, clock);
+        }
+        for write in &writes.entries {
+            match write.bits() {
+                // SAFETY: the cell is locked, and its type is a primitive.
+                Some(bits) => unsafe { write.cell().publish_primitive(bits, write.before, clock) },
+                None => write.cell().unlock(write.before),
+            }
+        }
+        writes.clear();
+        true
+    }
+
+    /// Lets go of the first entries, which are `locked`, and starts again.
+    #[inline(never)]
+    fn commit_with_care(&mut self, locked: usize) -> bool {
+        unlock(&self.writes.get_mut().entries[..locked], Refusal::Conflict);
         let Ok(clock) = self.lock_and_validate(None) else { return false };
         let writes = self.writes.get_mut();
         if publish(writes, clock) & WAITED == 0 {
@@ -85,7 +127,7 @@ impl Log {
     pub(super) fn leak_fresh(&mut self) {
         let writes = self.writes.get_mut();
         writes.undo_all();
-        for write in writes.entries.iter_mut().filter(|write| write.bits.is_some()) {
+        for write in writes.entries.iter_mut().filter(|write| write.bits().is_some()) {
             write.before = write.cell().lock();
             publish_one(write, read_clock(), &mut writes.replaced);
         }
@@ -137,6 +179,14 @@ fn publish(writes: &mut Writes, clock: u64) -> u64 {
     flags
 }
 
+/// As [`publish`], for cells that have no sleepers. Always true.
+#[inline(never)]
+fn publish_and_clear(writes: &mut Writes, clock: u64) -> bool {
+    publish(writes, clock);
+    writes.clear();
+    true
+}
+
 #[inline(always)]
 fn retire_replaced(writes: &mut Writes) {
     if !writes.replaced.is_empty() {
@@ -147,7 +197,7 @@ fn retire_replaced(writes: &mut Writes) {
 /// The caller has locked the entry's cell.
 #[inline(always)]
 fn publish_one(write: &mut Write, clock: u64, replaced: &mut Vec<Retired>) {
-    let Some(bits) = write.bits.take() else { return write.cell().unlock(write.before) };
+    let Some(bits) = write.take_bits() else { return write.cell().unlock(write.before) };
     // SAFETY: the caller holds the lock, and the entry owned `bits`, which has the cell's type.
     if let Some(retired) = unsafe { write.cell().publish((bits, clock), write.before, clock) } {
         replaced.push(retired);

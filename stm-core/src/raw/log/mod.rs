@@ -72,7 +72,7 @@ pub(crate) struct Log {
     /// Primitives that were read by reference.
     copies: Bump,
     requests: RefCell<Vec<Request>>,
-    /// Whether there may be copies or requests.
+    /// Whether there may be copies, requests or a detour.
     has_extras: Local<bool>,
     /// Counts the reads that the write set has answered. It wraps, and is never reset.
     own_reads: Local<usize>,
@@ -124,6 +124,7 @@ impl Log {
     pub(crate) fn divert(&mut self, detour: Detour) {
         self.easy_below.set(0);
         self.filter.set(u64::MAX);
+        self.has_extras.set(true);
         self.detour = Some(detour);
     }
 
@@ -158,7 +159,7 @@ impl Log {
     pub(crate) fn close(&mut self) {
         let writes = self.writes.get_mut();
         let has_leftovers = !writes.entries.is_empty() || !writes.spent.is_empty();
-        if has_leftovers || self.has_extras.get() || self.detour.is_some() {
+        if has_leftovers || self.has_extras.get() {
             self.clear_leftovers();
         }
         self.reads.get_mut().clear();
@@ -209,17 +210,22 @@ impl Log {
     #[inline]
     pub(crate) fn write<T: 'static>(&self, var: &Typed<T>, value: T) {
         // SAFETY: the word is new, and has the cell's type.
-        unsafe { self.store(var.cell(), value::encode(value)) }
+        unsafe {
+            match value::is_inline::<T>() {
+                true => self.store::<false>(var.cell(), value::encode(value)),
+                false => self.store::<true>(var.cell(), value::encode(value)),
+            }
+        }
     }
 
     /// # Safety
-    /// The caller gives up `bits`, which has the cell's type.
+    /// The caller gives up `bits`, which has the cell's type. That is boxed only if `IS_BOXED`.
     #[inline(never)]
-    unsafe fn store(&self, cell: &Cell, bits: u64) {
+    unsafe fn store<const IS_BOXED: bool>(&self, cell: &Cell, bits: u64) {
         let (filter, bit) = (self.filter.get(), filter_bit(cell));
         let try_push = |mut writes: RefMut<'_, Writes>| {
             // SAFETY: by the caller's promise. The filter knows every entry, and the era protects the cell.
-            unsafe { writes.try_push(cell, bits) }
+            unsafe { writes.try_push::<IS_BOXED>(cell, bits) }
         };
         if filter & bit == 0
             && self.reader.covers(cell)
@@ -227,6 +233,23 @@ impl Log {
         {
             self.easy_below.set(0);
             self.filter.set(filter | bit);
+        } else {
+            // SAFETY: by the caller's promise.
+            unsafe { self.store_among_many(cell, bits) }
+        }
+    }
+
+    /// # Safety
+    /// As for [`store`](Self::store).
+    #[inline(never)]
+    unsafe fn store_among_many(&self, cell: &Cell, bits: u64) {
+        let try_push = |mut writes: RefMut<'_, Writes>| {
+            // SAFETY: by the caller's promise. The era protects the cell.
+            unsafe { writes.try_push_indexed(cell, bits) }
+        };
+        if self.reader.covers(cell) && self.writes.try_borrow_mut().is_ok_and(try_push) {
+            // An earlier write has ended the easy reads.
+            self.filter.set(self.filter.get() | filter_bit(cell));
         } else {
             // SAFETY: by the caller's promise.
             unsafe { self.store_with_care(cell, bits) }
@@ -307,7 +330,7 @@ impl Log {
             .iter_mut()
             .for_each(|write| offer(Pending::new(write, notes.as_mut())));
         // What a slot has not taken is left for `close`.
-        if self.writes.get_mut().entries.iter().all(|write| write.bits.is_none()) {
+        if self.writes.get_mut().entries.iter().all(|write| write.bits().is_none()) {
             self.writes.get_mut().clear();
         }
         tap.zip(notes).into_iter().for_each(|(tap, notes)| tap.step(participant, notes));

@@ -69,7 +69,10 @@ impl Log {
         let (count, room) = (reads.len(), reads.capacity());
         let (word, bits, again) = cell.glance();
         if word >= self.easy_below.get() || word != again || count == room {
-            return self.load_with_care(cell);
+            return match value::is_inline::<T>() {
+                true => self.load_with_care::<false>(cell, word, bits, again),
+                false => self.load_with_care::<true>(cell, word, bits, again),
+            };
         }
         // SAFETY: there is room for one more entry, and it is written before it is counted.
         unsafe {
@@ -88,16 +91,21 @@ impl Log {
     /// The usual read of a short transaction, whose variables are often ahead of the clock. It calls
     /// nothing that returns, so it needs no stack frame.
     #[inline(never)]
-    fn load_with_care(&self, cell: &Cell) -> Option<u64> {
+    fn load_with_care<const IS_BOXED: bool>(
+        &self,
+        cell: &Cell,
+        word: u64,
+        bits: u64,
+        again: u64,
+    ) -> Option<u64> {
         // SAFETY: as in `load`.
         let reads = unsafe { &mut *self.reads.get() };
-        let (word, bits, again) = cell.glance();
         let is_unchanged = |read: &Read| read.cell().word.load(Ordering::SeqCst) == read.word;
         let is_plain = word == again
             && word & LOCKED == 0
             && self.filter.get() & filter_bit(cell) == 0
             && self.reader.covers(cell)
-            && (!cell.is_boxed() || self.reader.covers_value(word))
+            && (!IS_BOXED || self.reader.covers_value(word))
             && (word <= self.snapshot.get()
                 || reads.len() <= RECHECKED && reads.iter().all(is_unchanged));
         if !is_plain || reads.len() == reads.capacity() {
@@ -119,7 +127,7 @@ impl Log {
                 self.own_reads.set(self.own_reads.get().wrapping_add(1));
                 // Nobody else knows a variable that this log created, so its read is not logged.
                 return writes.entries[at]
-                    .bits
+                    .bits()
                     .or_else(|| Some(self.reader.load_committed(cell).1));
             }
         }
