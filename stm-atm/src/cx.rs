@@ -165,6 +165,11 @@ impl Cx {
         if !principal.has_ended() || self.participant.is_dead() {
             self.participant.act_for(principal);
         }
+        self.uncaught(work).await
+    }
+
+    /// A panic of `work` ends the principal, whatever surrounds this.
+    pub(crate) async fn uncaught<T>(&self, work: impl Future<Output = T>) -> T {
         match AssertUnwindSafe(work).catch_unwind().await {
             Ok(result) => return result,
             Err(payload) => self.participant.panicked(payload),

@@ -5,12 +5,12 @@ use std::pin::pin;
 use std::thread;
 use std::time::Duration;
 
-use futures::channel::mpsc::unbounded;
+use futures::channel::mpsc::{TrySendError, unbounded};
 use futures::executor::block_on;
 use futures::{FutureExt, StreamExt};
 use stm_async::{atomic, atomically, serve};
 use stm_atm::meetings::Endpoint;
-use stm_atm::{Atm, Exception, TVar, fork, isolated};
+use stm_atm::{Atm, Cx, Exception, TVar, fork, isolated};
 use stm_test_support::watched;
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::coop::{consume_budget, has_budget_remaining};
@@ -53,6 +53,28 @@ fn a_handler_runs_in_its_callers_task_only_on_the_services_runtime() {
         assert_eq!(home.block_on(caller).unwrap().unwrap(), (home.handle().id(), Some(task)));
         stm_atm::atomically(|tx| endpoint.close(tx)).unwrap();
         home.block_on(service).unwrap().unwrap();
+    });
+}
+
+#[test]
+fn a_call_goes_to_the_next_server_if_its_own_shuts_down_while_a_resource_decides() {
+    watched(|| {
+        let (endpoint, (deciding, mut is_deciding)) = (Endpoint::new(), unbounded());
+        let stalling = endpoint.service(4, async move |cx: Cx, ()| {
+            cx.decide_by(async move || {
+                deciding.unbounded_send(())?;
+                pending::<Result<(), TrySendError<()>>>().await
+            })?;
+            Ok("the first")
+        });
+        let call = endpoint.call(());
+        let caller = thread::spawn(move || stm_atm::atomic(call));
+        let home = current_thread();
+        home.spawn(serve(stalling));
+        home.block_on(is_deciding.next());
+        drop(home);
+        stm_atm::atomic(endpoint.serve(async |_, ()| Ok("the next"))).unwrap();
+        assert_eq!(caller.join().unwrap().unwrap(), "the next");
     });
 }
 

@@ -9,11 +9,13 @@ use std::panic::AssertUnwindSafe;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
+use stm_core::Stop;
 use stm_core::seam::sync::Arc;
-use stm_core::{Exception, Stop};
 
 use super::exception_of;
-use crate::engine::{Duty, ParticipantHandle, Resources, Seal, TransactionHandle, Verdict};
+use crate::engine::{
+    Duty, Outcome, ParticipantHandle, Resources, Seal, TransactionHandle, Verdict,
+};
 use crate::resources::Refusal;
 
 /// Gives the first panic of a resource's commit.
@@ -90,7 +92,7 @@ impl Member {
     async fn vote(&self, resources: &mut Resources) {
         let votes = join_all(resources.iter_mut().map(|resource| vote(resource.prepare()))).await;
         if let Err(refusal) = votes.into_iter().collect::<Result<(), _>>() {
-            return self.end_group(Err(refusal));
+            return self.end_group(Outcome::Refused(refusal));
         }
         let is_last = self.seal.change(|progress| {
             progress.preparing -= 1;
@@ -104,17 +106,18 @@ impl Member {
             });
             if all_agree.await {
                 self.seal.wait_for_predecessors().await;
-                self.end_group(vote(resources.remove(at).commit()).await);
+                let decision = vote(resources.remove(at).commit()).await;
+                self.end_group(decision.map_or_else(Outcome::Refused, |()| Outcome::Agreed));
             }
         } else if is_last && !self.seal.has_decider {
-            self.end_group(Ok(()));
+            self.end_group(Outcome::Agreed);
         }
     }
 
     /// Does nothing if another has refused first.
-    fn end_group(&self, outcome: Result<(), Verdict>) {
+    fn end_group(&self, outcome: Outcome) {
         if !self.seal.change(|progress| std::mem::replace(&mut progress.is_settled, true)) {
-            let has_committed = outcome.is_ok();
+            let has_committed = matches!(outcome, Outcome::Agreed);
             self.transaction.unseal(&self.seal, outcome);
             self.seal.change(|progress| progress.has_committed = Some(has_committed));
         }
@@ -125,7 +128,7 @@ impl Member {
 impl Drop for Member {
     fn drop(&mut self) {
         if self.owes_vote {
-            self.end_group(Err(Verdict::Failed(Exception::Cancelled)));
+            self.end_group(Outcome::Abandoned);
         }
         if self.owes_commit {
             self.seal.count_commit();

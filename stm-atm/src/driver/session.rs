@@ -91,10 +91,11 @@ impl Session {
             }
             // The waker is registered, so whatever happens after these checks wakes it.
             match self.phase {
-                Phase::BetweenAttempts => match transaction.next_attempt() {
-                    Some(root) => (self.root, self.phase) = (root, Phase::Working),
-                    None => return wait(),
-                },
+                Phase::BetweenAttempts => {
+                    drop(transaction.take_lenders());
+                    let Some(root) = transaction.next_attempt() else { return wait() };
+                    (self.root, self.phase) = (root, Phase::Working);
+                }
                 _ if root.is_dead() => self.give_up_attempt(work),
                 Phase::Returned if !root.is_parked() => {}
                 _ => return wait(),
@@ -117,7 +118,7 @@ impl Session {
             self.closing = None;
             drop(transaction.take_undone_hooks());
         });
-        transaction.release();
+        transaction.backlog.release();
     }
 
     #[cold]
@@ -189,7 +190,8 @@ impl Session {
         work: &mut impl Work,
     ) -> Result<Departure, Exception> {
         self.phase = Phase::Over;
-        self.root.transaction.release();
+        let _lenders = self.root.transaction.take_lenders();
+        self.root.transaction.backlog.release();
         if !matches!(verdict, Verdict::Committed) {
             seam::outside(|| {
                 work.discard();
@@ -228,8 +230,9 @@ impl Drop for Session {
             return;
         }
         self.root.transaction.abort(Verdict::Failed(Exception::Cancelled));
-        self.root.transaction.release();
+        self.root.transaction.backlog.release();
         let transaction = self.root.transaction.clone();
+        let lenders = transaction.take_lenders();
         let duty =
             self.duty.take().or_else(|| Some(discharge(&transaction, transaction.take_duty()?)));
         match duty {
@@ -239,6 +242,7 @@ impl Drop for Session {
                 // If a partner's resource has refused, it has a new attempt that nobody will run.
                 transaction.abort(Verdict::Failed(Exception::Cancelled));
                 run_hooks_if_committed(&transaction);
+                drop(lenders);
             })),
         }
     }

@@ -50,10 +50,11 @@ pub(crate) struct TransactionHandle {
     has_duty: AtomicBool,
     /// Whether the mail has had lenders.
     has_borrowed: AtomicBool,
-    /// Whether an attempt has been undone over a loan.
+    /// Whether its attempt, or that of one of its servers, has been undone over a loan.
     has_defaulted: AtomicBool,
     /// Woken when an attempt dies or may start, and when the transaction ends.
     pub(crate) root_waker: AtomicWaker,
+    /// Released by the root when an attempt ends.
     pub(crate) backlog: Backlog,
 }
 
@@ -75,6 +76,14 @@ struct Mail {
 }
 
 type Lender = std::sync::Arc<dyn Send + Sync>;
+
+pub(crate) struct Lenders(SmallVec<[Lender; 3]>);
+
+impl Drop for Lenders {
+    fn drop(&mut self) {
+        seam::outside(|| self.0.clear());
+    }
+}
 
 impl TransactionHandle {
     const NOWHERE: u32 = 0;
@@ -153,14 +162,11 @@ impl TransactionHandle {
         mem::take(&mut self.mail.lock().undone_hooks)
     }
 
-    /// Drops what was kept until the end of an attempt. The root calls it.
+    /// Its services go on until these are dropped, which is once its resources and hooks have had their turn.
     #[inline]
-    pub(crate) fn release(&self) {
-        self.backlog.release();
-        if self.has_borrowed.load(Ordering::Acquire) {
-            let lenders = mem::take(&mut self.mail.lock().lenders);
-            seam::outside(|| drop(lenders));
-        }
+    pub(crate) fn take_lenders(&self) -> Option<Lenders> {
+        let take = || Lenders(mem::take(&mut self.mail.lock().lenders));
+        self.has_borrowed.load(Ordering::Acquire).then(take)
     }
 
     pub(super) fn note_default(&self) {
@@ -300,7 +306,7 @@ impl ParticipantHandle {
     /// Whether it may run a service's handler itself. Where a call would not work, neither may this.
     pub(crate) fn may_borrow(&self) -> bool {
         !self.transaction.profile.is_alone
-            && !self.transaction.has_defaulted.load(Ordering::Relaxed)
+            && !self.principal().has_defaulted.load(Ordering::Relaxed)
             && !self.is_stepping.load(Ordering::Relaxed)
     }
 

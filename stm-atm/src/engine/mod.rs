@@ -28,5 +28,5 @@ pub use domain::explore::{Act, Deed, Move, Position, Stage, Tried};
 pub(crate) use domain::{Finish, Next, commit_plain};
 pub(crate) use handle::{ParticipantHandle, TransactionHandle, Verdict};
 pub(crate) use ledger::{Branch, Closing};
-pub(crate) use seal::{Duty, Enlisted, Resources, Seal};
+pub(crate) use seal::{Duty, Enlisted, Outcome, Resources, Seal};
 pub(crate) use stm_core::seam::Spawn;

@@ -15,6 +15,7 @@ use futures::future::BoxFuture;
 use stm_core::seam::sync::{Arc, Mutex, statics};
 use stm_core::seam::{Kept, VarId, contain};
 
+use super::handle::Verdict;
 use super::ledger::Access;
 
 /// An outside resource of any type.
@@ -36,6 +37,15 @@ pub(crate) enum Duty {
     /// Its attempt has been undone.
     Abort(Resources),
     Settle(Arc<Seal>, Resources),
+}
+
+/// How one root ends a sealed group.
+pub(crate) enum Outcome {
+    Agreed,
+    /// By one of its resources.
+    Refused(Verdict),
+    /// Its executor has shut down.
+    Abandoned,
 }
 
 pub(crate) struct Seal {

@@ -129,7 +129,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
             cx.check_use()?;
             poll_fn(|task| cx.poll_fair_share(task)).await;
             if let Some(lender) = desk.lender_for(&cx) {
-                match lender.call(&cx, request).await {
+                match lender.call(desk, &cx, request).await {
                     Ok(answer) => return answer,
                     Err(refused) => request = refused,
                 }
@@ -155,8 +155,9 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
         F: FnOnce(Cx, Q) -> Fut + Clone + Send + Sync + 'a,
         Fut: Future<Output = Step<A>> + Send + 'a,
     {
-        let board = self.0.board.clone();
+        let (board, entry) = (self.0.board.clone(), self.0.desk.enter_handler());
         Atm::new(move |cx: Cx| async move {
+            let _entry = entry;
             let (request, reply) = cx.isolated(|tx| board.take(tx, None, |_| true)).await?;
             reply.answer(&cx, |cx| handler(cx, request)).await
         })
@@ -171,8 +172,9 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
         F: FnOnce(Cx, Q) -> Fut + Clone + Send + Sync + 'a,
         Fut: Future<Output = Step<A>> + Send + 'a,
     {
-        let board = self.0.board.clone();
+        let (board, entry) = (self.0.board.clone(), self.0.desk.enter_handler());
         Atm::new(move |cx: Cx| async move {
+            let _entry = entry;
             let (request, reply) = cx.isolated(|tx| board.take(tx, None, |_| true)).await?;
             reply.relay(&cx, |cx| handler(cx, request)).await
         })

@@ -3,11 +3,13 @@
 //! A server would join the caller's group, and all its failures would be the caller's. So the caller
 //! can take the same steps with the same outcome, and spare two tasks a merge.
 //!
-//! # Invariant
-//! No handler commits half done. If a loan is recalled, or its call is dropped, the attempt is undone,
-//! and the transaction's later calls go to servers.
+//! # Invariants
+//! - No handler commits half done. If a loan is recalled, or its call is dropped, the attempt is undone,
+//!   and the transaction's later calls go to servers.
+//! - Nothing is lent while an endpoint has several handlers, since only the engine can try each.
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::ptr::fn_addr_eq;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -39,26 +41,44 @@ pub(super) struct Lender<Q, A> {
 
 /// The lenders of one endpoint.
 pub(super) struct Desk<Q, A> {
-    lenders: Mutex<Vec<Arc<Lender<Q, A>>>>,
+    roll: Mutex<Roll<Q, A>>,
     /// Whether a step has closed the endpoint, if only tentatively. Servers know how that came out.
     is_closing: AtomicBool,
 }
+
+struct Roll<Q, A> {
+    lenders: Vec<Arc<Lender<Q, A>>>,
+    handlers: usize,
+}
+
+/// Counts a handler for as long as it lives.
+pub(super) struct Entry<Q, A>(Arc<Desk<Q, A>>);
 
 /// Withdraws a lender when it is dropped.
 pub(super) struct Listing<Q, A>(Arc<Desk<Q, A>>, Arc<Lender<Q, A>>);
 
 impl<Q, A> Desk<Q, A> {
     pub(super) fn new() -> Self {
-        Self { lenders: Mutex::default(), is_closing: AtomicBool::new(false) }
+        let roll = Mutex::new(Roll { lenders: Vec::new(), handlers: 0 });
+        Self { roll, is_closing: AtomicBool::new(false) }
     }
 
-    fn lenders(&self) -> MutexGuard<'_, Vec<Arc<Lender<Q, A>>>> {
-        self.lenders.lock().unwrap_or_else(PoisonError::into_inner)
+    fn roll(&self) -> MutexGuard<'_, Roll<Q, A>> {
+        self.roll.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn enter_handler(self: &Arc<Self>) -> Arc<Entry<Q, A>> {
+        let mut roll = self.roll();
+        roll.handlers += 1;
+        let lenders = roll.lenders.clone();
+        drop(roll);
+        lenders.iter().for_each(|lender| lender.terms.notice.staff.recall());
+        Arc::new(Entry(self.clone()))
     }
 
     pub(super) fn list(self: Arc<Self>, terms: Terms, handler: Handler<Q, A>) -> Listing<Q, A> {
         let lender = Arc::new(Lender { terms, handler });
-        self.lenders().push(lender.clone());
+        self.roll().lenders.push(lender.clone());
         Listing(self, lender)
     }
 
@@ -71,27 +91,38 @@ impl<Q, A> Desk<Q, A> {
         let spawn = cx.participant().transaction.spawn;
         let suits = |terms: &Terms| fn_addr_eq(terms.spawn, spawn) && (terms.is_at_home)();
         let is_open = !self.is_closing.load(Ordering::Acquire);
-        let may_borrow = is_open && cx.participant().may_borrow();
-        may_borrow.then(|| self.lenders().iter().find(|one| suits(&one.terms)).cloned())?
+        let roll = (is_open && cx.participant().may_borrow()).then(|| self.roll())?;
+        roll.lenders.iter().find(|one| roll.handlers == 1 && suits(&one.terms)).cloned()
+    }
+}
+
+impl<Q, A> Drop for Entry<Q, A> {
+    fn drop(&mut self) {
+        self.0.roll().handlers -= 1;
     }
 }
 
 impl<Q, A> Drop for Listing<Q, A> {
     fn drop(&mut self) {
-        self.0.lenders().retain(|other| !Arc::ptr_eq(other, &self.1));
+        self.0.roll().lenders.retain(|other| !Arc::ptr_eq(other, &self.1));
     }
 }
 
 impl<Q: 'static, A: 'static> Lender<Q, A> {
     /// Runs the handler, or gives the request back if there is no seat to spare.
-    pub(super) async fn call(self: Arc<Self>, cx: &Cx, request: Q) -> Result<Step<A>, Q> {
+    pub(super) async fn call(
+        self: Arc<Self>,
+        desk: &Desk<Q, A>,
+        cx: &Cx,
+        request: Q,
+    ) -> Result<Step<A>, Q> {
         let staff = &*self.terms.notice.staff;
         if !staff.lend() {
             return Err(request);
         }
         cx.participant().begin_loan(self.clone());
         let mut loan = Loan { cx, staff, asleep: None, blocks_steps: false, is_done: false };
-        let mut handling = (self.handler)(cx.clone(), request);
+        let mut handling = pin!(cx.uncaught(async { (self.handler)(cx.clone(), request).await }));
         let answer = poll_fn(|task| {
             if !loan.wake_up() {
                 cx.participant().restart();
@@ -103,6 +134,9 @@ impl<Q: 'static, A: 'static> Lender<Q, A> {
                 loan.blocks_steps = !cx.participant().is_stepping.swap(true, Ordering::Relaxed);
                 let is_in_engine = cx.participant().is_parked();
                 loan.asleep = Some(staff.fall_asleep(is_in_engine, task.waker().clone()));
+                if is_in_engine && desk.roll().handlers > 1 {
+                    staff.recall();
+                }
             }
             answer
         })

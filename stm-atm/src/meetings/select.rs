@@ -155,7 +155,9 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         Fut: Future<Output = Step<A>> + Send + 'a,
     {
         let (board, then) = (endpoint.0.board.clone(), Arc::new(then));
+        let entry = endpoint.0.desk.enter_handler();
         self.alternatives.push(Arc::new(move |tx, own| {
+            let _entry = &entry;
             let (request, reply) = board.take(tx, Some(own), |_| true)?;
             let (handler, then) = (handler.clone(), then.clone());
             Ok(Then::Run(Atm::new(move |cx: Cx| async move {

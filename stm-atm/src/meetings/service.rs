@@ -67,8 +67,9 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
             let handler = Box::new(move |cx, request| handler.clone()(cx, request).boxed());
             Box::new(desk.clone().list(terms, handler)) as Box<dyn Send>
         };
-        let board = self.0.board.clone();
+        let (board, entry) = (self.0.board.clone(), self.0.desk.enter_handler());
         let turn = move |staff: Arc<Staff>| {
+            let _entry = &entry;
             let (board, handler) = (board.clone(), handler.clone());
             Atm::new(move |cx: Cx| async move {
                 let Some(mut seat) = staff.seat() else { return Ok(false) };

@@ -92,7 +92,7 @@ impl Staff {
         if has_news {
             self.supervisor.wake();
         }
-        recalled.into_iter().flatten().for_each(|(_, waker)| _ = contain(|| waker.wake()));
+        recalled.into_iter().for_each(wake_all);
         result
     }
 
@@ -170,11 +170,21 @@ impl Staff {
         })
     }
 
+    /// Recalls the loans of those who wait in the engine.
+    pub(super) fn recall(&self) {
+        let recalled = self.counts.lock().sleepers.split_off(&(true, 0));
+        wake_all(recalled);
+    }
+
     /// Whether it still has its loan.
     pub(super) fn wake_up(&self, sleeper: Sleeper) -> bool {
         let waker = self.counts.lock().sleepers.remove(&sleeper);
         waker.is_some()
     }
+}
+
+fn wake_all(sleepers: BTreeMap<Sleeper, Waker>) {
+    sleepers.into_values().for_each(|waker| _ = contain(|| waker.wake()));
 }
 
 pub(super) struct Seat {

@@ -25,7 +25,7 @@ use super::lone::Lone;
 use crate::engine::handle::{ParticipantHandle, Verdict};
 use crate::engine::ledger::{Branch, Closing, Dealing, Elsewhere, Ended, Ledger};
 use crate::engine::schedule::{Command, Event, Moment, Reason, Ruling, Scheduler};
-use crate::engine::seal::Seal;
+use crate::engine::seal::{Outcome, Seal};
 use crate::engine::table::{Column, GroupId, LocationId, ParticipantId, TransactionId};
 
 /// What a participant does after a run of its step.
@@ -204,21 +204,17 @@ impl Machine {
         self.tell(Event::Sealed(id));
     }
 
-    /// Commits the transaction's sealed group, or else ends the transaction with that verdict.
-    pub(super) fn unseal(
-        &mut self,
-        id: TransactionId,
-        seal: &Arc<Seal>,
-        outcome: Result<(), Verdict>,
-    ) {
+    /// Ends the transaction's sealed group.
+    pub(super) fn unseal(&mut self, id: TransactionId, seal: &Arc<Seal>, outcome: Outcome) {
         let group = self.ledger[id].group;
         self.ledger.unseal(group);
         match outcome {
-            Ok(()) => {
+            Outcome::Agreed => {
                 seal.precede_others();
                 self.obey(Command::Commit(group, Fate::Committed));
             }
-            Err(verdict) => self.blame(id, verdict),
+            Outcome::Refused(verdict) => self.blame(id, verdict),
+            Outcome::Abandoned => self.abort(id, Verdict::Failed(Exception::Cancelled)),
         }
     }
 

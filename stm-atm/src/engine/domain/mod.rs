@@ -28,7 +28,7 @@ use self::lock::Locked;
 pub(crate) use self::machine::Next;
 use super::handle::{ParticipantHandle, TransactionHandle, Verdict, Whereabouts};
 use super::ledger::{Branch, Closing, Elsewhere};
-use super::seal::{Resources, Seal};
+use super::seal::{Outcome, Resources, Seal};
 
 /// What a participant does once it has returned.
 pub(crate) enum Finish {
@@ -176,7 +176,7 @@ impl ParticipantHandle {
     #[cold]
     pub(crate) fn restart(self: &Arc<Self>) {
         if let Some(mut domain) = self.lock(None) {
-            self.transaction.note_default();
+            self.principal().note_default();
             domain.roll_back(self.transaction.id(), Cause::Recalled);
         }
     }
@@ -207,13 +207,10 @@ impl ParticipantHandle {
 }
 
 impl TransactionHandle {
-    /// Ends its sealed group: with a commit, or with this transaction's failure.
-    pub(crate) fn unseal(&self, seal: &Arc<Seal>, outcome: Result<(), Verdict>) {
-        lock::lock_of(self).expect("a sealed group waits for this").unseal(
-            self.id(),
-            seal,
-            outcome,
-        );
+    /// Ends its sealed group.
+    pub(crate) fn unseal(&self, seal: &Arc<Seal>, outcome: Outcome) {
+        let mut domain = lock::lock_of(self).expect("a sealed group waits for this");
+        domain.unseal(self.id(), seal, outcome);
     }
 
     /// Ends the transaction, unless it has ended or is sealed.

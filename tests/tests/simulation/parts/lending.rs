@@ -1,5 +1,6 @@
 //! A service's handler has the same outcome in its caller's task as in a server's.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use futures::FutureExt;
@@ -78,7 +79,7 @@ fn every_failure_of_a_handler_is_its_callers_and_leaves_no_trace() {
         for panicking in [in_a_step, between_steps.clone(), late(between_steps)] {
             let call = endpoint.call(chain([steps![add(x, 1)], panicking]));
             let end = sim.spawn(async |options| {
-                std::panic::AssertUnwindSafe(atomic(&options, call)).catch_unwind().await
+                AssertUnwindSafe(atomic(&options, call)).catch_unwind().await
             });
             assert_eq!(sim.join(end).unwrap_err().downcast_ref(), Some(&7_u8));
         }
@@ -184,6 +185,61 @@ fn the_limit_holds_while_callers_wait_give_up_and_are_recalled() {
 }
 
 #[test]
+fn a_server_that_drops_its_own_call_costs_its_client_one_more_attempt_at_most() {
+    both_ways(EXACT, 1, |sim, front| {
+        let (back, attempts) = (forever(Endpoint::new()), Tally::zero());
+        let service = start(sim, true, 8, back);
+        let impatient = Atm::new(async move |cx: Cx| {
+            select(cx.run(back.call(pause(ms(20)))).boxed(), sleep(ms(5)).boxed()).await;
+            Ok(())
+        });
+        sim.commit(sim.open(chain([mark(attempts), front.call(steps![]), front.call(impatient)])));
+        assert!(attempts.get() <= 2, "{} attempts", attempts.get());
+        abort_waiting(sim, [service]);
+    });
+}
+
+#[test]
+fn a_call_that_one_handler_cannot_answer_goes_to_another() {
+    both_ways(PLAN.needing_search(), 4, |sim, endpoint| {
+        let other = || sim.open(endpoint.serve(async |_, _| Ok(())));
+        for comes_first in [true, false] {
+            let early = comes_first.then(other);
+            let caller = sim.open(endpoint.call(steps![never()]));
+            sim.run_for(ms(100));
+            let server = early.unwrap_or_else(other);
+            sim.within(EVENTUALLY, || sim.commit_all([caller, server]));
+        }
+    });
+}
+
+#[test]
+fn a_caller_cannot_catch_its_handlers_panic() {
+    both_ways(EXACT, 4, |sim, endpoint| {
+        let panicking: Open = Atm::new(async |_| std::panic::panic_any(7_u8));
+        let catching = Atm::new(async move |cx: Cx| {
+            let call = AssertUnwindSafe(cx.run(endpoint.call(panicking))).catch_unwind();
+            call.await.unwrap_or_else(|_| cx.throw("caught"))
+        });
+        let end = sim.spawn(async |options| {
+            AssertUnwindSafe(atomic(&options, catching)).catch_unwind().await
+        });
+        assert_eq!(sim.join(end).unwrap_err().downcast_ref(), Some(&7_u8));
+    });
+}
+
+#[test]
+fn callers_that_need_a_second_seat_for_a_claim_that_all_handlers_want() {
+    both_ways(EXACT, 8, |sim, endpoint| {
+        let total = var(0);
+        let call = || endpoint.call(steps![add(total, 1)]);
+        let callers = (0..100).map(|_| sim.open(chain([call(), pause(ms(1)), call()])));
+        sim.within(ms(1000), || sim.commit_all(callers));
+        assert_eq!(total.get(), 200);
+    });
+}
+
+#[test]
 fn an_alone_transaction_is_not_served_and_one_that_has_closed_is_refused() {
     both_ways(EXACT, 4, |sim, endpoint| {
         let alone = sim.open_with(Options::alone, endpoint.call(steps![]));
@@ -209,6 +265,29 @@ fn a_closed_service_ends_only_when_its_callers_have() {
             sim.commit(service);
             let committed = x.get();
             assert_eq!(committed, i64::from(sim.join(caller).is_ok()));
+        });
+    }
+}
+
+#[test]
+fn a_closed_service_outlasts_the_resource_of_a_handler_whose_caller_has_gone() {
+    for lends in [true, false] {
+        PLAN.run(move |sim| {
+            let (endpoint, [begun, ended]) =
+                (forever(Endpoint::new()), [(); 2].map(|()| Tally::zero()));
+            let service = start(sim, lends, 4, endpoint);
+            let decide = async move || {
+                begun.bump();
+                sleep(ms(200)).await;
+                ended.bump();
+                Ok::<_, Oops<()>>(())
+            };
+            let caller = sim.open(endpoint.call(Atm::new(async move |cx| cx.decide_by(decide))));
+            sim.run_until(|| begun.get() == 1);
+            abort_waiting(sim, [caller]);
+            sim.commit(sim.plain(itm(|tx| endpoint.close(tx))));
+            sim.commit(service);
+            assert_eq!(ended.get(), 1);
         });
     }
 }
