@@ -14,7 +14,8 @@ use crate::{TxStream, atomic};
 /// on a task, which is started as a fork would be.
 ///
 /// With the `tokio` feature, a caller on the same runtime runs the handler in its own task instead,
-/// while under half of the service's limit is in use. That has the same outcome, and is much faster.
+/// while under half of the service's limit is in use. That is much faster. Such a handler runs only while
+/// the call is polled, and its closing actions run in order with the caller's.
 ///
 /// # Errors
 /// As for [`Service::run`].

@@ -1,7 +1,7 @@
 //! A call that runs its service's handler itself, on a borrowed seat.
 //!
 //! A server would join the caller's group, and all its failures would be the caller's. So the caller
-//! can take the same steps with the same outcome, and spare two tasks a merge.
+//! can take the same steps itself, and spare two tasks a merge.
 //!
 //! # Invariants
 //! - No handler commits half done. If a loan is recalled, or its call is dropped, the attempt is undone,

@@ -28,14 +28,14 @@ impl Role {
     pub(super) const READS: Self = Self(1);
     /// It has written the variable, or has had a share of the pool.
     pub(super) const CHANGES: Self = Self(2);
-    pub(super) const TAKES: Self = Self(4);
+    pub(in crate::engine) const TAKES: Self = Self(4);
     pub(super) const GIVES: Self = Self(8);
 
     pub(in crate::engine) fn with(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
 
-    pub(super) fn has(self, any: Self) -> bool {
+    pub(in crate::engine) fn has(self, any: Self) -> bool {
         self.0 & any.0 != 0
     }
 

@@ -143,6 +143,7 @@ impl Scheduler {
 
     /// One that is by itself, and in nobody's way, is left alone anyhow.
     fn awaits_taker(&mut self, at: Moment<'_>, id: GroupId) -> bool {
+        self.look_for_held_up_takers(at.ledger, id);
         let is_at_risk = self.waiters.groups[id].is_contested || at.ledger[id].members.len() > 1;
         let Some(until) = is_at_risk.then(|| self.taker_expected_until(id, at.now)).flatten()
         else {

@@ -15,10 +15,11 @@ use smallvec::SmallVec;
 use stm_core::seam::sync::Instant;
 
 use super::agenda::Subject;
+use super::lines::{Line, Place};
 use super::state::{Invitations, Rank};
 use super::tuning::{FIRST_PATIENCE, PARTNER_DELAY};
 use super::{Moment, Scheduler};
-use crate::engine::ledger::{Givers, Ledger, Locations, Stamp};
+use crate::engine::ledger::{Givers, Ledger, Locations, Role, Stamp};
 use crate::engine::table::{GroupId, LocationId, ParticipantId};
 
 /// How long a running group keeps its parts from open takers, and from plain ones.
@@ -36,6 +37,8 @@ pub(super) struct Offering {
     listed: SmallVec<[(LocationId, [Stamp; 2]); 1]>,
     /// For each kind, where it has parts that have not been shown, and when those are due.
     pending: [(Locations, Option<Instant>); 2],
+    /// Whether a taker has had to wait for the group. All of them may be doing so.
+    holds_up_takers: bool,
 }
 
 impl Offering {
@@ -150,6 +153,7 @@ impl Scheduler {
     /// Of two offers at one pool the later stays, so that no scan or waiter is past it.
     pub(super) fn merge_offers(&mut self, mut gone: Offering, kept: GroupId) {
         let offering = &mut self.waiters.groups[kept].offering;
+        offering.holds_up_takers |= gone.holds_up_takers;
         for (ours, theirs) in offering.pending.iter_mut().zip(&mut gone.pending) {
             ours.0.append(&mut theirs.0);
             ours.1 = ours.1.or(theirs.1);
@@ -201,14 +205,32 @@ impl Scheduler {
         listed.any(|&(pool, [stamp, _])| self.taker_coming_by(pool, stamp).is_some())
     }
 
+    /// Sees whether one who takes where the group offers is first in a queue for something that it holds.
+    pub(super) fn look_for_held_up_takers(&mut self, ledger: &Ledger, id: GroupId) {
+        let group = &self.waiters.groups[id];
+        let held = group.to_visit[Line::Queue as usize].iter().chain(&ledger[id].pools);
+        let mut firsts = held.filter_map(|&one| self.waiters.locations[one].lines.queue.first());
+        let is_taker = |first: Place| {
+            let footprint = &ledger[ledger[first.2].transaction].footprint;
+            let mut uses = group.offering.listed.iter().filter_map(|one| footprint.get(&one.0));
+            uses.any(|usage| usage.role.has(Role::TAKES))
+        };
+        if group.is_contested && !group.offering.holds_up_takers && firsts.any(|&one| is_taker(one))
+        {
+            self.waiters.groups[id].offering.holds_up_takers = true;
+        }
+    }
+
     /// Until when a taker may be expected for an offer of the group: one is on the way, or they keep
-    /// coming and have not passed it over. A client of a busy service is waiting its turn, and not stuck.
+    /// coming, have not passed it over, and are not held up by it. A client of a busy service is waiting
+    /// its turn, and not stuck.
     pub(super) fn taker_expected_until(&self, id: GroupId, now: Instant) -> Option<Instant> {
         let offering = &self.waiters.groups[id].offering;
         let until = offering.listed.iter().filter_map(|&(pool, [stamp, _])| {
             let state = self.waiters.locations[pool].lines.pool.as_ref()?;
             let turn =
                 state.last_taken.filter(|one| one.1 <= stamp).map(|one| one.0 + FIRST_PATIENCE);
+            let turn = turn.filter(|_| !offering.holds_up_takers);
             turn.max(self.taker_coming_by(pool, stamp))
         });
         until.max().filter(|&until| until > now && offering.rank == Some(Rank::NO_TRIAL))

@@ -143,12 +143,11 @@ impl Scheduler {
             for (rival, _) in rivals.groups {
                 self.contest(rival);
                 // A cycle through this pool is broken only once its other holders have ended or stopped.
-                if !self.waiters.groups[rival].queued.is_empty() {
+                // And one that expects a taker has to see how long it may still do so.
+                if !self.waiters.groups[rival].queued.is_empty()
+                    || self.taker_expected_until(rival, at.now).is_some()
+                {
                     self.waiters.agenda.add(Subject::Group(rival));
-                }
-                // It makes way when that time is up.
-                if let Some(until) = self.taker_expected_until(rival, at.now) {
-                    self.waiters.agenda.add_at(Subject::Group(rival), until);
                 }
             }
             seen = self.waiters.last_stamp();

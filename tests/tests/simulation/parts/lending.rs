@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use futures::FutureExt;
 use futures::future::{Either, select, try_join};
 use stm_atm::atm::pure;
-use stm_atm::containers::Closed;
+use stm_atm::containers::{Closed, Semaphore};
 use stm_atm::meetings::Endpoint;
 use stm_atm::{Atm, Cx, Exception, Misuse, Options, Tx, fork, isolated, itm};
 use stm_tests::actions::*;
@@ -229,13 +229,32 @@ fn a_caller_cannot_catch_its_handlers_panic() {
 }
 
 #[test]
-fn callers_that_need_a_second_seat_for_a_claim_that_all_handlers_want() {
+fn callers_that_need_a_second_seat_while_all_handlers_wait_for_their_claim() {
+    both_ways(EXACT, 8, |sim, endpoint| {
+        let (total, permits) = (var(0), forever(Semaphore::new(6)));
+        let with_a_permit = steps![itm(|tx| permits.acquire(tx)), itm(|tx| permits.release(tx))];
+        for handler in [steps![add(total, 1)], with_a_permit] {
+            let call = || endpoint.call(handler.clone());
+            let callers = (0..100).map(|_| sim.open(chain([call(), pause(ms(1)), call()])));
+            sim.within(ms(1000), || sim.commit_all(callers));
+        }
+        assert_eq!(total.get(), 200);
+    });
+}
+
+#[test]
+fn such_callers_end_in_a_stream_that_follows_a_burst() {
     both_ways(EXACT, 8, |sim, endpoint| {
         let total = var(0);
-        let call = || endpoint.call(steps![add(total, 1)]);
-        let callers = (0..100).map(|_| sim.open(chain([call(), pause(ms(1)), call()])));
-        sim.within(ms(1000), || sim.commit_all(callers));
-        assert_eq!(total.get(), 200);
+        let call = move || endpoint.call(steps![add(total, 1)]);
+        let callers = (0..700_u64).map(|at| {
+            sim.spawn(async move |options: Options| {
+                sleep(ms(2 * at.saturating_sub(100))).await;
+                atomic(&options.timeout(ms(500)), chain([call(), pause(ms(1)), call()])).await
+            })
+        });
+        sim.commit_all(callers);
+        assert_eq!(total.get(), 1400);
     });
 }
 
