@@ -117,11 +117,14 @@ impl Scheduler {
             .partner_lines(ledger, id)
             .iter()
             .any(|&line| self.admit_watchers(at, id, line, room))
-            || self.has_trials() && self.admit_queued(at, id, room, |waiter| waiter < rank)
-            || is_free && self.awaits_taker(at, id)
-            || is_free && self.split_if_affordable(at, id)
-            || is_waiting && self.break_cycle(at, id);
-        if has_acted {
+            || self.has_trials() && self.admit_queued(at, id, room, |waiter| waiter < rank);
+        let awaits_taker = !has_acted && is_free && self.awaits_taker(at, id);
+        let is_stuck = is_free && !awaits_taker;
+        if has_acted
+            || awaits_taker && self.saves_place_for_taker(id, at.now)
+            || is_stuck && self.split_if_affordable(at, id)
+            || is_waiting && self.break_cycle(at, id)
+        {
             return;
         }
         let takes_bystanders = !is_waiting && self.has_waited_for_partner(at, id);
@@ -135,7 +138,7 @@ impl Scheduler {
             return;
         }
         self.waiters.groups[id].timing.stop();
-        if is_free && takes_bystanders {
+        if is_stuck && takes_bystanders {
             self.try_hindered(at, id);
             self.want_search(at);
         }

@@ -221,16 +221,20 @@ impl Scheduler {
         }
     }
 
+    /// Whether it keeps bystanders out until its taker has come.
+    pub(super) fn saves_place_for_taker(&self, id: GroupId, now: Instant) -> bool {
+        !self.waiters.groups[id].offering.holds_up_takers
+            && self.taker_expected_until(id, now).is_some()
+    }
+
     /// Until when a taker may be expected for an offer of the group: one is on the way, or they keep
-    /// coming, have not passed it over, and are not held up by it. A client of a busy service is waiting
-    /// its turn, and not stuck.
+    /// coming and have not passed it over. A client of a busy service is waiting its turn, and not stuck.
     pub(super) fn taker_expected_until(&self, id: GroupId, now: Instant) -> Option<Instant> {
         let offering = &self.waiters.groups[id].offering;
         let until = offering.listed.iter().filter_map(|&(pool, [stamp, _])| {
             let state = self.waiters.locations[pool].lines.pool.as_ref()?;
             let turn =
                 state.last_taken.filter(|one| one.1 <= stamp).map(|one| one.0 + FIRST_PATIENCE);
-            let turn = turn.filter(|_| !offering.holds_up_takers);
             turn.max(self.taker_coming_by(pool, stamp))
         });
         until.max().filter(|&until| until > now && offering.rank == Some(Rank::NO_TRIAL))

@@ -145,7 +145,7 @@ impl Scheduler {
                 // A cycle through this pool is broken only once its other holders have ended or stopped.
                 // And one that expects a taker has to see how long it may still do so.
                 if !self.waiters.groups[rival].queued.is_empty()
-                    || self.taker_expected_until(rival, at.now).is_some()
+                    || self.saves_place_for_taker(rival, at.now)
                 {
                     self.waiters.agenda.add(Subject::Group(rival));
                 }

@@ -132,7 +132,7 @@ impl Scheduler {
         });
         let takes_bystanders = group.queued.is_empty()
             && !self.awaits_partner(ledger, holder)
-            && self.taker_expected_until(holder, at.now).is_none();
+            && !self.saves_place_for_taker(holder, at.now);
         let age = self.waiters.transactions[ledger[id].transaction].age();
         let is_expected = invitation.is_some_and(|one| one.host.1 == group.invitations.round);
         is_its_turn
