@@ -6,7 +6,7 @@
 //! # Invariants
 //! - No destructor runs here. What is found free is handed to the caller.
 //! - The clock moves on whenever a ring is emptied, so at most a ringful from each bin dies in one era.
-//! - Between two sortings a bin takes in at least as much as the second one looks at, so a stalled
+//! - A thread looks again at what was protected only when as much again has arrived. So a stalled
 //!   reader costs the others constant time for each value, and at most doubles what it holds back.
 
 use std::cell::RefCell;
@@ -49,6 +49,8 @@ struct Pile {
     ring: Consumer<Retired>,
     /// Each with its time of death.
     waiting: Vec<(Retired, u64)>,
+    /// How much more must arrive before the bin's own thread looks at those again.
+    respite: usize,
     /// Whether the bin's own thread has sorted it out since the last sweep.
     is_tended: bool,
     /// Whether sweeps must pass over it.
@@ -56,7 +58,9 @@ struct Pile {
 }
 
 impl Pile {
-    /// Moves what is free to `free`. Gives the cost of doing so again.
+    /// Moves what is free to `free`. Gives the cost of a census.
+    ///
+    /// New garbage never waits for the old: in small batches, its boxes can be used again.
     fn sort_out(&mut self, free: &mut Vec<Garbage>) -> usize {
         let arrived = self.ring.read_chunk(self.ring.slots()).expect("so many are there");
         if arrived.is_empty() && self.waiting.is_empty() {
@@ -66,7 +70,8 @@ impl Pile {
         let is_protected = |retired: &Retired, died: u64| {
             census.protects(retired.garbage.address(), retired.born, died)
         };
-        let mut at = 0;
+        self.respite = self.respite.saturating_sub(arrived.len());
+        let mut at = if self.respite == 0 { 0 } else { self.waiting.len() };
         while let Some((retired, died)) = self.waiting.get(at) {
             if is_protected(retired, *died) {
                 at += 1;
@@ -84,7 +89,10 @@ impl Pile {
         if self.waiting.capacity() > 8 * (self.waiting.len() + RING + census.cost) {
             self.waiting.shrink_to_fit();
         }
-        self.waiting.len() + census.cost
+        if self.respite == 0 && !cfg!(stm_shuttle) {
+            self.respite = self.waiting.len();
+        }
+        census.cost
     }
 }
 
@@ -129,8 +137,13 @@ impl Loan {
         let mut bins = BINS.lock();
         let mut bin = bins.spare.pop().unwrap_or_else(|| {
             let (ring, outlet) = RingBuffer::new(RING);
-            let pile =
-                Pile { ring: outlet, waiting: Vec::new(), is_tended: false, is_private: false };
+            let pile = Pile {
+                ring: outlet,
+                waiting: Vec::new(),
+                respite: 0,
+                is_tended: false,
+                is_private: false,
+            };
             let pile = Arc::new(Mutex::new(pile));
             bins.piles.push(pile.clone());
             Bin { ring, pile, room: BATCH }
@@ -165,8 +178,9 @@ impl Bin {
 
     #[cold]
     fn overflow(&mut self, retired: Retired) {
-        let Pile { ring, waiting, .. } = &mut *self.pile.lock();
+        let Pile { ring, waiting, respite, .. } = &mut *self.pile.lock();
         let arrived = ring.read_chunk(ring.slots()).expect("so many are there");
+        *respite = respite.saturating_sub(arrived.len() + 1);
         let died = advance_clock();
         waiting.extend(arrived.into_iter().chain([retired]).map(|retired| (retired, died)));
     }
@@ -211,7 +225,9 @@ pub(crate) fn end_run() {
 fn set_private(is_private: bool) {
     let _ = BIN.try_with(|own| {
         let bin = &mut own.0.borrow_mut().0;
-        (bin.pile.lock().is_private, bin.room) = (is_private, BATCH);
+        bin.room = BATCH;
+        let mut pile = bin.pile.lock();
+        (pile.is_private, pile.respite) = (is_private, 0);
     });
 }
 
@@ -236,6 +252,7 @@ pub(super) fn sweep(free: &mut Vec<Garbage>) -> bool {
             continue;
         }
         has_more |= std::mem::take(&mut pile.is_tended) || {
+            pile.respite = 0;
             pile.sort_out(free);
             !pile.waiting.is_empty()
         };

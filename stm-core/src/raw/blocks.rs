@@ -11,7 +11,7 @@ const WORD: usize = size_of::<u64>();
 /// Values of up to this many words are pooled.
 const SIZES: usize = 16;
 /// Blocks of each size that a thread keeps. Few in debug builds, so that memory checkers see frees.
-const KEPT: usize = if cfg!(debug_assertions) { 2 } else { 128 };
+const KEPT: usize = if cfg!(debug_assertions) { 2 } else { 1024 };
 
 /// A stack of free blocks of one layout, each of which starts with the address of the next.
 struct Shelf {
