@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Barrier, Mutex};
 use std::thread;
 
 use stm_core::seam::clock::VirtualClock;
@@ -59,6 +59,31 @@ fn a_step_that_goes_on_reading_holds_back_only_what_it_has_read() {
         });
         let alive = alive.unwrap();
         assert!(alive < BACKLOG, "{alive} values are alive");
+    });
+}
+
+#[test]
+fn what_a_reader_has_held_back_goes_with_later_writes() {
+    alone(|| {
+        // It keeps the sweeper out, which would free them too.
+        let _clock = VirtualClock::start();
+        let (held, busy) = (Arc::new(()), TVar::new(String::new()));
+        let vars = [(); 2 * BACKLOG].map(|()| TVar::new(Some(held.clone())));
+        let write_on = || (0..WRITES).for_each(|n| atomically(busy.write(n.to_string())).unwrap());
+        let gate = Barrier::new(2);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                atomically(|tx| tx.read_ref(&vars[0]).map(|_| [gate.wait(), gate.wait()]))
+            });
+            gate.wait();
+            vars.iter().for_each(|var| atomically(var.write(None)).unwrap());
+            write_on();
+            let alive = Arc::strong_count(&held);
+            gate.wait();
+            assert_eq!(alive, 1 + vars.len());
+        });
+        write_on();
+        assert_eq!(Arc::strong_count(&held), 1);
     });
 }
 

@@ -3,6 +3,7 @@
 //! # Invariants
 //! - The value changes only under the lock, and the version then grows.
 //! - Flags change only while the word is unlocked or by the lock's holder, so unlocking is a store.
+//! - A locked word keeps its flags, but need not keep its version.
 //! - A writer reads [`CLOCK`] after taking all its locks and gives each variable a later version.
 //!   So a variable no newer than a reading of the clock has not changed since that reading.
 //!   Versions may run ahead of the clock; only readers with long logs, and the freeing of garbage, advance it.
