@@ -176,6 +176,38 @@ fn a_value_is_dropped_while_the_thread_that_replaced_it_sleeps() {
 }
 
 #[test]
+fn a_thread_that_writes_slowly_does_not_keep_what_a_reader_has_let_go() {
+    alone(|| {
+        let (held, busy) = (Arc::new(()), TVar::new(String::new()));
+        let vars = [(); 4 * BACKLOG].map(|()| TVar::new(Some(held.clone())));
+        let (read_gate, sweep_gate) = (Barrier::new(2), Barrier::new(2));
+        let write_for_a_sweep = || {
+            (0..100).for_each(|n| atomically(busy.write(n.to_string())).unwrap());
+            [sweep_gate.wait(), sweep_gate.wait()]
+        };
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                for _ in 0..5 {
+                    sweep_gate.wait();
+                    await_a_sweep();
+                    sweep_gate.wait();
+                }
+            });
+            let reader = scope.spawn(|| {
+                atomically(|tx| tx.read_ref(&vars[0]).map(|_| [read_gate.wait(), read_gate.wait()]))
+            });
+            read_gate.wait();
+            vars.iter().for_each(|var| atomically(var.write(None)).unwrap());
+            write_for_a_sweep();
+            read_gate.wait();
+            reader.join().unwrap().unwrap();
+            (1..5).for_each(|_| _ = write_for_a_sweep());
+        });
+        assert_eq!(Arc::strong_count(&held), 1);
+    });
+}
+
+#[test]
 fn a_thread_on_a_virtual_clock_keeps_its_garbage_to_itself() {
     watched(|| {
         let (clock, (var, receiver)) = (VirtualClock::start(), connected());

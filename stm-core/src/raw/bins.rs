@@ -51,7 +51,7 @@ struct Pile {
     waiting: Vec<(Retired, u64)>,
     /// How much more must arrive before the bin's own thread looks at those again.
     respite: usize,
-    /// Whether the bin's own thread has sorted it out since the last sweep.
+    /// Whether the bin's own thread has looked at all of it since the last sweep.
     is_tended: bool,
     /// Whether sweeps must pass over it.
     is_private: bool,
@@ -236,7 +236,7 @@ pub(super) fn tend(free: &mut Vec<Garbage>) {
     let _ = BIN.try_with(|own| {
         let Bin { pile, room, .. } = &mut *own.0.borrow_mut().0;
         let mut pile = pile.lock();
-        pile.is_tended = true;
+        pile.is_tended |= pile.respite <= pile.ring.slots();
         let cost = pile.sort_out(free);
         *room = if cfg!(stm_shuttle) { BATCH } else { BATCH.max(cost) };
     });
