@@ -313,8 +313,12 @@ impl ParticipantHandle {
     /// It cannot commit until the loan has ended, and keeps `lender` until its attempt has.
     pub(crate) fn begin_loan(&self, lender: Lender) {
         self.loans.store(self.loans.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
-        self.transaction.mail.lock().lenders.push(lender);
         self.transaction.has_borrowed.store(true, Ordering::Release);
+        let mut mail = self.transaction.mail.lock();
+        // The list may be the next attempt's by now.
+        if !self.is_dead() {
+            mail.lenders.push(lender);
+        }
     }
 
     pub(crate) fn end_loan(&self) {

@@ -222,7 +222,10 @@ pub(super) struct Notice {
 
 impl Notice {
     pub(super) fn fail(&self, failure: Failure) {
-        self.staff.change(|counts| _ = counts.failure.get_or_insert(failure));
+        // A later failure is dropped outside the lock, since its destructor is the user's.
+        let mut failure = Some(failure);
+        self.staff
+            .change(|counts| counts.failure = counts.failure.take().or_else(|| failure.take()));
     }
 }
 
