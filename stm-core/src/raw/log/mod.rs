@@ -9,6 +9,7 @@
 mod commit;
 mod edit;
 mod read;
+mod reads;
 mod requests;
 
 use std::cell::{Cell as Local, RefCell, RefMut, UnsafeCell};
@@ -17,8 +18,9 @@ use std::ptr::NonNull;
 use bumpalo::Bump;
 
 pub(crate) use self::commit::Refusal;
+use self::reads::Reads;
 pub(crate) use self::requests::ReadPoint;
-use super::cell::{Cell, FLAGS, Typed};
+use super::cell::{Cell, Typed};
 use super::readers::Reader;
 use super::reclaim;
 use super::slot::{Pending, VarRef};
@@ -32,24 +34,6 @@ use crate::priority::Lease;
 use crate::sync::Ordering;
 use crate::tape::Tap;
 
-struct Read {
-    cell: NonNull<Cell>,
-    word: u64,
-}
-
-impl Read {
-    #[inline]
-    fn cell(&self) -> &Cell {
-        // SAFETY: reads are cleared before their log closes, which protects their cells.
-        unsafe { self.cell.as_ref() }
-    }
-
-    #[inline]
-    fn matches(&self, word: u64) -> bool {
-        (word ^ self.word) & !FLAGS == 0
-    }
-}
-
 /// Where reads go other than straight to committed state.
 #[derive(Default)]
 pub(crate) struct Detour {
@@ -60,7 +44,7 @@ pub(crate) struct Detour {
 }
 
 pub(crate) struct Log {
-    reads: UnsafeCell<Vec<Read>>,
+    reads: UnsafeCell<Reads>,
     /// A reading of the clock. Words up to it are unlocked, and agree with the earlier reads.
     snapshot: Local<u64>,
     /// The one test that an inlined read makes: just past the reader's era, or 0 if the log is closed,
@@ -190,7 +174,7 @@ impl Log {
     #[cold]
     fn tidy(&mut self) {
         self.serials.set(0);
-        self.reads.get_mut().shrink_to(KEPT_CAPACITY);
+        self.reads.get_mut().edit(|reads| reads.shrink_to(KEPT_CAPACITY));
         self.writes.get_mut().shrink();
         if self.copies.allocated_bytes() > KEPT_CAPACITY * size_of::<u64>() {
             self.copies = Bump::new();
@@ -308,8 +292,10 @@ impl Log {
     pub(crate) fn each_read(&mut self) -> impl Iterator<Item = (&Cell, impl Fn(u64) -> bool)> {
         let reads = self.reads.get_mut();
         if reads.len() > 1 {
-            reads.sort_unstable_by_key(|read| read.cell().id());
-            reads.dedup_by_key(|read| read.cell);
+            reads.edit(|reads| {
+                reads.sort_unstable_by_key(|read| read.cell().id());
+                reads.dedup_by_key(|read| read.cell);
+            });
         }
         reads.iter().map(|read| (read.cell(), |word| read.matches(word)))
     }

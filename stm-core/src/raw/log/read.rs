@@ -1,6 +1,7 @@
 //! A log's reads: from its own writes, from a view, or from committed state that agrees with the rest.
 
-use super::{Detour, Log, Read, filter_bit};
+use super::reads::Read;
+use super::{Detour, Log, filter_bit};
 use crate::parts::View;
 use crate::raw::cell::{CLOCK, Cell, FLAGS, LOCKED, Typed, version_of};
 use crate::raw::slot::VarRef;
@@ -64,21 +65,22 @@ impl Log {
             self.reader.expect_boxes();
         }
         // SAFETY: the log is not `Sync`, and no other borrow of the reads is alive during a read.
-        let reads = unsafe { &mut *self.reads.get() };
-        // Taken ahead of the atomic loads, so that a loop of reads keeps it in a register.
-        let (count, room) = (reads.len(), reads.capacity());
+        let reads = || unsafe { &mut *self.reads.get() };
+        // Taken ahead of the atomic loads and stored on both paths, so that a loop keeps it in a register.
+        let (next, is_full) = (reads().next, reads().is_full());
         let (word, bits, again) = cell.glance();
-        if word >= self.easy_below.get() || word != again || count == room {
-            return match value::is_inline::<T>() {
+        let (next, bits) = if word >= self.easy_below.get() || word != again || is_full {
+            let (agrees, bits) = match value::is_inline::<T>() {
                 true => self.load_with_care::<false>(cell, word, bits, again),
                 false => self.load_with_care::<true>(cell, word, bits, again),
             };
-        }
-        // SAFETY: there is room for one more entry, and it is written before it is counted.
-        unsafe {
-            reads.as_mut_ptr().add(count).write(Read { cell: cell.into(), word });
-            reads.set_len(count + 1);
-        }
+            agrees.then(|| (reads().next, bits))?
+        } else {
+            // SAFETY: there is room for one more entry.
+            unsafe { next.write(Read { cell: cell.into(), word }) };
+            (next.wrapping_add(1), bits)
+        };
+        reads().next = next;
         Some(bits)
     }
 
@@ -90,6 +92,8 @@ impl Log {
 
     /// The usual read of a short transaction, whose variables are often ahead of the clock. It calls
     /// nothing that returns, so it needs no stack frame.
+    ///
+    /// Gives whether the read agrees with the rest. An `Option`'s tag would be tested on the easy path too.
     #[inline(never)]
     fn load_with_care<const IS_BOXED: bool>(
         &self,
@@ -97,7 +101,7 @@ impl Log {
         word: u64,
         bits: u64,
         again: u64,
-    ) -> Option<u64> {
+    ) -> (bool, u64) {
         // SAFETY: as in `load`.
         let reads = unsafe { &mut *self.reads.get() };
         let is_unchanged = |read: &Read| read.cell().word.load(Ordering::SeqCst) == read.word;
@@ -108,15 +112,19 @@ impl Log {
             && (!IS_BOXED || self.reader.covers_value(word))
             && (word <= self.snapshot.get()
                 || reads.len() <= RECHECKED && reads.iter().all(is_unchanged));
-        if !is_plain || reads.len() == reads.capacity() {
-            return self.load_indirectly(cell);
+        if is_plain && reads.try_push(Read { cell: cell.into(), word }) {
+            return (true, bits);
         }
-        reads.push(Read { cell: cell.into(), word });
-        Some(bits)
+        self.load_indirectly(cell)
     }
 
     #[inline(never)]
-    fn load_indirectly(&self, cell: &Cell) -> Option<u64> {
+    fn load_indirectly(&self, cell: &Cell) -> (bool, u64) {
+        self.try_load_indirectly(cell).map_or((false, 0), |bits| (true, bits))
+    }
+
+    #[inline(always)]
+    fn try_load_indirectly(&self, cell: &Cell) -> Option<u64> {
         self.reader.protect(cell);
         {
             let mut writes = self.writes.borrow_mut();
@@ -161,7 +169,7 @@ impl Log {
             };
         agrees.then(|| {
             // SAFETY: as in `load`.
-            unsafe { &mut *self.reads.get() }.push(Read { cell: cell.into(), word });
+            unsafe { &mut *self.reads.get() }.push(cell, word);
             bits
         })
     }

@@ -50,6 +50,6 @@ impl Log {
     /// For a log that will not commit. `is_kept` has an entry for each read.
     pub(crate) fn retain_reads(&mut self, is_kept: &[bool]) {
         let mut is_kept = is_kept.iter();
-        self.reads.get_mut().retain(|_| is_kept.next() == Some(&true));
+        self.reads.get_mut().edit(|reads| reads.retain(|_| is_kept.next() == Some(&true)));
     }
 }
