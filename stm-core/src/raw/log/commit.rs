@@ -64,11 +64,10 @@ impl Log {
         true
     }
 
-    /// Lets go of the first entries, which are `locked`, and starts again.
+    /// Goes on from there, with the first entries `locked`.
     #[inline(never)]
     fn commit_with_care(&mut self, locked: usize) -> bool {
-        unlock(&self.writes.get_mut().entries[..locked], Refusal::Conflict);
-        let Ok(clock) = self.lock_and_validate(None) else { return false };
+        let Ok(clock) = self.lock_and_validate(locked, None) else { return false };
         let writes = self.writes.get_mut();
         if publish(writes, clock) & WAITED == 0 {
             writes.clear();
@@ -86,7 +85,7 @@ impl Log {
         wakeups: &mut Wakeups,
     ) -> Result<(), Refusal> {
         let is_read_only = self.writes.get_mut().entries.is_empty();
-        let clock = if is_read_only { 0 } else { self.lock_and_validate(cleared)? };
+        let clock = if is_read_only { 0 } else { self.lock_and_validate(0, cleared)? };
         let writes = self.writes.get_mut();
         if let Some(tap) = self.detour.as_ref().and_then(|detour| detour.tap.as_ref()) {
             tapped::commit(tap, &writes.entries, clock);
@@ -99,9 +98,9 @@ impl Log {
 
     /// Leaves every written variable locked, or none. Gives the clock's reading under the locks.
     #[inline(always)]
-    fn lock_and_validate(&mut self, cleared: Option<u32>) -> Result<u64, Refusal> {
+    fn lock_and_validate(&mut self, locked: usize, cleared: Option<u32>) -> Result<u64, Refusal> {
         let writes = self.writes.get_mut();
-        for (at, write) in writes.entries.iter_mut().enumerate() {
+        for (at, write) in writes.entries.iter_mut().enumerate().skip(locked) {
             let word = write.cell().word.load(Ordering::Relaxed);
             let is_free = word & (LOCKED | LINKED | RESERVED) == 0;
             if is_free && write.cell().swap_word(word, word | LOCKED) {
@@ -113,8 +112,9 @@ impl Log {
         let clock = read_clock();
         for read in self.reads.get_mut().iter() {
             let word = read.cell().word.load(Ordering::SeqCst);
-            let is_current = read.matches(word & !LOCKED)
-                && (word & LOCKED == 0 || writes.position(read.cell()).is_some());
+            let is_own = |at: usize| read.matches(writes.entries[at].before);
+            let is_current = read.matches(word)
+                || word & LOCKED != 0 && writes.position(read.cell()).is_some_and(is_own);
             if !is_current {
                 return Err(unlock(&writes.entries, Refusal::Conflict));
             }
