@@ -23,6 +23,7 @@ pub struct Options {
     pub(crate) timeout: Option<Timeout>,
     pub(crate) token: Option<CancelToken>,
     pub(crate) alone: bool,
+    pub(crate) on_conflict: bool,
     pub(crate) search_budget: u64,
     pub(crate) preference: Preference,
     pub(crate) patience: Option<Duration>,
@@ -51,6 +52,7 @@ impl Options {
             timeout: None,
             token: None,
             alone: false,
+            on_conflict: false,
             search_budget: 25_000,
             preference: Preference::Reader,
             patience: None,
@@ -83,6 +85,15 @@ impl Options {
     /// gives way or is rolled back.
     pub fn alone(mut self) -> Self {
         self.alone = true;
+        self
+    }
+
+    /// Merges by the paper's rule: as soon as the transaction touches a variable that another holds, if
+    /// all the members of both groups have asked for this. They are then not isolated from each other.
+    ///
+    /// It suits updates that commute, and bodies that await each other outside the engine.
+    pub fn merge_on_conflict(mut self) -> Self {
+        self.on_conflict = true;
         self
     }
 
