@@ -1,10 +1,11 @@
 //! What a transaction asks of its executor: a place for its forks, and a turn for other tasks.
 
 use std::cell::Cell;
+use std::sync::Arc;
 
 use futures::future::BoxFuture;
-use stm_atm::open_seam::{IsAtHome, spawn_on_pool};
-use stm_atm::seam::{explored, yield_now};
+use stm_atm::open_seam::{Venue, spawn_on_pool};
+use stm_atm::seam::{Host, explored, yield_now};
 
 /// Transactions that a thread starts before its executor gets a turn; as many as tokio's budget.
 const STREAK: u32 = 128;
@@ -32,16 +33,22 @@ pub(crate) async fn take_turn() {
     }
 }
 
-/// Recognizes the current runtime. Without one, tasks go to threads that may block, as no caller's may.
-pub(crate) fn home() -> Option<IsAtHome> {
+/// The executor that polls a transaction, as the engine knows it.
+pub(crate) const HOST: Host = Host {
     #[cfg(feature = "tokio")]
-    if let Some(home) = crate::runtime::current() {
-        return Some(Box::new(move || crate::runtime::current() == Some(home)));
-    }
+    runtime: Some(&crate::runtime::CURRENT),
+    ..Host::spawning(spawn_fork)
+};
+
+/// The current runtime, for a service's handlers.
+pub(crate) fn venue() -> Option<Arc<dyn Venue>> {
+    #[cfg(feature = "tokio")]
+    return crate::runtime::venue();
+    #[cfg(not(feature = "tokio"))]
     None
 }
 
-pub(crate) fn spawn_fork(fork: BoxFuture<'static, ()>) {
+fn spawn_fork(fork: BoxFuture<'static, ()>) {
     #[cfg(feature = "tokio")]
     if let Ok(runtime) = tokio::runtime::Handle::try_current() {
         return crate::runtime::spawn_fork(runtime, fork);

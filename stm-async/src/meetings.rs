@@ -6,27 +6,25 @@ use stm_atm::meetings::{Channel, Service};
 use stm_atm::open_seam::run_service;
 use stm_atm::{Exception, Options};
 
-use crate::executor::{home, spawn_fork};
+use crate::executor::{HOST, venue};
 use crate::stream::polled_in_a_step;
 use crate::{TxStream, atomic};
 
-/// Runs a service until its endpoint is closed and the calls under way have ended. Each handler runs
-/// on a task, which is started as a fork would be.
+/// Runs a service until its endpoint is closed and the transactions that have called it have ended.
 ///
-/// With the `tokio` feature, a caller on the same runtime runs the handler in its own task instead,
-/// while under half of the service's limit is in use. That is much faster. Such a handler runs only while
-/// the call is polled, and its closing actions run in order with the caller's.
+/// Each handler is polled by its call, and so sees its caller's task-locals. With the `tokio` feature it
+/// runs in the context of the runtime that polls this future, whatever thread or runtime its caller is on.
 ///
 /// # Errors
 /// As for [`Service::run`].
 ///
 /// # Cancel safety
-/// If the future is dropped, the calls under way are undone, and wait for another server.
+/// If the future is dropped, the calls under way are undone, and wait for another service.
 pub async fn serve(service: Service) -> Result<(), Exception> {
-    run_service(Options::new(), service, spawn_fork, home()).await
+    serve_with(&Options::new(), service).await
 }
 
-/// [`serve`], with options for each server's transaction. So every call goes to a server.
+/// [`serve`], with options for its wait. A handler runs under those of its caller.
 ///
 /// # Errors
 /// As for [`Service::run_with`].
@@ -34,7 +32,8 @@ pub fn serve_with(
     options: &Options,
     service: Service,
 ) -> impl Future<Output = Result<(), Exception>> + Send + use<> {
-    run_service(options.clone(), service, spawn_fork, None)
+    let options = options.clone();
+    async move { run_service(options, service, HOST, venue()).await }
 }
 
 /// The values that are sent on `channel`, each received in a transaction of its own. It ends when the

@@ -6,7 +6,7 @@ use stm_atm::open_seam::run_open_at;
 use stm_atm::seam::run_plain_on;
 use stm_atm::{Atm, Exception, Options, Step, Tx};
 
-use crate::executor::{spawn_fork, take_turn};
+use crate::executor::{HOST, take_turn};
 use crate::time::start_timeout;
 
 static DEFAULT: Options = Options::new();
@@ -45,7 +45,7 @@ where
     F: FnMut(&Tx) -> Step<T>,
 {
     take_turn().await;
-    run_plain_on(&DEFAULT, action, Some(spawn_fork), Location::caller()).await
+    run_plain_on(&DEFAULT, action, HOST, Location::caller()).await
 }
 
 /// [`atomically`], with options. The future keeps a copy of them, so it can be spawned. A timeout
@@ -69,7 +69,7 @@ where
     async move {
         let _timekeeper = start_timeout(&mut options);
         take_turn().await;
-        run_plain_on(&options, action, Some(spawn_fork), source).await
+        run_plain_on(&options, action, HOST, source).await
     }
 }
 
@@ -117,6 +117,6 @@ pub fn atomic_with<'a, T: 'a, A: Into<Atm<'a, T>>>(
     async move {
         let _timekeeper = start_timeout(&mut options);
         take_turn().await;
-        run_open_at(&options, action, spawn_fork, source).await
+        run_open_at(&options, action, HOST, source).await
     }
 }

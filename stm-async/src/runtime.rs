@@ -1,5 +1,6 @@
 //! All that knows tokio. Being inside a runtime's context does not mean that anybody drives it.
 
+use std::hash::BuildHasher;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -9,8 +10,9 @@ use std::time::{Duration, Instant};
 use futures::FutureExt;
 use futures::channel::oneshot;
 use futures::future::{BoxFuture, Shared, pending, poll_fn, select};
-use stm_atm::open_seam::spawn_on_pool;
-use stm_atm::seam::yield_now;
+use rustc_hash::FxBuildHasher;
+use stm_atm::open_seam::{Venue, spawn_on_pool};
+use stm_atm::seam::{Clock, Runtime, yield_now};
 use tokio::runtime::{Handle, Id, RuntimeFlavor};
 use tokio::task::AbortHandle;
 use tokio::task::coop::{consume_budget, has_budget_remaining};
@@ -42,8 +44,64 @@ pub(crate) fn spawn_fork(runtime: Handle, mut fork: BoxFuture<'static, ()>) {
     spawn_on_pool(select(shutdown, fork).map(drop).boxed());
 }
 
-pub(crate) fn current() -> Option<Id> {
+fn current() -> Option<Id> {
     Some(Handle::try_current().ok()?.id())
+}
+
+struct Home(Handle);
+
+pub(crate) fn venue() -> Option<Arc<dyn Venue>> {
+    Some(Arc::new(Home(Handle::try_current().ok()?)))
+}
+
+impl Venue for Home {
+    fn is_here(&self) -> bool {
+        current() == Some(self.0.id())
+    }
+
+    fn enter(&self, work: &mut dyn FnMut()) {
+        let _context = self.0.enter();
+        work();
+    }
+
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        // A runtime that runs a service is being driven.
+        drop(self.0.spawn(task));
+    }
+}
+
+pub(crate) static CURRENT: Runtime = Runtime {
+    identity: || current().map_or(0, |id| FxBuildHasher.hash_one(id)),
+    own_clock: || has_own_clock().then(|| Arc::new(Paused(Handle::current(), Arc::default())) as _),
+};
+
+/// The clock of a paused runtime, and whether that has shut down.
+struct Paused(Handle, Arc<AtomicBool>);
+
+impl Clock for Paused {
+    fn now(&self) -> Option<Instant> {
+        let _context = self.0.enter();
+        (!self.1.load(Ordering::Acquire)).then(|| tokio::time::Instant::now().into_std())
+    }
+
+    fn wake_at(&self, at: Instant, waker: Waker) {
+        /// Wakes as it is dropped, so that a shutdown does not lose the alarm.
+        struct Ring(Waker, Option<Arc<AtomicBool>>);
+
+        impl Drop for Ring {
+            fn drop(&mut self) {
+                self.1.iter().for_each(|has_shut_down| has_shut_down.store(true, Ordering::Release));
+                self.0.wake_by_ref();
+            }
+        }
+
+        let ring = Ring(waker, Some(self.1.clone()));
+        drop(self.0.spawn(async move {
+            let mut ring = ring;
+            tokio::time::sleep_until(at.into()).await;
+            ring.1 = None;
+        }));
+    }
 }
 
 /// A scheduler keeps the waker of a yield for later. Without one, it is woken at once.

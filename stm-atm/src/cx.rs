@@ -2,20 +2,19 @@
 
 use std::error::Error;
 use std::fmt;
-use std::future::{pending, poll_fn};
-use std::panic::{AssertUnwindSafe, Location};
+use std::future::poll_fn;
+use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use futures::FutureExt;
 use pin_project::{pin_project, pinned_drop};
-use stm_core::seam::sync::{Arc, Ordering};
-use stm_core::seam::{self, Keeping, Place, Ticket};
-use stm_core::{Exception, Misuse, Step, Tx};
+use stm_core::seam::sync::Ordering;
+use stm_core::seam::{self, Keeping, Label, Place, Ticket};
+use stm_core::{Exception, Misuse, Step, TVar, Tx};
 
 use crate::action::{Atm, Running};
-use crate::driver::{self, Stepper};
-use crate::engine::{Enlisted, ParticipantHandle, TransactionHandle};
+use crate::driver::{Actor, Stepper};
+use crate::engine::Enlisted;
 
 /// Steps in a row before a participant lets its executor, its timeout and its token have a turn.
 const FAIR_SHARE: u32 = 64;
@@ -27,7 +26,7 @@ const FAIR_SHARE: u32 = 64;
 /// throws a [`Misuse`].
 #[derive(Clone)]
 pub struct Cx {
-    participant: Arc<ParticipantHandle>,
+    actor: Actor,
     /// How many actions enclose the one that this was given to.
     depth: u32,
 }
@@ -38,13 +37,14 @@ pub struct Cx {
 pub struct ForkId(u64);
 
 impl Cx {
-    pub(crate) fn new(participant: Arc<ParticipantHandle>) -> Self {
-        Self { participant, depth: 0 }
+    #[inline]
+    pub(crate) fn new(actor: Actor) -> Self {
+        Self { actor, depth: 0 }
     }
 
-    /// Runs `action` as one isolated step. The step claims what it touched, and merges this
-    /// transaction with any other that held one of those claims. If it retries, this participant
-    /// waits, and its earlier steps stay visible.
+    /// Runs `action` as one isolated step. The step claims what it has touched until the transaction ends,
+    /// and first queues for any of that which another has claimed. If it retries, this participant waits:
+    /// it may then merge with another that waits, if what one has written lets the other go on.
     ///
     /// # Cancel safety
     /// If the future is dropped before it is ready, the step has not happened.
@@ -91,8 +91,9 @@ impl Cx {
             self.check_use()?;
             ready!(self.poll_fair_share(task));
             // In a dead attempt this waits to be dropped.
-            let Some(fork) = self.participant.fork() else { return Poll::Pending };
-            driver::spawn_fork(fork, action.clone());
+            if !self.actor.fork(action.clone()) {
+                return Poll::Pending;
+            }
             Poll::Ready(Ok(ForkId(Ticket::next().number())))
         })
     }
@@ -103,7 +104,7 @@ impl Cx {
     #[doc(alias = "closing")]
     pub fn before_commit(&self, action: impl Into<Atm<'static, ()>>) -> Step<()> {
         self.check_use()?;
-        self.participant.add_closings(vec![Box::new(action.into())]);
+        self.actor.add_closing(action.into());
         Ok(())
     }
 
@@ -150,64 +151,48 @@ impl Cx {
         Err(error.into().into())
     }
 
-    pub(crate) fn participant(&self) -> &Arc<ParticipantHandle> {
-        &self.participant
+    #[inline]
+    pub(crate) fn actor(&self) -> &Actor {
+        &self.actor
     }
 
-    /// Does `work` for `principal`, a member of the same group. Whatever fails in the rest of this
-    /// attempt ends that transaction, and this one only starts again.
-    pub(crate) async fn on_behalf_of<T>(
-        &self,
-        principal: Arc<TransactionHandle>,
-        work: impl Future<Output = T>,
-    ) -> T {
-        // A caller that leaks its call commits the offer, and then nobody merges with it.
-        if !principal.has_ended() || self.participant.is_dead() {
-            self.participant.act_for(principal);
-        }
-        self.uncaught(work).await
+    /// A `Cx` for an action inside this one.
+    #[inline]
+    pub(crate) fn with_actor(&self, actor: Actor) -> Self {
+        Self { actor, depth: self.depth.saturating_add(1) }
     }
 
-    /// A panic of `work` ends the principal, whatever surrounds this.
-    pub(crate) async fn uncaught<T>(&self, work: impl Future<Output = T>) -> T {
-        match AssertUnwindSafe(work).catch_unwind().await {
-            Ok(result) => return result,
-            Err(payload) => self.participant.panicked(payload),
+    /// A variable on which one party of a meeting waits. A name would cost as much as the rest of it, so it
+    /// gets one only if a monitor could show that.
+    #[inline]
+    pub(crate) fn new_meeting_var<T: Send + Sync + 'static>(&self, label: &Label, name: &str, value: T) -> TVar<T> {
+        match self.actor.0.profile().probe {
+            Some(_) => label.apply(|| TVar::named(name, value)),
+            None => TVar::new(value),
         }
-        pending().await
     }
 
     pub(crate) fn add_resource(&self, resource: Box<dyn Enlisted>) -> Step<()> {
-        if let Err(misuse) = self.check_use() {
-            driver::abort_later(&self.participant, vec![resource]);
-            return Err(misuse);
-        }
-        driver::enlist(&self.participant, vec![resource]);
-        Ok(())
-    }
-
-    /// [`fork`](Self::fork), for a destructor. Does nothing unless the participant is going on.
-    pub(crate) fn fork_from_drop(&self, action: impl FnOnce() -> Atm<'static, ()>) {
-        if driver::is_being_polled(&self.participant)
-            && let Some(fork) = self.participant.fork()
-        {
-            driver::spawn_fork(fork, action());
+        match self.check_use() {
+            Ok(()) => Ok(self.actor.enlist(resource)),
+            Err(misuse) => {
+                self.actor.abort_later(vec![resource]);
+                Err(misuse)
+            }
         }
     }
 
+    #[inline]
     pub(crate) fn start<'a, T: 'a>(&self, action: Atm<'a, T>) -> Running<'a, T> {
-        action.start(Self {
-            participant: self.participant.clone(),
-            depth: self.depth.saturating_add(1),
-        })
+        action.start(self.with_actor(self.actor.clone()))
     }
 
     /// Coming back from a yield costs as much as the action is deep, so deep ones yield less often.
     #[inline]
     pub(crate) fn poll_fair_share(&self, task: &mut Context<'_>) -> Poll<()> {
-        let streak = self.participant.streak.load(Ordering::Relaxed) + 1;
+        let streak = self.actor.0.own.streak.load(Ordering::Relaxed) + 1;
         let is_used_up = streak > FAIR_SHARE.saturating_add(self.depth);
-        self.participant.streak.store(if is_used_up { 0 } else { streak }, Ordering::Relaxed);
+        self.actor.0.own.streak.store(if is_used_up { 0 } else { streak }, Ordering::Relaxed);
         if is_used_up {
             task.waker().wake_by_ref();
             return Poll::Pending;
@@ -219,9 +204,9 @@ impl Cx {
     pub(crate) fn check_use(&self) -> Step<()> {
         let misuse = if seam::place() == Place::InStep {
             Misuse::NestedTransaction
-        } else if driver::is_being_polled(&self.participant) {
+        } else if self.actor.is_being_polled() {
             return Ok(());
-        } else if self.participant.is_dead() || self.participant.transaction.has_ended() {
+        } else if self.actor.0.is_dead() {
             Misuse::StaleCx
         } else {
             Misuse::ForeignCx
@@ -250,23 +235,20 @@ impl<T, F: FnMut(&Tx) -> Step<T>> Future for Isolated<'_, F, T> {
 
     fn poll(self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Step<T>> {
         let this = self.project();
-        let participant = &this.cx.participant;
+        let (actor, is_stepping) = (&this.cx.actor, &this.cx.actor.0.own.is_stepping);
         this.cx.check_use()?;
         if this.stepper.is_none() {
             // Only the thread that is polling the participant gets here.
-            if participant.is_stepping.load(Ordering::Relaxed) {
+            if is_stepping.load(Ordering::Relaxed) {
                 return Poll::Ready(Err(Exception::Misuse(Misuse::OverlappingSteps).into()));
             }
             ready!(this.cx.poll_fair_share(task));
-            participant.is_stepping.store(true, Ordering::Relaxed);
+            is_stepping.store(true, Ordering::Relaxed);
         }
         let body = this.body.as_mut().expect("a step is not polled once it is ready");
-        if this.stepper.get_or_insert_default().poll(task, participant, body).is_pending() {
-            participant.note_wait(this.at);
-            return Poll::Pending;
-        }
+        ready!(this.stepper.get_or_insert_default().poll(task, actor, body, Some(this.at)));
         *this.stepper = None;
-        participant.is_stepping.store(false, Ordering::Relaxed);
+        is_stepping.store(false, Ordering::Relaxed);
         Poll::Ready(this.body.take().expect("as above").into_result())
     }
 }
@@ -275,8 +257,8 @@ impl<T, F: FnMut(&Tx) -> Step<T>> Future for Isolated<'_, F, T> {
 impl<F, T> PinnedDrop for Isolated<'_, F, T> {
     fn drop(self: Pin<&mut Self>) {
         if self.stepper.is_some() {
-            self.cx.participant.abandon_step();
-            self.cx.participant.is_stepping.store(false, Ordering::Relaxed);
+            self.cx.actor.abandon_step();
+            self.cx.actor.0.own.is_stepping.store(false, Ordering::Relaxed);
         }
     }
 }

@@ -4,8 +4,8 @@
 //!
 //! - An *isolated* action, [`Itm`], is Haskell's STM: [`atomically`] runs it atomically and in
 //!   isolation, with [`Tx::retry`] and [`Tx::or_else`].
-//! - An *open* action, [`Atm`], is a sequence of isolated steps: [`atomic`] runs it atomically but
-//!   not in isolation. Transactions that touch the same variables merge, and commit or abort as one.
+//! - An *open* action, [`Atm`], is a sequence of isolated steps: [`atomic`] runs it atomically.
+//!   Transactions that wait for each other's writes merge, and commit or abort as one.
 //!
 //! To write either with values and do-notation, as in Haskell, import [`monad`].
 
@@ -17,14 +17,18 @@ pub mod __atm;
 mod action;
 pub mod atm;
 mod cx;
+mod domain;
 mod driver;
 mod engine;
+mod explore;
 mod handle;
 pub mod joins;
 pub mod meetings;
 pub mod monad;
 pub mod resources;
 mod run;
+mod service;
+mod supervisor;
 
 pub use action::Atm;
 pub use cx::{Cx, ForkId};
@@ -35,7 +39,7 @@ pub use stm_core::*;
 #[doc(hidden)]
 pub mod open_seam {
     pub use crate::driver::{open_stage, run_open, run_open_at, spawn_on_pool};
-    pub use crate::engine::{Act, Deed, Move, Position, Stage, Tried};
-    pub use crate::meetings::loan::IsAtHome;
-    pub use crate::meetings::service::run_service;
+    pub use crate::engine::Venue;
+    pub use crate::explore::{Act, Deed, Move, Position, Stage, Tried};
+    pub use crate::service::run_service;
 }

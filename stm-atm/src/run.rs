@@ -3,7 +3,7 @@
 use stm_core::seam::sync::Arc;
 use stm_core::{Exception, Itm, Options, Tx, seam};
 
-use crate::driver::{run_open, spawn_on_pool};
+use crate::driver::run_open_at;
 use crate::{Atm, Cx, ForkId};
 
 /// The open action that runs `action` as one step. See [`Cx::isolated`].
@@ -22,8 +22,8 @@ pub fn fork<'a>(action: impl Into<Atm<'static, ()>>) -> Atm<'a, ForkId> {
 
 /// Runs `action` as one transaction, and blocks this thread until that ends.
 ///
-/// The transaction merges with whichever others touch the same variables, and commits when all of
-/// them and their forks have returned. The action may run several times.
+/// The transaction merges with another only if one of them waits for what the other has written, and
+/// commits when all its partners and their forks have returned. The action may run several times.
 ///
 /// # Errors
 /// What the action or one of its forks threw, or a [`Misuse`](crate::Misuse). The transaction then
@@ -46,7 +46,7 @@ pub fn atomic_with<'a, T: 'a>(
     action: impl Into<Atm<'a, T>>,
 ) -> Result<T, Exception> {
     seam::may_start(true)?;
-    let run = run_open(options, action.into(), spawn_on_pool);
+    let run = run_open_at(options, action.into(), seam::Host::THREAD, std::panic::Location::caller());
     // A task's budget is renewed only when it yields, which it cannot while this blocks it.
     #[cfg(feature = "__tokio")]
     let run = tokio::task::coop::unconstrained(run);

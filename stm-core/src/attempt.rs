@@ -6,14 +6,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use crate::context::{self, Place, Visit};
 use crate::error::{Exception, Step};
-use crate::parts::{Closing, Purse, View};
+use crate::parts::{Closing, Draw, Purse, View};
 use crate::priority::Standing;
-use crate::raw::log::{Detour, Log, Refusal};
+use crate::raw::log::{Detour, Log, Reading};
 use crate::raw::reclaim;
 use crate::raw::slot::{Pending, VarRef};
 use crate::raw::value::Garbage;
-use crate::seam::Guarded;
-use crate::side::Wakeups;
 use crate::sync::thread_local;
 use crate::tape::{Serial, Track};
 use crate::tx::{Signal, Tx};
@@ -111,8 +109,9 @@ impl Attempt {
 
     /// Runs a step's code, which keeps its result.
     #[inline]
-    pub fn run(&mut self, body: &mut dyn Body, view: &dyn View) -> Ending {
-        let is_value = self.tx().log.with_view(view, || body.run(self.tx()));
+    pub fn run(&mut self, body: &mut dyn Body, view: &(impl View + 'static)) -> Ending {
+        let tx = self.tx();
+        let is_value = tx.view.lend(view, || tx.log.overlay.lend(view, || body.run(tx)));
         self.ending(is_value)
     }
 
@@ -156,18 +155,32 @@ impl Attempt {
         self.log().written()
     }
 
-    /// A pool that the step has dealt with, or else a variable that it has written.
+    /// What the step has read.
     #[inline]
-    pub fn first_changed(&mut self) -> Option<VarRef<'_>> {
-        let Tx { journal, log, .. } = self.tx_mut();
-        let pool = journal.get_mut().purses.first().map(|purse| purse.pool.variable());
-        pool.or_else(|| log.written().next())
+    pub fn reading(&self) -> Reading<'_> {
+        self.tx().log.reading()
+    }
+
+    /// The domain of the first variable that the step has touched and that is linked.
+    #[inline]
+    pub fn first_domain(&mut self) -> Option<u32> {
+        let linked = self.reading().iter().find_map(|read| read.var.domain());
+        let linked = linked.or_else(|| self.purses().0.iter().find_map(|purse| purse.pool.variable().domain()));
+        linked.or_else(|| self.written().find_map(VarRef::domain))
     }
 
     /// The step's dealings with pools.
     #[inline]
-    pub fn purses(&mut self) -> &mut [Purse] {
-        &mut self.tx_mut().journal.get_mut().purses
+    pub fn purses(&mut self) -> (&mut [Purse], &[Draw]) {
+        let journal = self.tx_mut().journal.get_mut();
+        (&mut journal.purses, &journal.draws)
+    }
+
+    /// Whether the step has hooks, closing actions or resources.
+    #[inline]
+    pub fn has_effects(&mut self) -> bool {
+        let tx = self.tx_mut();
+        !tx.hooks.get_mut().is_empty() || tx.journal.get_mut().has_effects()
     }
 
     /// The closing actions that the step has asked for, in order.
@@ -183,25 +196,15 @@ impl Attempt {
     }
 
     /// The step counts. Offers each write or creation, for its slot to [stage](crate::seam::Slot::stage).
+    #[inline]
     pub fn publish(&mut self, participant: u32, offer: impl FnMut(Pending<'_>)) {
         self.log().publish(participant, offer);
     }
 
-    /// Commits writes to variables of `domain`, whose lock the caller holds.
-    pub fn commit_in(&mut self, domain: u32, wakeups: &mut Wakeups) -> Result<(), Guarded> {
-        self.log().commit(Some(domain), wakeups).map_err(|refusal| match refusal {
-            Refusal::Conflict => Guarded::Conflict,
-            Refusal::Guarded => Guarded::Moved,
-        })
-    }
-
-    /// Moves the hooks to the end of `hooks`.
+    /// The step's hooks, in order.
     #[inline]
-    pub fn move_hooks_to(&mut self, hooks: &mut Vec<Hook>) {
-        let own = self.tx_mut().hooks.get_mut();
-        if !own.is_empty() {
-            hooks.append(own);
-        }
+    pub fn hooks(&mut self) -> &mut Vec<Hook> {
+        self.tx_mut().hooks.get_mut()
     }
 
     #[inline]

@@ -76,6 +76,10 @@ pub enum Exception {
     /// The transaction's token was cancelled, or a runtime shut down under one of its forks.
     #[error("the transaction was cancelled")]
     Cancelled,
+    /// The future of a call was dropped when another participant had already seen what the call did. That
+    /// could not be taken back by itself, so the whole transaction was undone.
+    #[error("a call was dropped after another participant had seen its effects")]
+    CallDropped,
     /// The library was used in a way that cannot work.
     #[error(transparent)]
     Misuse(Misuse),
@@ -135,4 +139,7 @@ pub enum Misuse {
     /// A transaction has two deciders, or has one and cannot commit without a partner that has another.
     #[error("two deciders cannot commit as one; let all but one resource prepare")]
     TwoDeciders,
+    /// A call needs a place at a service whose places are all taken by the calls that it is part of.
+    #[error("a transaction's nested calls need more places than a service has; raise its limit")]
+    CallCycle,
 }

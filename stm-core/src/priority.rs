@@ -28,9 +28,6 @@ pub(crate) fn patience(overruns: u32) -> Duration {
 pub struct Ticket(u64);
 
 impl Ticket {
-    /// Older than any transaction.
-    pub const OLDEST: Self = Self(0);
-
     /// Younger than every ticket so far.
     pub fn next() -> Self {
         statics! {
@@ -46,14 +43,14 @@ impl Ticket {
 }
 
 /// A claim to go first, which ends when it is dropped.
-pub struct Reservation {
+pub(crate) struct Reservation {
     ticket: Ticket,
     released: Arc<Latch>,
 }
 
 impl Reservation {
     /// A claim that covers no variable yet.
-    pub fn new(ticket: Ticket) -> Self {
+    pub(crate) fn new(ticket: Ticket) -> Self {
         Self { ticket, released: Arc::default() }
     }
 
@@ -203,11 +200,6 @@ impl Standing {
     /// Whether it has no reservation, and has met no conflict since it last retried.
     pub(crate) fn is_untroubled(&self) -> bool {
         self.reservation.is_none() && self.conflicts == 0
-    }
-
-    /// Keeps a reservation until the next `release`.
-    pub(crate) fn inherit(&mut self, reservation: Option<Reservation>) {
-        self.reservation = reservation;
     }
 
     /// Counts a conflict, and returns how many there have been in a row.

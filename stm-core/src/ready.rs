@@ -1,5 +1,6 @@
 //! Choices whose branches claim nothing unless they are chosen.
 
+use crate::tape::Tap;
 use crate::{Step, Tx};
 
 impl Tx {
@@ -37,18 +38,27 @@ impl Tx {
         has_fallback: bool,
         action: impl FnOnce(&Self) -> Step<T>,
     ) -> Step<Option<T>> {
-        let (mut action, mut result) = (Some(action), Ok(None));
-        let mut run = || {
-            result = self.attempt_branch(has_fallback, action.take().expect("it runs once"));
-            !matches!(result, Ok(None))
-        };
-        let mut tapped = || match self.log.tap() {
-            Some(tap) => tap.branch(&mut run),
-            None => run(),
-        };
-        if self.log.in_view(|view| view.branch(&mut tapped)).is_none() {
-            run();
+        let (start, draws) = (self.read_counts(), self.journal.borrow().draws.len());
+        let result = self.attempt_branch(has_fallback, action);
+        if matches!(result, Ok(None)) {
+            self.disclaim_since(start);
+            self.journal.borrow_mut().draws.truncate(draws);
         }
         result
+    }
+
+    /// How many reads the log has, and how many its tape has.
+    #[inline]
+    pub(crate) fn read_counts(&self) -> (usize, usize) {
+        (self.log.read_count(), self.log.tap().map_or(0, Tap::read_count))
+    }
+
+    /// The step of an open transaction does not claim what it has read since.
+    #[inline]
+    pub(crate) fn disclaim_since(&self, (logged, taped): (usize, usize)) {
+        if self.view.with(|_| ()).is_some() {
+            self.log.mark_glanced(logged);
+            self.log.tap().inspect(|tap| tap.disclaim(taped));
+        }
     }
 }

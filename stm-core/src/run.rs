@@ -2,22 +2,24 @@
 
 use std::future::poll_fn;
 use std::panic::Location;
+use std::pin::Pin;
+use std::task::{Context, Wake, Waker};
 
-use crate::attempt::{Attempt, Body, Ending, Keeping, run_hooks};
+use crate::attempt::{Attempt, Ending, Keeping, run_hooks};
 use crate::context::{self, Place};
 use crate::diagnostics::Variable;
 use crate::diagnostics::probe::{Event, Probe, Watched};
 use crate::error::{Exception, Misuse, Step, Stop};
 use crate::explored;
 use crate::line::Places;
-use crate::options::{DEFAULT, Options, Preference};
+use crate::options::{CancelToken, DEFAULT, Options, Preference};
 use crate::priority::{GiveWay, Standing};
 use crate::raw::log::{Detour, Refusal};
-use crate::seam::{self, Departure, Guarded, Profile, Spawn};
+use crate::seam::{self, Profile};
 use crate::side::{self, Wakeups, Watch};
-use crate::sync::thread;
+use crate::sync::{Arc, Mutex, thread};
 use crate::tx::Tx;
-use crate::wait::{Limited, Limits, block_on};
+use crate::wait::{Alarm, Host, Limited, Limits, block_on, clock};
 
 /// Runs `action` atomically and in isolation, and blocks this thread while it retries.
 ///
@@ -67,7 +69,7 @@ fn run_blocking<T>(
     action: &mut dyn FnMut(&Tx) -> Step<T>,
     source: &'static Location<'static>,
 ) -> Result<T, Exception> {
-    let mut run = Run::new(options, true, source);
+    let mut run = Run::new(options, Host::THREAD, source);
     let result = run.begin(first, action).unwrap_or_else(|| block_on(run.persist(action)));
     run.report(result)
 }
@@ -78,14 +80,14 @@ pub fn run_plain<T, F: FnMut(&Tx) -> Step<T>>(
     options: &Options,
     action: F,
 ) -> impl Future<Output = Result<T, Exception>> + use<'_, T, F> {
-    run_plain_on(options, action, None, Location::caller())
+    run_plain_on(options, action, Host::UNKNOWN, Location::caller())
 }
 
-/// [`run_plain`], with a way to finish what its resources have begun if the future is dropped.
+/// [`run_plain`], on an executor that is known.
 pub async fn run_plain_on<T>(
     options: &Options,
     mut action: impl FnMut(&Tx) -> Step<T>,
-    spawn: Option<Spawn>,
+    host: Host,
     source: &'static Location<'static>,
 ) -> Result<T, Exception> {
     let mut run = match if explored::is_on() { Err(None) } else { try_simply(options, &mut action) }
@@ -93,7 +95,7 @@ pub async fn run_plain_on<T>(
         Ok(value) => return Ok(value),
         Err(first) => {
             // Boxed, to keep small the future of a transaction that never waits.
-            let mut run = Box::new(Run { spawn, ..Run::new(options, false, source) });
+            let mut run = Box::new(Run::new(options, host, source));
             if let Some(result) = run.begin(first, &mut action) {
                 return run.report(result);
             }
@@ -131,11 +133,11 @@ enum Setback {
     Conflict,
     /// With the variables that it waits on, if it is watched.
     Retry(Watch, Vec<Variable>),
-    /// To a reservation, or to a claim.
+    /// To a reservation.
     GiveWay(GiveWay),
-    Claimed,
-    /// Only the open engine can keep its reads and writes safe while resources prepare.
-    HasResources,
+    /// It writes what the open engine guards, or only that engine can keep its reads and writes safe
+    /// while its resources prepare.
+    NeedsEngine,
 }
 
 impl Setback {
@@ -143,16 +145,15 @@ impl Setback {
         match self {
             Self::Conflict => probe.note(Event::Conflict),
             Self::Retry(..) => probe.note(Event::Retry),
-            Self::GiveWay(_) | Self::Claimed => probe.gives_way(),
-            Self::HasResources => {}
+            Self::GiveWay(_) => probe.gives_way(),
+            Self::NeedsEngine => {}
         }
     }
 }
 
 struct Run<'a> {
     options: &'a Options,
-    blocking: bool,
-    spawn: Option<Spawn>,
+    host: Host,
     source: &'static Location<'static>,
     limits: Option<Limits>,
     standing: Standing,
@@ -163,11 +164,10 @@ struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    fn new(options: &'a Options, blocking: bool, source: &'static Location<'static>) -> Self {
+    fn new(options: &'a Options, host: Host, source: &'static Location<'static>) -> Self {
         Self {
             options,
-            blocking,
-            spawn: None,
+            host,
             source,
             limits: None,
             standing: Standing::default(),
@@ -194,10 +194,10 @@ impl<'a> Run<'a> {
         if let Some((attempt, result)) = first {
             return self.end_attempt(attempt, result);
         }
-        match context::may_start(self.blocking).and_then(|()| self.start()) {
+        match context::may_start(self.host.blocks).and_then(|()| self.start()) {
             // It waits for its turn in the open engine.
-            Ok(()) if !self.blocking && explored::is_on() => {
-                self.setback = Some(Setback::Claimed);
+            Ok(()) if !self.host.blocks && explored::is_on() => {
+                self.setback = Some(Setback::NeedsEngine);
                 None
             }
             Ok(()) => self.attempt(action),
@@ -302,44 +302,26 @@ impl<'a> Run<'a> {
         if self.limits.as_ref().is_some_and(|limits| limits.check_token().is_err()) {
             return Err(Setback::Conflict);
         } else if !attempt.resources().is_empty() {
-            return Err(Setback::HasResources);
+            return Err(Setback::NeedsEngine);
         }
         let held = self.places.held_back(attempt.log(), self.standing.age());
         if let Some(wait) = held.filter(|_| self.options.preference == Preference::Reader) {
             self.standing.ticket();
             return Err(Setback::GiveWay(wait));
         }
-        match attempt.log().commit(None, wakeups) {
-            Ok(()) => Ok(()),
-            Err(Refusal::Conflict) => Err(Setback::Conflict),
-            Err(Refusal::Guarded) => self.commit_guarded(attempt, wakeups),
-        }
-    }
-
-    fn commit_guarded(
-        &mut self,
-        attempt: &mut Attempt,
-        wakeups: &mut Wakeups,
-    ) -> Result<(), Setback> {
-        let polite = self.options.preference == Preference::Reader;
-        let ticket = self.standing.ticket();
-        let mut reserved = attempt.written().map(|var| side::reserved_against(var.cell(), ticket));
-        if let Some(wait) = reserved.find_map(|wait| wait.filter(|_| polite)) {
-            return Err(Setback::GiveWay(wait));
-        }
-        drop(reserved);
-        loop {
-            let committed = match attempt.commit_in(0, wakeups) {
-                Err(Guarded::Moved) => seam::engine().commit(attempt, polite.then_some(ticket)),
-                other => other,
-            };
-            match committed {
-                Ok(()) => return Ok(()),
-                Err(Guarded::Conflict) => return Err(Setback::Conflict),
-                Err(Guarded::Claimed) => return Err(Setback::Claimed),
-                Err(Guarded::Moved) => {}
+        let mut committed = attempt.log().commit(true, wakeups);
+        if committed == Err(Refusal::Reserved) {
+            let ticket = self.standing.ticket();
+            let wait = attempt.written().find_map(|var| side::reserved_against(var.cell(), ticket));
+            if let Some(wait) = wait.filter(|_| self.options.preference == Preference::Reader) {
+                return Err(Setback::GiveWay(wait));
             }
+            committed = attempt.log().commit(false, wakeups);
         }
+        committed.map_err(|refusal| match refusal {
+            Refusal::Linked => Setback::NeedsEngine,
+            Refusal::Conflict | Refusal::Reserved => Setback::Conflict,
+        })
     }
 
     async fn persist<T>(
@@ -361,12 +343,9 @@ impl<'a> Run<'a> {
                     self.probe().inspect(|probe| probe.sleeps(waits_on, watch.latch().clone()));
                     Limited::new(self.limits.as_mut(), poll_fn(|cx| watch.poll(cx))).await?;
                 }
-                Setback::Retry(..) | Setback::Claimed | Setback::HasResources => {
-                    let needs_claims = matches!(setback, Setback::HasResources);
+                Setback::Retry(..) | Setback::NeedsEngine => {
                     drop(setback);
-                    if let Some(value) = self.visit_engine(action, needs_claims).await? {
-                        return Ok(value);
-                    }
+                    return self.finish_in_engine(action).await;
                 }
             }
             self.probe().inspect(|probe| probe.runs());
@@ -385,35 +364,60 @@ impl<'a> Run<'a> {
         }
         match conflicts {
             ..=5 => (0..4 << conflicts).for_each(|_| std::hint::spin_loop()),
-            _ if self.blocking => thread::yield_now(),
+            _ if self.host.blocks => thread::yield_now(),
             _ => seam::yield_now().await,
         }
         Ok(())
     }
 
-    /// Waits among open transactions, as a possible partner or in a queue. `None` once it need not wait any more.
-    async fn visit_engine<T>(
+    /// Goes on among open transactions, as a possible partner or in a queue.
+    async fn finish_in_engine<T>(
         &mut self,
         action: &mut (impl FnMut(&Tx) -> Step<T> + ?Sized),
-        needs_claims: bool,
-    ) -> Result<Option<T>, Exception> {
+    ) -> Result<T, Exception> {
         self.stop_waiting();
-        let standing = &mut self.standing;
-        standing.release();
-        let mut profile = Profile::new(self.options, standing.ticket());
-        // It has passed on committed state, so it must not merge.
-        (profile.is_plain, profile.needs_claims, profile.is_alone) =
-            (true, needs_claims, profile.is_alone || needs_claims);
-        let mut body = Keeping::new(|tx: &Tx| tx.close(action(tx)));
-        let mut adopted = seam::engine().adopt(profile, self.spawn, self.probe().cloned());
-        let limits = &mut self.limits;
-        match poll_fn(|cx| adopted.poll(cx, &mut body, limits.as_mut())).await? {
-            Departure::Committed => body.into_result().map(Some).map_err(Stop::into_exception),
-            Departure::Unblocked(reservation) => {
-                body.discard();
-                self.standing.inherit(reservation);
-                Ok(None)
-            }
-        }
+        self.standing.release();
+        let mut profile = Profile::new::<T>(self.options, true, self.host, self.watched.as_ref());
+        profile.ticket = Some(self.standing.ticket());
+        let token = self.options.token.as_ref();
+        // The step commits as it ends, so this is the last chance to hear the token.
+        let mut body = Keeping::new(|tx: &Tx| match tx.close(action(tx))? {
+            _ if token.is_some_and(CancelToken::is_cancelled) => Err(Exception::Cancelled.into()),
+            value => Ok(value),
+        });
+        let (mut adopted, limits) = (seam::engine().adopt(profile), &mut self.limits);
+        poll_fn(|cx| adopted.poll(cx, &mut body, limits.as_mut())).await?;
+        body.into_result().map_err(Stop::into_exception)
+    }
+}
+
+/// A transaction that nobody awaits, until it has ended.
+struct Detached(Mutex<Option<Pin<Box<dyn Future<Output = ()> + Send>>>>);
+
+/// Commits `action` now if it need not wait. Otherwise the timer's thread goes on with it whenever it
+/// is woken, so that no thread ever blocks on it. Nobody hears what it throws.
+pub fn commit_soon(action: impl FnMut(&Tx) -> Step<()> + Send + 'static) {
+    let transaction = async move { drop(run_plain(DEFAULT, action).await) };
+    Arc::new(Detached(Mutex::new(Some(Box::pin(transaction))))).wake();
+}
+
+impl Wake for Detached {
+    fn wake(self: Arc<Self>) {
+        let waker = Waker::from(Arc::new(Resume(self.clone())));
+        let mut cx = Context::from_waker(&waker);
+        // Such a transaction takes no turn under a model checker.
+        let is_explored = explored::is_on();
+        explored::set(false);
+        self.0.lock().take_if(|transaction| transaction.as_mut().poll(&mut cx).is_ready());
+        explored::set(is_explored);
+    }
+}
+
+/// Sends a wake-up from any thread to the timer's.
+struct Resume(Arc<Detached>);
+
+impl Wake for Resume {
+    fn wake(self: Arc<Self>) {
+        Alarm::wake_at(clock::now(), self.0.clone().into());
     }
 }

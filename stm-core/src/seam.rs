@@ -1,13 +1,12 @@
 //! What the open engine and the async runners build on. Not for users: it may change in any release.
 //!
-//! The core calls upward in two cases only, both through [`Engine`]: a plain transaction writes a
-//! variable that a [`Slot`] holds, or has to wait for what an open transaction has claimed.
+//! The core calls upward in one way only, through [`Engine`]: it hands over a plain transaction that
+//! writes a variable which a [`Slot`] holds, waits for one that is on offer, or has resources.
 
 use std::any::Any;
 use std::error::Error;
 use std::future::poll_fn;
 use std::panic::RefUnwindSafe;
-use std::pin::Pin;
 use std::sync::OnceLock;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -22,13 +21,14 @@ use crate::error::{Exception, Stop};
 pub use crate::line::LargeRequests;
 pub use crate::options::Timeout;
 use crate::options::{Options, Preference};
-pub use crate::priority::{GiveWay, Reservation, Standing, Ticket};
+pub use crate::priority::{GiveWay, Standing, Ticket};
+pub use crate::raw::log::{Logged, Marks, Overlay, Reading};
 pub use crate::raw::reclaim::Backlog;
-pub use crate::raw::slot::{Kept, Seen, Slot, VarId, VarRef};
-pub use crate::run::{run_plain, run_plain_on};
+pub use crate::raw::slot::{Draft, Kept, Pending, Seen, Slot, Slots, VarId, VarRef};
+pub use crate::run::{commit_soon, run_plain, run_plain_on};
 pub use crate::side::Wakeups;
 use crate::sync::Arc;
-pub use crate::wait::{Alarm, Limits, block_on, clock};
+pub use crate::wait::{Alarm, Clock, Host, Limits, Runtime, Spawn, block_on, clock};
 
 /// Locks, atomics and threads.
 pub mod sync {
@@ -52,50 +52,20 @@ pub mod tape {
 
 /// The open engine, as plain transactions see it.
 pub trait Engine: Sync {
-    /// Commits a plain attempt that writes linked variables. One that gives way has its age.
-    fn commit(&self, attempt: &mut Attempt, gives_way: Option<Ticket>) -> Result<(), Guarded>;
-
-    /// Takes in a plain transaction that retries on committed state, gives way to a claim, or has
-    /// resources. `spawn` is its executor's, if that has one.
-    fn adopt(
-        &self,
-        profile: Profile,
-        spawn: Option<Spawn>,
-        probe: Option<Probe>,
-    ) -> Box<dyn Adopted>;
-}
-
-/// Starts a task.
-pub type Spawn = fn(Pin<Box<dyn Future<Output = ()> + Send>>);
-
-/// Why a plain attempt that writes linked variables did not commit.
-#[derive(Debug)]
-pub enum Guarded {
-    /// Something that it read has changed.
-    Conflict,
-    /// It must give way to a group that is running.
-    Claimed,
-    /// A variable was linked or unlinked meanwhile. The same attempt may try again.
-    Moved,
+    /// Takes in a plain transaction, which runs as a step of that engine from then on.
+    fn adopt(&self, profile: Profile) -> Box<dyn Adopted>;
 }
 
 /// A plain transaction in the open engine. Dropping it withdraws the transaction.
 pub trait Adopted: Send {
-    /// Runs `body` whenever it may get further. The body is the same in every call.
+    /// Runs `body` whenever it may get further, until it has committed and so has its result. The body
+    /// is the same in every call.
     fn poll(
         &mut self,
         cx: &mut Context<'_>,
         body: &mut dyn Body,
         limits: Option<&mut Limits>,
-    ) -> Poll<Result<Departure, Exception>>;
-}
-
-/// How an [`Adopted`] transaction left the engine.
-pub enum Departure {
-    /// It merged and committed, and the body has its result.
-    Committed,
-    /// It need wait no longer. It keeps the turn that it may have been given.
-    Unblocked(Option<Reservation>),
+    ) -> Poll<Result<(), Exception>>;
 }
 
 static ENGINE: OnceLock<&'static dyn Engine> = OnceLock::new();
@@ -110,41 +80,48 @@ pub(crate) fn engine() -> &'static dyn Engine {
 }
 
 /// What the open engine needs to know of a transaction.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Profile {
-    /// Its age.
-    pub ticket: Ticket,
+    /// Its age, if it has had to wait already.
+    pub ticket: Option<Ticket>,
     /// Whether it is an `atomically`.
     pub is_plain: bool,
-    /// Whether it is one that has enlisted a resource, and so needs claims until it has committed.
-    pub needs_claims: bool,
-    /// See [`Options::name`].
-    pub name: Option<Arc<str>>,
+    /// Whether its future could be dropped, and a result that is not `()` be lost with it.
+    pub has_result: bool,
     /// See [`Options::alone`].
     pub is_alone: bool,
-    /// See [`Options::preference`].
-    pub gives_way: bool,
+    /// See [`Options::merge_on_conflict`].
+    pub merges_on_conflict: bool,
+    /// Whether it is a plain transaction with [`Preference::Writer`].
+    pub preempts: bool,
+    /// See [`Options::name`].
+    pub name: Option<Arc<str>>,
     /// See [`Options::patience`].
     pub patience: Option<Duration>,
     /// See [`Options::search_budget`].
     pub search_budget: u64,
+    /// What runs it.
+    pub host: Host,
+    /// Present if it is watched.
+    pub probe: Option<Probe>,
 }
 
 impl Profile {
-    /// For an open transaction.
+    /// For a transaction with a result of type `T`.
     #[inline]
-    pub fn new(options: &Options, ticket: Ticket) -> Self {
-        let Options { ref name, alone, preference, patience, search_budget, .. } = *options;
-        let (name, gives_way) = (name.clone(), preference == Preference::Reader);
+    pub fn new<T>(options: &Options, is_plain: bool, host: Host, watched: Option<&Watched>) -> Self {
         Self {
-            ticket,
-            is_plain: false,
-            needs_claims: false,
-            name,
-            is_alone: alone,
-            gives_way,
-            patience,
-            search_budget,
+            ticket: None,
+            is_plain,
+            has_result: !host.blocks && size_of::<T>() > 0,
+            is_alone: options.alone,
+            merges_on_conflict: options.on_conflict && !options.alone,
+            preempts: is_plain && options.preference == Preference::Writer,
+            name: options.name.clone(),
+            patience: options.patience,
+            search_budget: options.search_budget,
+            host,
+            probe: watched.map(|watched| watched.probe().clone()),
         }
     }
 }

@@ -209,13 +209,16 @@ impl Tap {
         }
     }
 
-    /// Runs a branch of a step. If that gives false, its reads are not claimed.
-    pub(crate) fn branch(&self, run: &mut dyn FnMut() -> bool) -> bool {
-        let Tapped::Step { reads, .. } = &self.tapped else { return run() };
-        let from = reads.borrow().len();
-        let is_ready = run();
-        reads.borrow_mut()[from..].iter_mut().for_each(|one| one.1 &= is_ready);
-        is_ready
+    /// How many reads a step has made.
+    pub(crate) fn read_count(&self) -> usize {
+        if let Tapped::Step { reads, .. } = &self.tapped { reads.borrow().len() } else { 0 }
+    }
+
+    /// A step's reads from this position on are not claimed.
+    pub(crate) fn disclaim(&self, from: usize) {
+        if let Tapped::Step { reads, .. } = &self.tapped {
+            reads.borrow_mut()[from..].iter_mut().for_each(|one| one.1 = false);
+        }
     }
 
     /// The run of a step counts.

@@ -8,7 +8,8 @@ use crate::attempt::Hook;
 use crate::diagnostics::naming::Label;
 use crate::error::{Step, Stop};
 use crate::itm::Itm;
-use crate::parts::Journal;
+use crate::parts::{Journal, View};
+use crate::raw::lent::Lent;
 use crate::raw::log::{Log, Mark};
 use crate::tvar::TVar;
 
@@ -27,6 +28,8 @@ pub struct Tx {
     pub(crate) signal: Cell<Signal>,
     pub(crate) hooks: RefCell<Vec<Hook>>,
     pub(crate) journal: RefCell<Journal>,
+    /// Present while the code of a step of an open transaction runs.
+    pub(crate) view: Lent<dyn View>,
     /// How many of the enclosing choices have another branch to try.
     pub(crate) fallbacks: Cell<u32>,
 }
@@ -46,6 +49,7 @@ impl Tx {
             signal: Cell::new(Signal::None),
             hooks: RefCell::default(),
             journal: RefCell::default(),
+            view: Lent::none(),
             fallbacks: Cell::new(0),
         })
     }

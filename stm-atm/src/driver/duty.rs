@@ -12,43 +12,17 @@ use futures::future::{BoxFuture, join_all};
 use stm_core::Stop;
 use stm_core::seam::sync::Arc;
 
-use super::exception_of;
-use crate::engine::{
-    Duty, Outcome, ParticipantHandle, Resources, Seal, TransactionHandle, Verdict,
-};
+use super::{Actor, exception_of};
+use crate::domain;
+use crate::engine::{Duty, Outcome, Resources, Seal, Verdict, abort_all};
 use crate::resources::Refusal;
 
 /// Gives the first panic of a resource's commit.
 pub(super) type Discharge = BoxFuture<'static, Option<Box<dyn Any + Send>>>;
 
-pub(crate) fn enlist(participant: &Arc<ParticipantHandle>, resources: Resources) {
-    if let Err(resources) = participant.enlist(resources) {
-        abort_later(participant, resources);
-    }
-}
-
-/// For resources that have come too late for their attempt.
-pub(crate) fn abort_later(participant: &ParticipantHandle, resources: Resources) {
-    (participant.transaction.spawn)(abort(resources).boxed());
-}
-
-pub(super) fn discharge(transaction: &Arc<TransactionHandle>, duty: Duty) -> Discharge {
-    match duty {
-        Duty::Abort(resources) => abort(resources).map(|()| None).boxed(),
-        Duty::Settle(seal, resources) => {
-            let (owes_vote, owes_commit) = (!resources.is_empty(), !resources.is_empty());
-            Member { transaction: transaction.clone(), seal, owes_vote, owes_commit }
-                .settle(resources)
-                .boxed()
-        }
-    }
-}
-
-/// The panic hook reports a panic here. The attempt is over, so nobody else can be told.
-async fn abort(resources: Resources) {
-    for resource in resources {
-        drop(AssertUnwindSafe(resource.abort()).catch_unwind().await);
-    }
+pub(super) fn settle(root: Actor, Duty(seal, resources): Duty) -> Discharge {
+    let (owes_vote, owes_commit) = (!resources.is_empty(), !resources.is_empty());
+    Member { root, seal, owes_vote, owes_commit }.settle(resources).boxed()
 }
 
 async fn vote(work: BoxFuture<'_, Result<(), Refusal>>) -> Result<(), Verdict> {
@@ -58,7 +32,7 @@ async fn vote(work: BoxFuture<'_, Result<(), Refusal>>) -> Result<(), Verdict> {
 
 /// One root of a sealed group.
 struct Member {
-    transaction: Arc<TransactionHandle>,
+    root: Actor,
     seal: Arc<Seal>,
     /// What the rest of the group is waiting for it to do.
     owes_vote: bool,
@@ -72,7 +46,7 @@ impl Member {
             self.owes_vote = false;
         }
         if !self.seal.wait_for(|progress| progress.has_committed).await {
-            abort(resources).await;
+            abort_all(resources).await;
             return None;
         }
         let mut panic = None;
@@ -118,7 +92,10 @@ impl Member {
     fn end_group(&self, outcome: Outcome) {
         if !self.seal.change(|progress| std::mem::replace(&mut progress.is_settled, true)) {
             let has_committed = matches!(outcome, Outcome::Agreed);
-            self.transaction.unseal(&self.seal, outcome);
+            let mut domain = domain::lock_of(&self.root.0).expect("a sealed group has entered");
+            let member = domain.engine.participants[self.root.0.id().expect("as above")].transaction;
+            domain.engine.unseal(member, &self.seal, outcome);
+            drop(domain);
             self.seal.change(|progress| progress.has_committed = Some(has_committed));
         }
     }

@@ -5,24 +5,32 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use pin_project::{pin_project, pinned_drop};
-use stm_core::Step;
 use stm_core::seam::Span;
-use stm_core::seam::sync::Arc;
+use stm_core::{Exception, Step};
 
-use super::{as_participant, exception_of};
+use super::{Actor, exception_of};
 use crate::action::Atm;
 use crate::cx::Cx;
-use crate::engine::{ParticipantHandle, Verdict};
+use crate::domain;
+use crate::engine::{Handle, Role, Verdict};
 
-pub(crate) fn spawn_fork(participant: Arc<ParticipantHandle>, action: Atm<'static, ()>) {
-    let spawn = participant.transaction.spawn;
-    let running = Some(action.start(Cx::new(participant.clone())));
-    spawn(Box::pin(Fork { participant, span: Span::current(), running }));
+impl Actor {
+    /// Starts a fork of this participant. False if that is dead.
+    pub(crate) fn fork(&self, action: Atm<'static, ()>) -> bool {
+        let fork = Handle::new(Role::Fork { root: self.0.root_handle().clone() });
+        self.0.venue.get().inspect(|&venue| fork.venue.set(venue.clone()));
+        let is_alive = self.with_engine(|engine, id| engine.add_fork(id, &fork)).is_some();
+        if is_alive {
+            let running = Some(action.start(Cx::new(Actor(fork.clone()))));
+            self.spawn(Box::pin(Fork { actor: Actor(fork), span: Span::current(), running }));
+        }
+        is_alive
+    }
 }
 
 #[pin_project(PinnedDrop)]
 struct Fork<F> {
-    participant: Arc<ParticipantHandle>,
+    actor: Actor,
     /// Its parent's.
     span: Span,
     /// `None` once the engine has been told how it ended.
@@ -35,21 +43,21 @@ impl<F: Future<Output = Step<()>>> Future for Fork<F> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let this = self.project();
-        let (participant, mut running) = (&*this.participant, this.running);
-        participant.fork_waker.register(cx.waker());
-        if let Some(body) = running.as_mut().as_pin_mut().filter(|_| !participant.is_dead()) {
-            let poll = || this.span.enter(|| as_participant(participant, || body.poll(cx)));
+        let (actor, mut running) = (&*this.actor, this.running);
+        actor.0.waker.register(cx.waker());
+        if let Some(body) = running.as_mut().as_pin_mut().filter(|_| !actor.0.is_dead()) {
+            let poll = || this.span.enter(|| actor.perform(|| body.poll(cx)));
             match catch_unwind(AssertUnwindSafe(poll)) {
                 Ok(Poll::Pending) => return Poll::Pending,
                 Ok(Poll::Ready(result)) => {
                     // What the fork owns is gone by the time its root hears of the commit.
                     running.set(None);
                     match result {
-                        Ok(()) => drop(participant.finish()),
-                        Err(stop) => participant.fail(Verdict::Failed(exception_of(stop))),
+                        Ok(()) => drop(actor.with_engine(|engine, id| engine.finish(id))),
+                        Err(stop) => actor.fail(Verdict::Failed(exception_of(stop))),
                     }
                 }
-                Err(payload) => participant.panicked(payload),
+                Err(payload) => actor.fail(Verdict::Panicked(payload)),
             }
         }
         running.set(None);
@@ -61,8 +69,10 @@ impl<F: Future<Output = Step<()>>> Future for Fork<F> {
 impl<F> PinnedDrop for Fork<F> {
     fn drop(self: Pin<&mut Self>) {
         // Its executor has shut down, so the tree can never finish.
-        if self.running.is_some() {
-            self.participant.cancel();
+        if self.running.is_some()
+            && let Some((mut domain, id)) = domain::enter(&self.actor.0, || None)
+        {
+            domain.abort(id, Verdict::Failed(Exception::Cancelled));
         }
     }
 }

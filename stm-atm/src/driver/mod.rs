@@ -1,29 +1,34 @@
-//! Runs users' code as the engine directs: steps, roots and forks, all as futures.
+//! Runs users' code as the engine directs: steps, roots, forks and calls, all as futures.
 
+mod call;
 mod duty;
 mod fork;
 mod plain;
-mod pool;
 mod root;
 mod session;
 mod stepper;
+mod threads;
+pub(crate) mod venue;
 mod view;
 
 use std::cell::Cell;
 
+use futures::future::BoxFuture;
 use stm_core::diagnostics::Monitor;
 use stm_core::seam::sync::{Arc, thread_local};
-use stm_core::seam::{self, Place, Visit};
+use stm_core::seam::{self, Place, Spawn, Visit};
 use stm_core::{Exception, Misuse, Stop};
 
-pub(crate) use duty::{abort_later, enlist};
-pub(crate) use fork::spawn_fork;
+pub(crate) use call::{Call, IfSeen};
 pub(crate) use plain::install;
-pub use pool::spawn_on_pool;
 pub use root::{run_open, run_open_at};
 pub(crate) use stepper::Stepper;
+pub use threads::spawn_on_pool;
+pub(crate) use view::Actor;
 
-use crate::engine::{ParticipantHandle, Spawn, Stage};
+use crate::engine::{Closing, Engine, Enlisted, ParticipantId, Resources, Verdict, abort_all};
+use crate::explore::Stage;
+use crate::{Atm, domain, isolated};
 
 thread_local! {
     /// The address of the participant whose body this thread is polling.
@@ -36,31 +41,103 @@ pub fn open_stage(spawn: Spawn, monitor: Option<Monitor>) -> Stage {
     Stage::open(spawn, monitor)
 }
 
-/// Runs part of a participant's body.
-fn as_participant<R>(participant: &Arc<ParticipantHandle>, poll: impl FnOnce() -> R) -> R {
-    struct Restore(usize);
-
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            POLLED.with(|polled| polled.set(self.0));
-        }
-    }
-
-    let _between_steps = Visit::to(Place::BetweenSteps);
-    let _restore = Restore(POLLED.with(|polled| polled.replace(Arc::as_ptr(participant).addr())));
-    let polled = poll();
-    if !participant.is_dead() {
-        participant.transaction.backlog.gather();
-    }
-    polled
-}
-
 /// What a body threw. A retry or a conflict that gets this far came from another attempt.
-fn exception_of(stop: Stop) -> Exception {
+pub(crate) fn exception_of(stop: Stop) -> Exception {
     seam::select(stop).unwrap_or(Exception::Misuse(Misuse::StrayStop))
 }
 
-#[inline]
-pub(crate) fn is_being_polled(participant: &Arc<ParticipantHandle>) -> bool {
-    POLLED.with(Cell::get) == Arc::as_ptr(participant).addr()
+/// A closing action was asked for between steps, or else in one.
+fn open_closing(action: Closing) -> Atm<'static, ()> {
+    action.downcast().map(|open| *open).unwrap_or_else(|action| {
+        isolated(*action.downcast::<seam::parts::Closing>().expect("it is an isolated action"))
+    })
+}
+
+impl Actor {
+    /// Runs part of the participant's body.
+    #[inline]
+    fn perform<R>(&self, poll: impl FnOnce() -> R) -> R {
+        struct Restore(usize);
+
+        impl Drop for Restore {
+            #[inline]
+            fn drop(&mut self) {
+                POLLED.with(|polled| polled.set(self.0));
+            }
+        }
+
+        let _between_steps = Visit::to(Place::BetweenSteps);
+        let _restore = Restore(POLLED.with(|polled| polled.replace(Arc::as_ptr(&self.0).addr())));
+        let polled = poll();
+        if !self.0.is_dead() {
+            self.0.root().backlog.gather();
+        }
+        polled
+    }
+
+    #[inline]
+    pub(crate) fn is_being_polled(&self) -> bool {
+        POLLED.with(Cell::get) == Arc::as_ptr(&self.0).addr()
+    }
+
+    /// Shows `work` the participant's record, unless it is dead.
+    #[inline]
+    fn with_engine<R>(&self, work: impl FnOnce(&mut Engine, ParticipantId) -> R) -> Option<R> {
+        domain::enter(&self.0, || None).map(|(mut domain, id)| work(&mut domain.engine, id))
+    }
+
+    /// The participant has thrown or panicked. If it is dead, nobody hears of that.
+    #[cold]
+    fn fail(&self, verdict: Verdict) {
+        match (domain::enter(&self.0, || None), verdict) {
+            (Some((mut domain, id)), verdict @ Verdict::Panicked(_)) if domain.turns.is_some() => domain.abort(id, verdict),
+            (Some((mut domain, id)), verdict) => domain.engine.fail(id, verdict),
+            (None, verdict) => seam::outside(|| drop(verdict)),
+        }
+    }
+
+    /// Nobody will come for the root's verdict, so the engine is to forget it by itself.
+    fn disown(&self) {
+        if let Some(mut domain) = domain::lock_of(&self.0) {
+            domain.engine.disown(self.0.id().expect("it has entered"));
+        }
+    }
+
+    /// Starts a task where the participant's forks run.
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        match self.0.venue.get() {
+            Some(venue) => venue.spawn(task),
+            None => self.0.profile().host.spawn.unwrap_or(spawn_on_pool)(task),
+        }
+    }
+
+    pub(crate) fn add_closing(&self, mut action: Atm<'static, ()>) {
+        if let Some(venue) = self.0.venue.get() {
+            action = venue::bind_closing(venue, action);
+        }
+        let mut action = Some(Box::new(action) as Closing);
+        self.with_engine(|engine, id| {
+            let (effects, scope) = engine.effects_of(id);
+            effects.closings.extend(action.take().map(|action| (scope, action)));
+        });
+    }
+
+    pub(crate) fn enlist(&self, mut resource: Box<dyn Enlisted>) {
+        if let Some(venue) = self.0.venue.get() {
+            resource = venue::bind_resource(venue, resource);
+        }
+        let mut resources = vec![resource];
+        self.with_engine(|engine, id| {
+            let (effects, scope) = engine.effects_of(id);
+            effects.resources.extend(resources.drain(..).map(|resource| (scope, resource)));
+        });
+        self.abort_later(resources);
+    }
+
+    /// For resources that have come too late for their attempt, or whose call has been dropped.
+    pub(crate) fn abort_later(&self, resources: Resources) {
+        if !resources.is_empty() {
+            self.spawn(Box::pin(abort_all(resources)));
+        }
+    }
 }

@@ -1,39 +1,24 @@
-//! Runs a plain transaction as a root with one step, while it retries or gives way.
+//! Runs a plain transaction as a root with one step.
 
 use std::task::{Context, Poll, ready};
 
 use stm_core::Exception;
-use stm_core::seam::sync::Arc;
-use stm_core::seam::{
-    self, Adopted, Attempt, Body, Departure, Engine, Guarded, Limits, Probe, Profile, Spawn, Ticket,
-};
+use stm_core::seam::{self, Adopted, Body, Engine, Limits, Profile};
 
 use super::session::{Session, Work};
-use super::{Stepper, as_participant, spawn_on_pool};
-use crate::engine::{self, ParticipantHandle};
+use super::{Actor, Stepper};
 
 /// The open engine, as plain transactions see it.
 struct OpenEngine;
 
+#[inline]
 pub(crate) fn install() {
     seam::install(&OpenEngine);
 }
 
 impl Engine for OpenEngine {
-    fn commit(&self, attempt: &mut Attempt, gives_way: Option<Ticket>) -> Result<(), Guarded> {
-        engine::commit_plain(attempt, gives_way)
-    }
-
-    fn adopt(
-        &self,
-        profile: Profile,
-        spawn: Option<Spawn>,
-        probe: Option<Probe>,
-    ) -> Box<dyn Adopted> {
-        Box::new(Waiting {
-            session: Session::new(profile, spawn.unwrap_or(spawn_on_pool), probe),
-            stepper: Stepper::default(),
-        })
+    fn adopt(&self, profile: Profile) -> Box<dyn Adopted> {
+        Box::new(Waiting { session: Session::new(profile), stepper: Stepper::default() })
     }
 }
 
@@ -48,7 +33,7 @@ impl Adopted for Waiting {
         cx: &mut Context<'_>,
         body: &mut dyn Body,
         limits: Option<&mut Limits>,
-    ) -> Poll<Result<Departure, Exception>> {
+    ) -> Poll<Result<(), Exception>> {
         self.session.poll(cx, &mut OneStep { stepper: &mut self.stepper, body }, limits)
     }
 }
@@ -62,9 +47,9 @@ impl Work for OneStep<'_> {
     fn poll(
         &mut self,
         cx: &mut Context<'_>,
-        participant: &Arc<ParticipantHandle>,
+        root: &Actor,
     ) -> Poll<Result<(), Exception>> {
-        ready!(as_participant(participant, || self.stepper.poll(cx, participant, self.body)));
+        ready!(root.perform(|| self.stepper.poll(cx, root, self.body, None)));
         Poll::Ready(self.body.take_exception().map_or(Ok(()), Err))
     }
 

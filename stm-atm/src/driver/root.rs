@@ -5,15 +5,13 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use pin_project::pin_project;
-use stm_core::seam::sync::Arc;
-use stm_core::seam::{self, Limits, Profile, Ticket, Watched};
+use stm_core::seam::{self, Host, Limits, Profile, Spawn, Watched};
 use stm_core::{Exception, Options};
 
 use super::session::{Session, Work};
-use super::{as_participant, exception_of};
+use super::{Actor, exception_of};
 use crate::action::{Atm, Running};
 use crate::cx::Cx;
-use crate::engine::{ParticipantHandle, Spawn};
 
 struct Body<'a, T> {
     action: Atm<'a, T>,
@@ -25,11 +23,11 @@ impl<'a, T: 'a> Work for Body<'a, T> {
     fn poll(
         &mut self,
         cx: &mut Context<'_>,
-        participant: &Arc<ParticipantHandle>,
+        root: &Actor,
     ) -> Poll<Result<(), Exception>> {
-        let start = || self.action.clone().start(Cx::new(participant.clone()));
+        let start = || self.action.clone().start(Cx::new(root.clone()));
         let running = self.running.get_or_insert_with(start);
-        let result = ready!(as_participant(participant, || Pin::new(running).poll(cx)));
+        let result = ready!(root.perform(|| Pin::new(running).poll(cx)));
         self.running = None;
         Poll::Ready(result.map(|value| self.value = Some(value)).map_err(exception_of))
     }
@@ -64,21 +62,20 @@ pub fn run_open<'o, 'a, T: 'a>(
     action: Atm<'a, T>,
     spawn: Spawn,
 ) -> impl Future<Output = Result<T, Exception>> + use<'o, 'a, T> {
-    run_open_at(options, action, spawn, Location::caller())
+    run_open_at(options, action, Host::spawning(spawn), Location::caller())
 }
 
 /// [`run_open`], for a runner that has been called at `source`.
 pub async fn run_open_at<'a, T: 'a>(
     options: &Options,
     action: Atm<'a, T>,
-    spawn: Spawn,
+    host: Host,
     source: &'static Location<'static>,
 ) -> Result<T, Exception> {
     seam::may_start(false)?;
     super::install();
     let (limits, watched) = (Limits::start(options), Watched::start(options, source, true));
-    let probe = watched.as_ref().map(|watched| watched.probe().clone());
-    let session = Session::new(Profile::new(options, Ticket::next()), spawn, probe);
+    let session = Session::new(Profile::new::<T>(options, false, host, watched.as_ref()));
     let result = Root { session, body: Body { action, running: None, value: None }, limits }.await;
     result
         .inspect_err(|exception| watched.iter().for_each(|one| one.probe().note_failure(exception)))

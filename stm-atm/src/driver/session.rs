@@ -5,15 +5,17 @@ use std::panic::resume_unwind;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use futures::FutureExt;
 use stm_core::Exception;
-use stm_core::seam::sync::Arc;
-use stm_core::seam::{self, Alarm, Departure, Event, Hook, Limits, Place, Probe, Profile, Visit};
+use stm_core::seam::sync::Ordering;
+use stm_core::seam::{self, Alarm, Event, Limits, Place, Profile, Visit};
 
-use super::duty::{Discharge, discharge};
-use super::{as_participant, exception_of};
+use super::duty::{Discharge, settle};
+use super::{Actor, exception_of, spawn_on_pool};
 use crate::action::{Atm, Running};
 use crate::cx::Cx;
-use crate::engine::{Closing, Duty, Finish, ParticipantHandle, Spawn, TransactionHandle, Verdict};
+use crate::engine::{Closing, Handle, Notice, Post, Verdict, abort_all};
+use crate::{domain, explore};
 
 /// Attempts in one poll, before the executor gets a turn.
 const ATTEMPTS_PER_POLL: u32 = 16;
@@ -21,246 +23,275 @@ const ATTEMPTS_PER_POLL: u32 = 16;
 /// What a root does in each attempt.
 pub(super) trait Work {
     /// Gets on with the attempt, starting it if need be. It keeps the value that it returns.
-    fn poll(
-        &mut self,
-        cx: &mut Context<'_>,
-        participant: &Arc<ParticipantHandle>,
-    ) -> Poll<Result<(), Exception>>;
+    fn poll(&mut self, cx: &mut Context<'_>, root: &Actor) -> Poll<Result<(), Exception>>;
 
     /// Drops all that the attempt has left.
     fn discard(&mut self);
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Working,
-    /// The root is running closing actions.
-    Closing,
+    Closing(Running<'static, ()>),
     /// The root has returned, and waits for its forks and partners.
     Returned,
     BetweenAttempts,
+    /// The transaction has committed, unless the post has a failure.
+    Ended(Option<Box<Post>>),
+    /// The caller has been told.
     Over,
 }
 
 /// Dropping it aborts the transaction, unless that has ended.
 pub(super) struct Session {
     /// Of the latest attempt that it has started.
-    root: Arc<ParticipantHandle>,
+    root: Actor,
     phase: Phase,
-    closing: Option<Running<'static, ()>>,
     /// What it is doing for its resources. Nothing else goes on meanwhile.
     duty: Option<Discharge>,
     /// Of a resource's commit.
     panic: Option<Box<dyn Any + Send>>,
 }
 
-impl Session {
-    #[inline]
-    pub(super) fn new(profile: Profile, spawn: Spawn, probe: Option<Probe>) -> Self {
-        let root = if seam::explored::is_on() {
-            crate::engine::begin_explored(profile)
-        } else {
-            ParticipantHandle::new(TransactionHandle::new(profile, spawn, probe), true)
-        };
-        Self { root, phase: Phase::Working, closing: None, duty: None, panic: None }
+/// The work of a session whose future has been dropped.
+struct Nothing;
+
+impl Work for Nothing {
+    fn poll(&mut self, _: &mut Context<'_>, _: &Actor) -> Poll<Result<(), Exception>> {
+        Poll::Pending
     }
 
-    pub(super) fn poll(
-        &mut self,
-        cx: &mut Context<'_>,
-        work: &mut impl Work,
-        mut limits: Option<&mut Limits>,
-    ) -> Poll<Result<Departure, Exception>> {
+    fn discard(&mut self) {}
+}
+
+impl Session {
+    #[inline]
+    pub(super) fn new(mut profile: Profile) -> Self {
+        profile.host.spawn.get_or_insert(spawn_on_pool);
+        let root = if explore::has_stage() { explore::begin(profile) } else { Handle::begin(profile) };
+        Self { root: Actor(root), phase: Phase::Working, duty: None, panic: None }
+    }
+
+    #[inline]
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>, work: &mut impl Work, mut limits: Option<&mut Limits>) -> Poll<Result<(), Exception>> {
         for _ in 0..ATTEMPTS_PER_POLL {
-            if self.duty.is_some() || self.root.transaction.has_duty() {
-                ready!(self.poll_duty(cx, work));
+            if let Some(duty) = &mut self.duty {
+                self.panic = ready!(seam::outside(|| duty.as_mut().poll(cx))).or(self.panic.take());
+                self.duty = None;
             }
-            if let Some(hooks) = self.advance(cx, work, limits.as_deref()) {
-                return Poll::Ready(self.deliver(Verdict::Committed, hooks, work));
+            let notice = match self.phase {
+                Phase::Ended(_) => return Poll::Ready(self.deliver()),
+                _ if self.has_news() => self.collect(),
+                Phase::BetweenAttempts => match self.restart() {
+                    true => continue,
+                    false => Notice::Nothing,
+                },
+                _ => self.advance(cx, work, limits.as_deref()),
+            };
+            if self.hear(notice, work) {
+                continue;
             }
-            let (root, transaction) = (&self.root, &self.root.transaction);
-            if !transaction.has_ended() {
-                transaction.root_waker.register(cx.waker());
-                if let Some(Poll::Ready(exception)) = limits.as_mut().map(|limits| limits.poll(cx))
-                {
-                    transaction.abort(Verdict::Failed(exception));
-                }
+            self.root.0.waker.register(cx.waker());
+            if let Some(Poll::Ready(exception)) = limits.as_mut().map(|limits| limits.poll(cx)) {
+                let notice = self.leave(exception);
+                self.hear(notice, work);
             }
-            if let Some((verdict, hooks)) = take_verdict(transaction) {
-                return Poll::Ready(self.deliver(verdict, hooks, work));
-            }
-            // The waker is registered, so whatever happens after these checks wakes it.
-            match self.phase {
-                Phase::BetweenAttempts => {
-                    drop(transaction.take_lenders());
-                    let Some(root) = transaction.next_attempt() else { return wait() };
-                    (self.root, self.phase) = (root, Phase::Working);
-                }
-                _ if root.is_dead() => self.give_up_attempt(work),
-                Phase::Returned if !root.is_parked() => {}
-                _ => return wait(),
+            // The waker is registered, so whatever happens after this check wakes it.
+            if !self.has_news() && !matches!(self.phase, Phase::Ended(_)) && self.duty.is_none() {
+                // Only the timer gets a waiting transaction unstuck. Without one, this root's caller hears
+                // of it, rather than whichever stranger happened to set an alarm.
+                Alarm::insist();
+                return Poll::Pending;
             }
         }
         cx.waker().wake_by_ref();
         Poll::Pending
     }
 
-    fn give_up_attempt(&mut self, work: &mut impl Work) {
-        let transaction = &self.root.transaction;
-        if let Some(probe) = &transaction.probe
-            && let Some(rollback) = transaction.take_rollback()
-        {
-            probe.note_rollback(rollback);
+    #[inline]
+    fn has_news(&self) -> bool {
+        self.root.0.root().has_news.load(Ordering::Acquire)
+    }
+
+    /// Polls the body or the closing actions, if they have not returned.
+    #[inline]
+    fn advance(&mut self, cx: &mut Context<'_>, work: &mut impl Work, limits: Option<&Limits>) -> Notice {
+        let check_token = || limits.map_or(Ok(()), Limits::check_token);
+        // Destructors that fall due meanwhile must not come between the last step and the commit.
+        let _until_finished = Visit::to(Place::BetweenSteps);
+        let polled = match &mut self.phase {
+            _ if check_token().is_err() => Poll::Pending,
+            Phase::Working => work.poll(cx, &self.root),
+            Phase::Closing(closing) => self.root.perform(|| Pin::new(closing).poll(cx)).map_err(exception_of),
+            _ => Poll::Pending,
+        };
+        let Poll::Ready(result) = polled else { return Notice::Nothing };
+        self.phase = Phase::Returned;
+        match (result, check_token()) {
+            (Ok(()), Err(cancelled)) => self.leave(cancelled),
+            (result, _) => self.finish(result.err()),
         }
-        self.phase = Phase::BetweenAttempts;
-        seam::outside(|| {
-            work.discard();
-            self.closing = None;
-            drop(transaction.take_undone_hooks());
-        });
-        transaction.backlog.release();
+    }
+
+    /// The root has returned or thrown.
+    #[inline]
+    fn finish(&self, thrown: Option<Exception>) -> Notice {
+        let Some(mut domain) = domain::lock_of(&self.root.0) else { return self.end_outside(thrown) };
+        let id = self.root.0.id().expect("it has entered");
+        match thrown {
+            Some(thrown) if self.root.0.is_dead() => domain.engine.fail_late(id, thrown),
+            Some(thrown) => domain.engine.fail(id, Verdict::Failed(thrown)),
+            None if self.root.0.is_dead() => {}
+            None => domain.engine.finish_here(id),
+        }
+        domain.engine.collect(id, true)
+    }
+
+    /// Ends a transaction that the engine has never heard of.
+    fn end_outside(&self, failure: Option<Exception>) -> Notice {
+        self.root.0.kill();
+        Notice::Ended(failure.map(|exception| Post::of_failure(Verdict::Failed(exception))))
+    }
+
+    fn collect(&self) -> Notice {
+        let mut domain = domain::lock_of(&self.root.0).expect("only the engine has news");
+        domain.engine.collect(self.root.0.id().expect("it has entered"), matches!(self.phase, Phase::Returned))
+    }
+
+    /// Ends the transaction from outside, unless it has ended or is sealed.
+    #[cold]
+    fn leave(&self, exception: Exception) -> Notice {
+        let Some(mut domain) = domain::lock_of(&self.root.0) else { return self.end_outside(Some(exception)) };
+        let id = self.root.0.id().expect("it has entered");
+        domain.abort(id, Verdict::Failed(exception));
+        domain.engine.collect(id, matches!(self.phase, Phase::Returned))
+    }
+
+    /// Begins the next attempt. False if that may not start yet.
+    #[cold]
+    fn restart(&mut self) -> bool {
+        drop(self.root.0.root().keeps.take());
+        let id = |root: &Actor| root.0.id().expect("it has entered");
+        let mut domain = domain::lock_of(&self.root.0).expect("it has been rolled back");
+        let Some(root) = domain.engine.restart(id(&self.root)) else { return false };
+        domain::show_to_monitor(&root);
+        drop(domain);
+        if root.root().is_gated.load(Ordering::Relaxed) && !explore::has_stage() {
+            root.note(Event::Search);
+        }
+        (self.root, self.phase) = (Actor(root), Phase::Working);
+        true
+    }
+
+    /// Acts on a notice. False if there was none.
+    #[inline]
+    fn hear(&mut self, notice: Notice, work: &mut impl Work) -> bool {
+        match notice {
+            Notice::Nothing => return false,
+            Notice::Ended(None) => self.phase = Phase::Ended(None),
+            Notice::Ended(mut post) => {
+                if let Some(post) = post.as_mut().filter(|post| post.failure.is_some()) {
+                    self.give_up_attempt(Some(post), work);
+                }
+                self.phase = Phase::Ended(post);
+            }
+            Notice::Undone(mut post) => self.give_up_attempt(post.as_deref_mut(), work),
+            Notice::Close(actions) => self.phase = Phase::Closing(in_order(actions).start(Cx::new(self.root.clone()))),
+            Notice::Settle(duty) => self.duty = Some(settle(self.root.clone(), duty)),
+        }
+        true
     }
 
     #[cold]
-    fn poll_duty(&mut self, cx: &mut Context<'_>, work: &mut impl Work) -> Poll<()> {
-        if let Some(duty) = self.duty.is_none().then(|| self.root.transaction.take_duty()).flatten()
-        {
-            let is_undone = matches!(duty, Duty::Abort(_));
-            self.duty = Some(discharge(&self.root.transaction, duty));
-            // The body may hold what an abort needs.
-            if is_undone && self.phase != Phase::BetweenAttempts {
-                self.give_up_attempt(work);
-            }
+    fn give_up_attempt(&mut self, post: Option<&mut Post>, work: &mut impl Work) {
+        let (rollback, mut effects) = post.map(|post| (post.rollback.take(), std::mem::take(&mut post.effects))).unwrap_or_default();
+        if let Some((probe, rollback)) = self.root.0.profile().probe.as_ref().zip(rollback) {
+            probe.note_rollback(rollback);
         }
-        if let Some(duty) = &mut self.duty {
-            self.panic = ready!(seam::outside(|| duty.as_mut().poll(cx)));
-            self.duty = None;
+        if !effects.resources.is_empty() {
+            let resources = effects.resources.drain(..).map(|one| one.1).collect();
+            self.duty = Some(abort_all(resources).map(|()| None).boxed());
         }
-        Poll::Ready(())
+        // The body may hold what an abort needs.
+        seam::outside(|| {
+            work.discard();
+            self.phase = Phase::BetweenAttempts;
+            drop(effects);
+        });
+        self.root.0.root().backlog.release();
     }
 
-    /// Gives the hooks if the transaction has committed all by itself.
-    fn advance(
-        &mut self,
-        cx: &mut Context<'_>,
-        work: &mut impl Work,
-        limits: Option<&Limits>,
-    ) -> Option<Vec<Hook>> {
-        let (root, check_token) = (&self.root, || limits.map_or(Ok(()), Limits::check_token));
-        // One that has returned is unparked when the commit, or its closing actions, are left to it.
-        let has_work = matches!(self.phase, Phase::Working | Phase::Closing)
-            || self.phase == Phase::Returned && !root.is_parked();
-        if !has_work || root.is_dead() || root.transaction.has_ended() || check_token().is_err() {
-            return None;
-        }
-        // Destructors that fall due meanwhile must not come between the last step and the commit.
-        let _until_finished = Visit::to(Place::BetweenSteps);
-        loop {
-            let result = match &mut self.closing {
-                Some(closing) => {
-                    as_participant(root, || Pin::new(closing).poll(cx)).map_err(exception_of)
+    #[inline]
+    fn deliver(&mut self) -> Result<(), Exception> {
+        let Phase::Ended(post) = std::mem::replace(&mut self.phase, Phase::Over) else { unreachable!("it has ended") };
+        let root = self.root.0.root();
+        let _keeps = root.keeps.take();
+        root.backlog.release();
+        let (failure, effects) = post.map(|post| (post.failure, post.effects)).unzip();
+        match failure.flatten() {
+            Some(Verdict::Failed(exception)) => Err(exception),
+            Some(Verdict::Panicked(payload)) => resume_unwind(payload),
+            None => {
+                self.root.0.note(Event::Commit);
+                if let Some(effects) = effects {
+                    seam::outside(|| drop(effects.undone));
+                    seam::run_hooks(effects.hooks.into_iter().map(|one| one.1).collect());
                 }
-                None if self.phase == Phase::Working => work.poll(cx, root),
-                None => Poll::Ready(Ok(())),
-            };
-            let Poll::Ready(result) = result else { return None };
-            (self.phase, self.closing) = (Phase::Returned, None);
-            if result.is_ok() && check_token().is_err() {
-                root.cancel();
-                return None;
+                self.panic.take().map_or(Ok(()), |panic| resume_unwind(panic))
             }
-            match result.map(|()| root.finish()) {
-                Ok(Finish::Committed(hooks)) => return Some(hooks),
-                Ok(Finish::Close(actions)) => {
-                    let closing = in_order(actions).start(Cx::new(root.clone()));
-                    (self.phase, self.closing) = (Phase::Closing, Some(closing));
-                    continue;
-                }
-                Ok(Finish::Wait) => {}
-                Err(exception) => root.fail(Verdict::Failed(exception)),
-            }
-            return None;
         }
     }
 
-    fn deliver(
-        &mut self,
-        verdict: Verdict,
-        hooks: Vec<Hook>,
-        work: &mut impl Work,
-    ) -> Result<Departure, Exception> {
-        self.phase = Phase::Over;
-        let _lenders = self.root.transaction.take_lenders();
-        self.root.transaction.backlog.release();
-        if !matches!(verdict, Verdict::Committed) {
-            seam::outside(|| {
-                work.discard();
-                self.closing = None;
-            });
+    /// Leaves the engine, as far as that can be done without awaiting a resource. True if it has.
+    fn try_leave(&mut self) -> bool {
+        if self.duty.is_none() && !matches!(self.phase, Phase::Ended(_)) {
+            let notice = self.leave(Exception::Cancelled);
+            self.hear(notice, &mut Nothing);
         }
-        match verdict {
-            Verdict::Committed => {
-                self.root.transaction.note(Event::Commit);
-                seam::run_hooks(hooks);
-                self.panic.take().map_or(Ok(Departure::Committed), |panic| resume_unwind(panic))
-            }
-            Verdict::Departed(reservation) => Ok(Departure::Unblocked(reservation)),
-            Verdict::Failed(exception) => Err(exception),
-            Verdict::Panicked(payload) => resume_unwind(payload),
+        if let (None, Phase::Ended(post)) = (&self.duty, &mut self.phase) {
+            // A partner may have committed the group while nobody was polling this root, and then its hooks
+            // still run. Nobody is left to hear of a failure.
+            post.iter_mut().filter_map(|post| post.failure.as_mut()).for_each(|failure| *failure = Verdict::Failed(Exception::Cancelled));
+            self.panic = None;
+            drop(self.deliver());
         }
+        matches!(self.phase, Phase::Over)
     }
 }
 
 fn in_order(actions: Vec<Closing>) -> Atm<'static, ()> {
-    let open =
-        |action: Closing| *action.downcast::<Atm<'static, ()>>().expect("it is an open action");
-    crate::atm::sequence(actions.into_iter().map(open)).map(drop)
-}
-
-/// Only the timer gets a waiting transaction unstuck. Without one, this root's caller hears of it,
-/// rather than whichever stranger happened to set an alarm.
-fn wait<T>() -> Poll<T> {
-    Alarm::insist();
-    Poll::Pending
+    crate::atm::sequence(actions.into_iter().map(super::open_closing)).map(drop)
 }
 
 impl Drop for Session {
+    #[inline]
     fn drop(&mut self) {
-        if self.phase == Phase::Over {
+        if matches!(self.phase, Phase::Over) || self.try_leave() {
             return;
         }
-        self.root.transaction.abort(Verdict::Failed(Exception::Cancelled));
-        self.root.transaction.backlog.release();
-        let transaction = self.root.transaction.clone();
-        let lenders = transaction.take_lenders();
-        let duty =
-            self.duty.take().or_else(|| Some(discharge(&transaction, transaction.take_duty()?)));
-        match duty {
-            None => run_hooks_if_committed(&transaction),
-            Some(duty) => (transaction.spawn)(Box::pin(async move {
+        let (root, phase) = (self.root.clone(), std::mem::replace(&mut self.phase, Phase::Over));
+        let mut rest = Orphan(Self { root, phase, duty: self.duty.take(), panic: None });
+        self.root.spawn(Box::pin(async move {
+            while let Some(duty) = rest.0.duty.take() {
                 drop(duty.await);
-                // If a partner's resource has refused, it has a new attempt that nobody will run.
-                transaction.abort(Verdict::Failed(Exception::Cancelled));
-                run_hooks_if_committed(&transaction);
-                drop(lenders);
-            })),
+                rest.0.try_leave();
+            }
+        }));
+    }
+}
+
+/// A session that goes on in a task of its own, to see to its resources.
+struct Orphan(Session);
+
+/// If the task is dropped too, its executor has shut down, and the resources are only dropped.
+impl Drop for Orphan {
+    fn drop(&mut self) {
+        while !matches!(self.0.phase, Phase::Over) {
+            self.0.duty = None;
+            if !self.0.try_leave() && self.0.duty.is_none() {
+                // The group is sealed, and another root will end it.
+                self.0.root.disown();
+                self.0.phase = Phase::Over;
+            }
         }
     }
-}
-
-/// A partner may commit the group while nobody is polling this root.
-fn run_hooks_if_committed(transaction: &TransactionHandle) {
-    if let Some((Verdict::Committed, hooks)) = take_verdict(transaction) {
-        transaction.note(Event::Commit);
-        seam::run_hooks(hooks);
-    }
-}
-
-/// With the hooks to run.
-fn take_verdict(transaction: &TransactionHandle) -> Option<(Verdict, Vec<Hook>)> {
-    let (verdict, hooks, undone) = transaction.take_verdict()?;
-    if !undone.is_empty() {
-        seam::outside(|| drop(undone));
-    }
-    Some((verdict, hooks))
 }

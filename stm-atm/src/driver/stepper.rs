@@ -1,19 +1,19 @@
 //! Runs one step until it counts.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::task::{Context, Poll, ready};
 
-use stm_core::seam::sync::Arc;
-use stm_core::seam::{Attempt, Body, Ending, Event, GiveWay, Standing};
+use stm_core::seam::sync::Ordering;
+use stm_core::seam::{Attempt, Body, Ending, Event, GiveWay, Standing, explored};
 
-use super::view::StepView;
-use crate::engine::{Closing, Next, ParticipantHandle};
-use crate::isolated;
+use super::{Actor, venue};
+use crate::domain;
+use crate::engine::{Next, Verdict};
 
 /// Runs of a step in one poll, before its executor gets a turn.
 const RUNS_PER_POLL: u32 = 16;
 
-/// Whoever drops one that is not done must tell the participant, unless its attempt ends anyway.
+/// Whoever drops one that is not done must [tell the engine](Actor::abandon_step), unless its attempt ends.
 #[derive(Default)]
 pub(crate) struct Stepper {
     standing: Standing,
@@ -21,18 +21,22 @@ pub(crate) struct Stepper {
 }
 
 impl Stepper {
-    /// Ready when the body has a result that counts. In a dead attempt it never is: whoever polls
-    /// the participant has been woken to drop it.
+    /// Ready when the body has a result that counts. In a dead attempt it never is: whoever polls the
+    /// participant has been woken to drop it. The step is written `at` that place in the user's source.
     pub(crate) fn poll(
         &mut self,
         cx: &mut Context<'_>,
-        participant: &Arc<ParticipantHandle>,
+        actor: &Actor,
         body: &mut dyn Body,
+        at: Option<&'static Location<'static>>,
     ) -> Poll<()> {
         for _ in 0..RUNS_PER_POLL {
-            ready!(self.poll_turn(cx, participant));
-            match self.run(participant, body) {
-                Next::Done => return Poll::Ready(()),
+            ready!(self.poll_turn(cx, actor));
+            if actor.0.root().is_gated.load(Ordering::Relaxed) && !actor.arrive(at) {
+                continue;
+            }
+            match self.run(actor, body) {
+                Next::Done(_) => return Poll::Ready(()),
                 Next::Conflict => drop(self.standing.conflicted()),
                 Next::GiveWay(wait) => {
                     self.standing.ticket();
@@ -46,58 +50,104 @@ impl Stepper {
         Poll::Pending
     }
 
-    fn poll_turn(&mut self, cx: &mut Context<'_>, participant: &ParticipantHandle) -> Poll<()> {
+    #[inline]
+    fn poll_turn(&mut self, cx: &mut Context<'_>, Actor(handle): &Actor) -> Poll<()> {
         if let Some(wait) = &mut self.giving_way {
             ready!(wait.poll(cx));
             self.giving_way = None;
         }
-        if participant.is_parked() {
+        if handle.is_parked.load(Ordering::Acquire) {
             self.standing.retried();
-            participant.step_waker.register(cx.waker());
+            handle.step_waker.register(cx.waker());
+            if handle.is_parked.load(Ordering::Acquire) {
+                return Poll::Pending;
+            }
         }
-        if participant.is_parked() || participant.is_dead() {
-            Poll::Pending
-        } else {
-            Poll::Ready(())
-        }
+        if handle.is_dead() { Poll::Pending } else { Poll::Ready(()) }
     }
 
-    fn run(&mut self, participant: &Arc<ParticipantHandle>, body: &mut dyn Body) -> Next {
-        let recorded = participant.transaction.track().map(|track| (&**track, participant.attempt));
+    #[inline]
+    fn run(&mut self, actor: &Actor, body: &mut dyn Body) -> Next {
+        let handle = &actor.0;
+        let recorded = handle.track().map(|track| (&**track, handle.root().attempt));
         let mut attempt = Attempt::of_step(&mut self.standing, recorded);
+        handle.own.has_seen_tentative.store(false, Ordering::Relaxed);
         // The panic goes straight to the root's caller, so the body cannot catch it.
-        let mut view = StepView::new(participant);
-        let ending = catch_unwind(AssertUnwindSafe(|| attempt.run(body, &view)));
-        let ending = ending.unwrap_or_else(|payload| {
-            participant.panicked(payload);
+        let ending = catch_unwind(AssertUnwindSafe(|| attempt.run(body, actor))).unwrap_or_else(|payload| {
+            actor.fail(Verdict::Panicked(payload));
             Ending::Conflicted
         });
         let age = self.standing.age();
-        let held = (ending == Ending::Returned).then(|| attempt.held_back(age)).flatten();
+        let held = (ending == Ending::Returned && !handle.profile().preempts).then(|| attempt.held_back(age)).flatten();
         // A step that gives way to a hold on a line does not count, as after a conflict.
         let ending = if held.is_some() { Ending::Conflicted } else { ending };
-        let next = participant.conclude(ending, view.unready(), &mut attempt, age);
+        if let Some(venue) = handle.venue.get() {
+            venue::bind_effects(venue, &mut attempt);
+        }
+        let (next, members) = actor.conclude(ending, &mut attempt, age);
         let next = held.map_or(next, Next::GiveWay);
         let large = (ending == Ending::Retried).then(|| attempt.large_requests());
-        let closings =
-            if matches!(next, Next::Done) { attempt.take_closings() } else { Vec::new() };
-        if !closings.is_empty() {
-            let closings = closings.into_iter().map(|action| Box::new(isolated(action)) as Closing);
-            participant.add_closings(closings.collect());
-        }
-        if matches!(next, Next::Done) && !attempt.resources().is_empty() {
-            let resources =
-                attempt.resources().drain(..).map(|one| *one.downcast().expect("it is enlisted"));
-            super::enlist(participant, resources.collect());
-        }
         self.standing.release();
         drop(attempt);
         large.into_iter().for_each(|large| self.standing.refused(large));
-        match next {
-            Next::Conflict => participant.transaction.note(Event::Conflict),
-            _ if ending == Ending::Retried => participant.transaction.note(Event::Retry),
-            _ => {}
+        if let Some(probe) = &handle.profile().probe {
+            match next {
+                Next::Done(merges @ 1..) => {
+                    (0..merges).for_each(|_| probe.note(Event::Merge));
+                    probe.note_group(members);
+                }
+                Next::Conflict => probe.note(Event::Conflict),
+                _ if ending == Ending::Retried => probe.note(Event::Retry),
+                _ => {}
+            }
         }
         next
+    }
+}
+
+impl Actor {
+    /// Gives what comes of a run, and how many members the group has if it has merged.
+    #[inline]
+    fn conclude(&self, ending: Ending, attempt: &mut Attempt, age: stm_core::seam::Ticket) -> (Next, usize) {
+        loop {
+            let Some((mut domain, id)) = domain::enter(&self.0, || attempt.first_domain()) else { return (Next::Again, 0) };
+            let engine = &mut domain.engine;
+            match engine.conclude(id, ending, attempt, age) {
+                Ok(Next::Done(merges @ 1..)) if !self.0.is_dead() => {
+                    return (Next::Done(merges), engine.groups[engine.group_of(id)].members.len());
+                }
+                Ok(next) => return (next, 0),
+                Err(other) => {
+                    let own = engine.number;
+                    drop(domain);
+                    domain::unite(own, other);
+                }
+            }
+        }
+    }
+
+    /// For a step of a gated group. True if it may run now.
+    #[cold]
+    fn arrive(&self, at: Option<&'static Location<'static>>) -> bool {
+        // Only the choices of the run that counts tell one schedule from another.
+        if explored::is_on() {
+            explored::choices(|choices| choices.results.clear());
+        }
+        self.with_engine(|engine, id| {
+            engine.participants[id].script_mut().at = at;
+            engine.arrive(id)
+        }) == Some(true)
+    }
+
+    /// The future of its step has been dropped before it was ready.
+    pub(crate) fn abandon_step(&self) {
+        if self.0.id().is_some() {
+            self.with_engine(|engine, id| {
+                if engine.participants[id].state != crate::engine::State::Threw {
+                    engine.abandon_step(id);
+                    engine.settle(engine.group_of(id));
+                }
+            });
+        }
     }
 }

@@ -1,69 +1,92 @@
-//! Takes the reads and questions of one run of a step to the engine.
+//! Takes the reads and questions of a running step to the engine.
+//!
+//! A variable that is not linked has no tentative value, so reading it takes no lock.
 
-use std::cell::{Cell, RefCell};
-use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
-use smallvec::SmallVec;
-use stm_core::seam::parts::{Answer, Pool, Question, Source, View};
+use stm_core::seam::parts::{Cursor, Found, Giver, Pool, Seek, Source, View};
 use stm_core::seam::sync::Arc;
-use stm_core::seam::{Seen, VarRef};
+use stm_core::seam::{Overlay, Reading, Seen, VarRef};
 
-use crate::engine::{Branch, ParticipantHandle};
+use crate::domain;
+use crate::engine::{Engine, GroupId, Handle, ParticipantId};
 
-pub(super) struct StepView<'a> {
-    participant: &'a Arc<ParticipantHandle>,
-    /// The innermost branch that is running, and the last that has begun.
-    branch: Cell<Branch>,
-    last_branch: Cell<Branch>,
-    /// In order, and apart.
-    unready: RefCell<SmallVec<[Range<Branch>; 1]>>,
-    previewed: Cell<Option<Source>>,
-}
+/// A participant, as its steps and its [`Cx`](crate::Cx) know it.
+#[derive(Clone)]
+pub(crate) struct Actor(pub(crate) Arc<Handle>);
 
-impl<'a> StepView<'a> {
+impl Actor {
+    /// Gives `otherwise` if the engine can know nothing of the variable, or has nothing to add for a
+    /// transaction that holds nothing and does not look at offers.
     #[inline]
-    pub(super) fn new(participant: &'a Arc<ParticipantHandle>) -> Self {
-        let (branch, last_branch, unready, previewed) = Default::default();
-        Self { participant, branch, last_branch, unready, previewed }
-    }
-
-    /// The branches that were not ready.
-    #[inline]
-    pub(super) fn unready(&mut self) -> &[Range<Branch>] {
-        self.unready.get_mut()
-    }
-}
-
-impl View for StepView<'_> {
-    fn read<'log>(&self, variable: VarRef<'log>) -> Option<Seen<'log>> {
-        self.participant.read(variable, (self.branch.get(), self.previewed.get()))
-    }
-
-    fn ask(&self, pool: &Pool, question: Question<'_>, has_fallback: bool) -> Option<Answer> {
-        self.participant.ask(
-            pool,
-            question,
-            (self.branch.get(), self.previewed.get()),
-            has_fallback,
-        )
-    }
-
-    fn branch(&self, run: &mut dyn FnMut() -> bool) {
-        let first = self.last_branch.get() + 1;
-        self.last_branch.set(first);
-        let outer = self.branch.replace(first);
-        let is_ready = run();
-        self.branch.set(outer);
-        if !is_ready {
-            let mut unready = self.unready.borrow_mut();
-            // Its own branches lie within it.
-            let earlier = unready.partition_point(|range| range.start < first);
-            unready.truncate(earlier);
-            unready.push(first..self.last_branch.get() + 1);
+    fn ask<R>(
+        &self,
+        (var, seeks_offers): (VarRef<'_>, bool),
+        otherwise: R,
+        question: impl FnOnce(&mut Engine, ParticipantId) -> Option<R>,
+    ) -> Option<R> {
+        let linked = var.domain();
+        // Once a step has seen something tentative, each later read must agree with that.
+        let is_needed = self.0.own.has_seen_tentative.load(Relaxed)
+            || linked.is_some() && (seeks_offers || self.0.root().domain.load(Relaxed) != 0);
+        if !is_needed {
+            return (!self.0.is_dead()).then_some(otherwise);
         }
+        let (mut domain, id) = domain::enter(&self.0, || linked)?;
+        question(&mut domain.engine, id)
     }
 
-    fn preview(&self, message: Option<Source>) {
-        self.previewed.set(message);
+    #[inline]
+    fn note_seen<R>(&self, answer: Option<R>, is_tentative: impl FnOnce(&R) -> bool) -> Option<R> {
+        answer.inspect(|answer| {
+            if is_tentative(answer) {
+                self.0.own.has_seen_tentative.store(true, Relaxed);
+            }
+        })
+    }
+}
+
+impl Overlay for Actor {
+    #[inline]
+    fn read<'log>(&self, var: VarRef<'log>, earlier: Reading<'_>) -> Option<Option<Seen<'log>>> {
+        let seen = self.ask((var, false), None, |engine, id| {
+            let previewed = self.0.own.previewed.load(Relaxed).checked_sub(1).map(GroupId);
+            engine.read(id, var, earlier, previewed)
+        });
+        self.note_seen(seen, Option::is_some)
+    }
+}
+
+impl View for Actor {
+    fn share(&self, pool: &Pool, reads: Reading<'_>, seek: Option<Seek>) -> Option<i128> {
+        let (var, seeks_offers) = (pool.variable(), seek.is_some_and(|seek| seek.share > 0));
+        let share = self.ask((var, seeks_offers), 0, |engine, id| engine.share(id, var, reads, seek));
+        self.note_seen(share, |&share| share != 0 || seeks_offers)
+    }
+
+    fn has_room(&self, pool: &Pool, reads: Reading<'_>) -> Option<bool> {
+        self.ask((pool.variable(), true), true, |engine, id| engine.has_room(id, pool.variable(), reads))
+    }
+
+    fn browse(&self, pool: &Pool, reads: Reading<'_>, source: Source, cursor: &mut Cursor) -> Option<Option<Found>> {
+        let var = pool.variable();
+        let found = self.ask((var, true), None, |engine, id| match source {
+            Source::Seen => engine.browse_seen(id, var, reads, cursor),
+            Source::Offered { is_last_resort } => engine.browse_offered(id, var, reads, is_last_resort, cursor),
+        });
+        self.note_seen(found, Option::is_some)
+    }
+
+    fn accept(&self, pool: &Pool, reads: Reading<'_>, found: &Found) -> Option<()> {
+        self.ask((pool.variable(), true), (), |engine, id| engine.accept(id, pool.variable(), reads, found))
+    }
+
+    fn has_taken(&self, pool: &Pool, reads: Reading<'_>, serial: u64) -> Option<bool> {
+        let has_taken = self.ask((pool.variable(), false), false, |engine, id| engine.has_taken(id, pool.variable(), reads, serial));
+        self.note_seen(has_taken, |&has_taken| has_taken)
+    }
+
+    fn preview(&self, giver: Option<Giver>) {
+        self.0.own.previewed.store(giver.map_or(0, |giver| giver.0 + 1), Relaxed);
     }
 }

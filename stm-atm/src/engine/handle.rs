@@ -1,360 +1,232 @@
-//! What a transaction and its participants can see of themselves without their domain's lock.
+//! What a participant knows of itself without a lock.
 //!
-//! # Invariants
-//! - Once a transaction is in a domain, all that is here changes only under that domain's lock,
-//!   except its wakers, which are called after the lock is released.
-//! - Whoever waits for a change registers a waker first, and then looks again.
+//! The engine sets a flag under its domain's lock and calls the waker afterwards. The participant
+//! registers the waker and then looks at the flag, so no wake-up is lost.
 
-use std::any::Any;
-use std::mem;
 use std::sync::OnceLock;
 
+use futures::future::BoxFuture;
 use futures::task::AtomicWaker;
 use smallvec::SmallVec;
-use stm_core::Exception;
-use stm_core::diagnostics::Rollback;
 use stm_core::seam::sync::{Arc, AtomicBool, AtomicU32, Mutex, Ordering};
 use stm_core::seam::tape::{Serial, Track};
-use stm_core::seam::{self, Backlog, Event, Hook, Probe, Profile, Reservation, Spawn};
+use stm_core::seam::{Backlog, Event, Profile};
 
-use super::seal::{Duty, Resources, Seal};
-use super::table::{ParticipantId, TransactionId};
+use super::ParticipantId;
 
-/// How a transaction ended.
-pub(crate) enum Verdict {
-    Committed,
-    Failed(Exception),
-    Panicked(Box<dyn Any + Send>),
-    /// A plain transaction need wait no longer, and commits by itself.
-    Departed(Option<Reservation>),
+/// Stands for no participant, and for no group.
+const NONE: u32 = u32::MAX;
+
+/// One participant of one attempt.
+pub(crate) struct Handle {
+    pub(crate) role: Role,
+    /// Present in a handler whose caller is not in its service's runtime, and in what that starts.
+    pub(crate) venue: VenueCell,
+    /// Its record, once it has one. This is read and written under the domain's lock.
+    id: std::sync::atomic::AtomicU32,
+    /// Whether the participant, or else its whole attempt, is over.
+    is_dead: AtomicBool,
+    /// Whether its step must not run until it is woken.
+    pub(crate) is_parked: AtomicBool,
+    /// Set by the supervisor, and cleared by each poll of a service's handler.
+    pub(crate) is_pinged: AtomicBool,
+    /// Wakes whoever polls the participant's body.
+    pub(crate) waker: AtomicWaker,
+    /// Wakes its step, which a combinator in the body may poll with a waker of its own.
+    pub(crate) step_waker: AtomicWaker,
+    pub(crate) own: Own,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Whereabouts {
-    /// It has touched nothing yet, so only its own root can act on it.
-    Nowhere,
-    In(u32),
-    Ended,
-}
-
-/// A transaction, across all its attempts.
-pub(crate) struct TransactionHandle {
-    pub(super) profile: Profile,
-    pub(crate) spawn: Spawn,
-    pub(crate) probe: Option<Probe>,
-    domain: AtomicU32,
-    /// `LONE` until it is in a ledger.
-    id: AtomicU32,
-    mail: Mutex<Mail>,
-    /// Whether the mail has a duty.
-    has_duty: AtomicBool,
-    /// Whether the mail has had lenders.
-    has_borrowed: AtomicBool,
-    /// Whether its attempt, or that of one of its servers, has been undone over a loan.
-    has_defaulted: AtomicBool,
-    /// Woken when an attempt dies or may start, and when the transaction ends.
-    pub(crate) root_waker: AtomicWaker,
-    /// Released by the root when an attempt ends.
-    pub(crate) backlog: Backlog,
-}
-
-/// What the engine has left for the root.
+/// What only the thread that polls the participant uses. Nothing is ordered by these.
 #[derive(Default)]
-struct Mail {
-    verdict: Option<Verdict>,
-    committed_hooks: Vec<Hook>,
-    /// The root drops these at once: one may own a connection that somebody is waiting for.
-    undone_hooks: Vec<Hook>,
-    /// The root takes this before it begins another attempt, or hears the verdict.
-    duty: Option<Box<Duty>>,
-    /// Why the last attempt was undone, if anybody is watching.
-    rollback: Option<Box<Rollback>>,
-    /// Of the present attempt.
-    resources: Resources,
-    /// The services whose handlers the present attempt has run itself.
-    lenders: SmallVec<[Lender; 3]>,
+pub(crate) struct Own {
+    /// Whether a step has been polled and is not yet ready.
+    pub(crate) is_stepping: std::sync::atomic::AtomicBool,
+    /// Whether a call is in the middle of a poll. The supervisor reads this, but only as a hint.
+    pub(crate) is_polled: std::sync::atomic::AtomicBool,
+    /// Whether it is a handler, which the supervisor may ping.
+    pub(crate) has_place: std::sync::atomic::AtomicBool,
+    /// Steps since the participant last yielded.
+    pub(crate) streak: std::sync::atomic::AtomicU32,
+    /// Whether the running step has seen anything tentative, after which every read takes the lock.
+    pub(crate) has_seen_tentative: std::sync::atomic::AtomicBool,
+    /// One more than the group whose message a guard is being shown, or 0.
+    pub(crate) previewed: std::sync::atomic::AtomicU32,
 }
 
-type Lender = std::sync::Arc<dyn Send + Sync>;
+pub(crate) enum Role {
+    Root(Root),
+    /// It runs on a task of its own.
+    Fork { root: Arc<Handle> },
+    /// Its parent polls it, and can undo it.
+    Call { root: Arc<Handle>, parent: Arc<Handle> },
+}
 
-pub(crate) struct Lenders(SmallVec<[Lender; 3]>);
+/// What the participants of one attempt share.
+pub(crate) struct Root {
+    pub(crate) profile: Profile,
+    /// The transaction's domain, or 0 before it has entered one. It changes under that domain's lock.
+    pub(crate) domain: AtomicU32,
+    /// Whether the engine has a [`Notice`](super::Notice) for the root.
+    pub(crate) has_news: AtomicBool,
+    /// Whether each step must ask for a [`Pass`](super::Pass) first.
+    pub(crate) is_gated: AtomicBool,
+    /// The attempt's name on a tape.
+    pub(crate) attempt: Serial,
+    pub(crate) backlog: Backlog,
+    pub(crate) keeps: Keeps,
+}
 
-impl Drop for Lenders {
-    fn drop(&mut self) {
-        seam::outside(|| self.0.clear());
+/// The runtime of a service.
+pub trait Venue: Send + Sync {
+    /// Whether this thread is in it already.
+    fn is_here(&self) -> bool;
+
+    /// Calls `work` in it.
+    fn enter(&self, work: &mut dyn FnMut());
+
+    /// Starts a task in it.
+    fn spawn(&self, task: BoxFuture<'static, ()>);
+}
+
+/// A call inherits its caller's venue, and gets its service's when that is known.
+#[derive(Default)]
+pub(crate) struct VenueCell([OnceLock<Arc<dyn Venue>>; 2]);
+
+impl VenueCell {
+    #[inline]
+    pub(crate) fn get(&self) -> Option<&Arc<dyn Venue>> {
+        let first = self.0[0].get()?;
+        Some(self.0[1].get().unwrap_or(first))
+    }
+
+    pub(crate) fn set(&self, venue: Arc<dyn Venue>) {
+        let _ = self.0[0].set(venue).or_else(|venue| self.0[1].set(venue));
     }
 }
 
-impl TransactionHandle {
-    const NOWHERE: u32 = 0;
-    const ENDED: u32 = u32::MAX;
-    const LONE: u32 = u32::MAX;
+/// The services that an attempt has called, which do not end before it does.
+#[derive(Default)]
+pub(crate) struct Keeps {
+    has_any: AtomicBool,
+    services: Mutex<SmallVec<[Arc<dyn Send + Sync>; 2]>>,
+}
+
+impl Keeps {
+    #[inline]
+    pub(crate) fn add(&self, service: Arc<dyn Send + Sync>) {
+        let mut services = self.services.lock();
+        if !services.iter().any(|kept| Arc::ptr_eq(kept, &service)) {
+            services.push(service);
+            self.has_any.store(true, Ordering::Relaxed);
+        }
+    }
 
     #[inline]
-    pub(crate) fn new(profile: Profile, spawn: Spawn, probe: Option<Probe>) -> Arc<Self> {
-        let handle = Arc::new(Self {
+    pub(crate) fn take(&self) -> Option<impl Sized + use<>> {
+        self.has_any.load(Ordering::Relaxed).then(|| std::mem::take(&mut *self.services.lock()))
+    }
+}
+
+impl Handle {
+    #[inline]
+    pub(crate) fn new(role: Role) -> Arc<Self> {
+        Arc::new(Self {
+            role,
+            venue: VenueCell::default(),
+            id: NONE.into(),
+            is_dead: AtomicBool::new(false),
+            is_parked: AtomicBool::new(false),
+            is_pinged: AtomicBool::new(false),
+            waker: AtomicWaker::new(),
+            step_waker: AtomicWaker::new(),
+            own: Own::default(),
+        })
+    }
+
+    /// The root of a transaction's first attempt.
+    #[inline]
+    pub(crate) fn begin(profile: Profile) -> Arc<Self> {
+        profile.probe.as_ref().and_then(|probe| probe.track()).map(|track| track.begin(true));
+        Self::of_root(profile)
+    }
+
+    /// The root of an attempt that has begun on its tape, if it has one.
+    #[inline]
+    pub(super) fn of_root(profile: Profile) -> Arc<Self> {
+        let track = profile.probe.as_ref().and_then(|probe| probe.track());
+        let root = Root {
+            attempt: track.map_or(0, |track| track.attempt()),
             profile,
-            spawn,
-            probe,
-            domain: AtomicU32::new(Self::NOWHERE),
-            id: AtomicU32::new(Self::LONE),
-            mail: Mutex::default(),
-            has_duty: AtomicBool::new(false),
-            has_borrowed: AtomicBool::new(false),
-            has_defaulted: AtomicBool::new(false),
-            root_waker: AtomicWaker::new(),
+            domain: AtomicU32::new(0),
+            has_news: AtomicBool::new(false),
+            is_gated: AtomicBool::new(false),
             backlog: Backlog::default(),
-        });
-        if let Some(probe) = &handle.probe {
-            probe.enters_engine(Arc::<Self>::downgrade(&handle));
-        }
-        handle
+            keeps: Keeps::default(),
+        };
+        Self::new(Role::Root(root))
     }
 
-    /// Tells whoever is watching. The caller holds no lock.
     #[inline]
-    pub(crate) fn note(&self, event: Event) {
-        if let Some(probe) = &self.probe {
-            probe.note(event);
+    pub(crate) fn root_handle<'a>(self: &'a Arc<Self>) -> &'a Arc<Self> {
+        match &self.role {
+            Role::Root(_) => self,
+            Role::Fork { root } | Role::Call { root, .. } => root,
         }
+    }
+
+    #[inline]
+    pub(crate) fn root(&self) -> &Root {
+        let handle = match &self.role {
+            Role::Root(root) => return root,
+            Role::Fork { root } | Role::Call { root, .. } => root,
+        };
+        let Role::Root(root) = &handle.role else { unreachable!("a child names its root") };
+        root
+    }
+
+    #[inline]
+    pub(crate) fn profile(&self) -> &Profile {
+        &self.root().profile
     }
 
     #[inline]
     pub(crate) fn track(&self) -> Option<&Arc<Track>> {
-        self.probe.as_ref()?.track()
+        self.profile().probe.as_ref()?.track()
     }
 
+    /// Tells the monitor, if there is one. No lock may be held.
     #[inline]
-    pub(super) fn whereabouts(&self) -> Whereabouts {
-        match self.domain.load(Ordering::Acquire) {
-            Self::NOWHERE => Whereabouts::Nowhere,
-            Self::ENDED => Whereabouts::Ended,
-            domain => Whereabouts::In(domain),
+    pub(crate) fn note(&self, event: Event) {
+        if let Some(probe) = &self.profile().probe {
+            probe.note(event);
         }
     }
 
-    pub(super) fn id(&self) -> TransactionId {
-        self.id.load(Ordering::Relaxed).into()
-    }
-
-    pub(super) fn move_to(&self, domain: u32, id: TransactionId) {
-        self.id.store(id.into(), Ordering::Relaxed);
-        self.domain.store(domain, Ordering::Release);
-    }
-
-    /// Only its domain's lock keeps `true` true. A plain transaction comes to the engine to meet others.
-    #[inline]
-    pub(super) fn may_be_lone(&self) -> bool {
-        self.id.load(Ordering::Relaxed) == Self::LONE && !self.profile.is_plain
-    }
-
-    pub(super) fn move_alone_to(&self, domain: u32) {
-        self.move_to(domain, Self::LONE.into());
-    }
-
-    pub(super) fn undo_hooks(&self, mut hooks: Vec<Hook>) {
-        if !hooks.is_empty() {
-            self.mail.lock().undone_hooks.append(&mut hooks);
-        }
-    }
-
-    pub(crate) fn take_undone_hooks(&self) -> Vec<Hook> {
-        mem::take(&mut self.mail.lock().undone_hooks)
-    }
-
-    /// Its services go on until these are dropped, which is once its resources and hooks have had their turn.
-    #[inline]
-    pub(crate) fn take_lenders(&self) -> Option<Lenders> {
-        let take = || Lenders(mem::take(&mut self.mail.lock().lenders));
-        self.has_borrowed.load(Ordering::Acquire).then(take)
-    }
-
-    pub(super) fn note_default(&self) {
-        self.has_defaulted.store(true, Ordering::Relaxed);
-    }
-
-    /// The number that snapshots know it by.
-    pub(super) fn number(&self) -> u64 {
-        self.probe.as_ref().map_or(self.profile.ticket.number(), Probe::number)
-    }
-
-    pub(super) fn leave_rollback(&self, rollback: Rollback) {
-        self.mail.lock().rollback.get_or_insert_with(|| Box::new(rollback));
-    }
-
-    pub(crate) fn take_rollback(&self) -> Option<Rollback> {
-        self.mail.lock().rollback.take().map(|rollback| *rollback)
-    }
-
-    pub(super) fn add_resources(&self, mut resources: Resources) {
-        self.mail.lock().resources.append(&mut resources);
-    }
-
-    /// Leaves the attempt's resources to the root: to be settled under `seal`, or else aborted.
-    pub(super) fn leave_duty(&self, seal: Option<Arc<Seal>>) {
-        let mut mail = self.mail.lock();
-        if seal.is_some() || !mail.resources.is_empty() {
-            let resources = mem::take(&mut mail.resources);
-            mail.duty = Some(Box::new(match seal {
-                Some(seal) => Duty::Settle(seal, resources),
-                None => Duty::Abort(resources),
-            }));
-            self.has_duty.store(true, Ordering::Release);
-        }
-    }
-
-    #[inline]
-    pub(crate) fn has_duty(&self) -> bool {
-        self.has_duty.load(Ordering::Acquire)
-    }
-
-    pub(crate) fn take_duty(&self) -> Option<Duty> {
-        let mut mail = self.has_duty().then(|| self.mail.lock())?;
-        self.has_duty.store(false, Ordering::Relaxed);
-        mail.duty.take().map(|duty| *duty)
-    }
-
-    pub(super) fn end(&self, verdict: Verdict, committed_hooks: Vec<Hook>) {
-        let mut mail = self.mail.lock();
-        (mail.verdict, mail.committed_hooks) = (Some(verdict), committed_hooks);
-        drop(mail);
-        self.mark_ended();
-    }
-
-    pub(super) fn mark_ended(&self) {
-        self.domain.store(Self::ENDED, Ordering::Release);
-    }
-
-    #[inline]
-    pub(crate) fn has_ended(&self) -> bool {
-        self.whereabouts() == Whereabouts::Ended
-    }
-
-    /// Gives the verdict once, with the hooks to run and those to drop.
-    pub(crate) fn take_verdict(&self) -> Option<(Verdict, Vec<Hook>, Vec<Hook>)> {
-        let mut mail = (self.has_ended() && !self.has_duty()).then(|| self.mail.lock())?;
-        let Mail { verdict, committed_hooks, undone_hooks, .. } = &mut *mail;
-        Some((verdict.take()?, mem::take(committed_hooks), mem::take(undone_hooks)))
-    }
-}
-
-/// One participant of one attempt.
-pub(crate) struct ParticipantHandle {
-    pub(crate) transaction: Arc<TransactionHandle>,
-    /// Its attempt, as a tape knows it; 0 if there is no tape.
-    pub(crate) attempt: Serial,
-    pub(super) is_root: bool,
-    /// See [`principal`](Self::principal).
-    principal: OnceLock<Arc<TransactionHandle>>,
-    /// Services' handlers that it has begun and not finished. Only whoever polls it uses this.
-    loans: AtomicU32,
-    id: AtomicU32,
-    is_dead: AtomicBool,
-    is_parked: AtomicBool,
-    /// Whether one of its steps is under way. Only whoever polls it uses this, and `streak`.
-    pub(crate) is_stepping: AtomicBool,
-    /// Steps since it last let its executor run something else.
-    pub(crate) streak: AtomicU32,
-    /// Woken when its parked step may run again.
-    pub(crate) step_waker: AtomicWaker,
-    /// Woken when a fork's attempt dies.
-    pub(crate) fork_waker: AtomicWaker,
-}
-
-impl ParticipantHandle {
-    /// A root begins a new attempt.
-    #[inline]
-    pub(crate) fn new(transaction: Arc<TransactionHandle>, is_root: bool) -> Arc<Self> {
-        let attempt = match transaction.track() {
-            None => 0,
-            Some(track) if is_root => track.begin(true),
-            Some(track) => track.attempt(),
-        };
-        Arc::new(Self {
-            transaction,
-            attempt,
-            is_root,
-            principal: OnceLock::new(),
-            loans: AtomicU32::new(0),
-            id: AtomicU32::new(0),
-            is_dead: AtomicBool::new(false),
-            is_parked: AtomicBool::new(false),
-            is_stepping: AtomicBool::new(false),
-            streak: AtomicU32::new(0),
-            step_waker: AtomicWaker::new(),
-            fork_waker: AtomicWaker::new(),
-        })
-    }
-
-    /// Another participant of its attempt.
-    pub(super) fn new_fork(&self) -> Arc<Self> {
-        let fork = Self::new(self.transaction.clone(), false);
-        self.principal.get().inspect(|&principal| fork.act_for(principal.clone()));
-        fork
-    }
-
-    /// The transaction that ends if this participant fails: its own, or that of a caller whom it serves.
-    /// While it is alive, they are in one group.
-    pub(crate) fn principal(&self) -> &Arc<TransactionHandle> {
-        self.principal.get().unwrap_or(&self.transaction)
-    }
-
-    pub(crate) fn act_for(&self, principal: Arc<TransactionHandle>) {
-        assert!(self.principal.set(principal).is_ok(), "an attempt serves one call");
-    }
-
-    /// Whether it may run a service's handler itself. Where a call would not work, neither may this.
-    pub(crate) fn may_borrow(&self) -> bool {
-        !self.transaction.profile.is_alone
-            && !self.principal().has_defaulted.load(Ordering::Relaxed)
-            && !self.is_stepping.load(Ordering::Relaxed)
-    }
-
-    /// It cannot commit until the loan has ended, and keeps `lender` until its attempt has.
-    pub(crate) fn begin_loan(&self, lender: Lender) {
-        self.loans.store(self.loans.load(Ordering::Relaxed) + 1, Ordering::Relaxed);
-        self.transaction.has_borrowed.store(true, Ordering::Release);
-        let mut mail = self.transaction.mail.lock();
-        // The list may be the next attempt's by now.
-        if !self.is_dead() {
-            mail.lenders.push(lender);
-        }
-    }
-
-    pub(crate) fn end_loan(&self) {
-        self.loans.store(self.loans.load(Ordering::Relaxed) - 1, Ordering::Relaxed);
-    }
-
-    #[inline]
-    pub(super) fn has_loans(&self) -> bool {
-        self.loans.load(Ordering::Relaxed) > 0
-    }
-
-    /// Means nothing once it is dead.
-    pub(super) fn id(&self) -> ParticipantId {
-        self.id.load(Ordering::Relaxed).into()
-    }
-
-    pub(super) fn set_id(&self, id: ParticipantId) {
-        self.id.store(id.into(), Ordering::Relaxed);
-    }
-
-    /// Whether its attempt was rolled back. Only the domain's lock keeps `false` true.
+    /// A rollback sets this before it gives up any claim. So a step that has read what was committed
+    /// since then finds out by asking afterwards.
     #[inline]
     pub(crate) fn is_dead(&self) -> bool {
         self.is_dead.load(Ordering::Acquire)
+            || match &self.role {
+                Role::Root(_) | Role::Fork { .. } => false,
+                // A call has no record until it needs one, so nobody can tell it.
+                Role::Call { parent, .. } => self.id().is_none() && parent.is_dead(),
+            }
     }
 
-    pub(super) fn kill(&self) {
+    #[inline]
+    pub(crate) fn kill(&self) {
         self.is_dead.store(true, Ordering::Release);
     }
 
     #[inline]
-    pub(crate) fn is_parked(&self) -> bool {
-        self.is_parked.load(Ordering::Acquire)
+    pub(crate) fn id(&self) -> Option<ParticipantId> {
+        Some(self.id.load(Ordering::Relaxed)).filter(|&id| id != NONE).map(ParticipantId)
     }
 
-    pub(super) fn set_parked(&self, is_parked: bool) {
-        self.is_parked.store(is_parked, Ordering::Release);
+    #[inline]
+    pub(super) fn set_id(&self, id: ParticipantId) {
+        self.id.store(id.0, Ordering::Relaxed);
     }
 }

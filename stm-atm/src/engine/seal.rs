@@ -9,14 +9,18 @@ use std::collections::BTreeMap;
 use std::error::Error;
 use std::future::poll_fn;
 use std::mem;
+use std::panic::AssertUnwindSafe;
 use std::task::{Poll, Waker};
 
+use futures::FutureExt;
 use futures::future::BoxFuture;
+use stm_core::diagnostics::Cause;
+use stm_core::{Exception, Misuse};
 use stm_core::seam::sync::{Arc, Mutex, statics};
 use stm_core::seam::{Kept, VarId, contain};
 
-use super::handle::Verdict;
-use super::ledger::Access;
+use super::node::Part;
+use super::{Engine, GroupId, Reason, Resources, TransactionId, Verdict};
 
 /// An outside resource of any type.
 pub(crate) trait Enlisted: Send {
@@ -30,13 +34,18 @@ pub(crate) trait Enlisted: Send {
     fn abort(self: Box<Self>) -> BoxFuture<'static, ()>;
 }
 
-pub(crate) type Resources = Vec<Box<dyn Enlisted>>;
+/// A root's part in a sealed group.
+pub(crate) struct Duty(pub(crate) Arc<Seal>, pub(crate) Resources);
 
-/// What the engine leaves for a root to do.
-pub(crate) enum Duty {
-    /// Its attempt has been undone.
-    Abort(Resources),
-    Settle(Arc<Seal>, Resources),
+/// How a group has used a variable, as far as the order of commits goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    /// It had the variable to itself.
+    Whole,
+    /// It has read it, or has both taken from a pool and given to it.
+    Shared,
+    Takes,
+    Gives,
 }
 
 /// How one root ends a sealed group.
@@ -73,7 +82,7 @@ statics! {
 
 impl Seal {
     /// For a group in which so many roots have resources.
-    pub(super) fn new(roots: usize, has_decider: bool, accesses: Vec<(Kept, Access)>) -> Arc<Self> {
+    fn new(roots: usize, has_decider: bool, accesses: Vec<(Kept, Access)>) -> Arc<Self> {
         let committing = COMMITTING.lock();
         let awaited = accesses.iter().filter(|one| one.1 != Access::Gives);
         let predecessors =
@@ -85,7 +94,7 @@ impl Seal {
     }
 
     /// Its group is committing, and still has its claims.
-    pub(super) fn precede_others(self: &Arc<Self>) {
+    fn precede_others(self: &Arc<Self>) {
         let mut committing = COMMITTING.lock();
         for (variable, access) in self.accesses.iter().filter(|one| one.1 != Access::Takes) {
             let seals = committing.entry(variable.id()).or_default();
@@ -156,5 +165,98 @@ impl Seal {
         for predecessor in predecessors {
             predecessor.wait_until_done().await;
         }
+    }
+}
+
+impl Engine {
+    fn resources_of(&self, member: TransactionId) -> impl Iterator<Item = &dyn Enlisted> {
+        self.transactions[member].post.iter().flat_map(|post| &post.effects.resources).map(|one| &*one.1)
+    }
+
+    /// The members of the group, once for each decider that they have.
+    pub(crate) fn deciders(&self, id: GroupId) -> Vec<TransactionId> {
+        let deciders = |&member: &TransactionId| self.resources_of(member).filter(|one| one.decides()).map(move |_| member);
+        self.groups[id].members.iter().flat_map(deciders).collect()
+    }
+
+    pub(crate) fn has_resources(&self, id: GroupId) -> bool {
+        self.groups[id].members.iter().any(|&member| self.resources_of(member).next().is_some())
+    }
+
+    /// Hands the group's resources to its roots. False if it has none.
+    pub(super) fn seal(&mut self, id: GroupId) -> bool {
+        if !self.has_resources(id) {
+            return false;
+        }
+        let deciders = self.deciders(id);
+        if deciders.len() > 1 {
+            self.part_deciders(id, &deciders);
+            return true;
+        }
+        let members = self.groups[id].members.clone();
+        let roots = members.iter().filter(|&&member| self.resources_of(member).next().is_some()).count();
+        let seal = Seal::new(roots, !deciders.is_empty(), self.accesses(id));
+        self.groups[id].is_sealed = true;
+        self.relist(id);
+        for member in members {
+            let post = self.transactions[member].post_mut();
+            post.duty = Some(Duty(seal.clone(), post.effects.resources.drain(..).map(|one| one.1).collect()));
+            self.summon(member);
+        }
+        true
+    }
+
+    /// Those that merged on conflict are run again apart. Otherwise they need each other, and the eldest
+    /// is told.
+    fn part_deciders(&mut self, id: GroupId, deciders: &[TransactionId]) {
+        let group = &self.groups[id];
+        if group.mixes && deciders.iter().any(|&decider| decider != deciders[0]) {
+            deciders.iter().for_each(|&decider| self.file_mut(decider).keeps_apart = true);
+            return self.roll_back(id, Reason { cause: Cause::Rearranged, by: None, at: None });
+        }
+        let eldest = deciders.iter().copied().min_by_key(|&decider| self.transactions[decider].rank);
+        self.abort(eldest.expect("there are two"), Verdict::Failed(Exception::Misuse(Misuse::TwoDeciders)));
+    }
+
+    fn accesses(&self, id: GroupId) -> Vec<(Kept, Access)> {
+        let access = |&hold: &_| {
+            let hold = &self.holds[hold];
+            let node = &self.nodes[hold.node];
+            let access = match (hold.taken > 0, hold.spare() > 0 || hold.change != 0 && hold.taken == 0) {
+                _ if node.pool.is_none() && hold.is(Part::Writer) => Access::Whole,
+                _ if hold.is(Part::Reader) => Access::Shared,
+                (true, true) => Access::Shared,
+                (true, false) => Access::Takes,
+                (false, true) => Access::Gives,
+                (false, false) => return None,
+            };
+            Some((node.slot.keep(), access))
+        };
+        self.groups[id].holds.iter().filter_map(access).collect()
+    }
+
+    /// Ends a sealed group as one of its members has found that it must.
+    pub(crate) fn unseal(&mut self, member: TransactionId, seal: &Arc<Seal>, outcome: Outcome) {
+        let group = self.transactions[member].group;
+        self.groups[group].is_sealed = false;
+        let is_disowned = |&one: &TransactionId| self.transactions[one].post.as_ref().is_some_and(|post| post.is_disowned);
+        let disowned: Vec<_> = self.groups[group].members.iter().copied().filter(is_disowned).collect();
+        match outcome {
+            Outcome::Agreed => {
+                seal.precede_others();
+                self.commit(group);
+            }
+            Outcome::Refused(verdict) => self.abort(member, verdict),
+            Outcome::Abandoned => self.abort(member, Verdict::Failed(Exception::Cancelled)),
+        }
+        disowned.into_iter().for_each(|one| self.forget(one));
+    }
+}
+
+/// Tells the resources of something that has been undone. The panic hook reports a panic here, since
+/// nobody else can be told any more.
+pub(crate) async fn abort_all(resources: Resources) {
+    for resource in resources {
+        drop(AssertUnwindSafe(resource.abort()).catch_unwind().await);
     }
 }

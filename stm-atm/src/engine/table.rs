@@ -1,44 +1,40 @@
-//! Dense indices, and the tables that they index.
-//!
-//! An index is used again once its row has been removed, so whoever keeps one across a removal must
-//! be able to bear meeting another row.
+//! The engine's collections: tables of records, and sets in the order of rank.
 
+use std::collections::BTreeMap;
 use std::marker::PhantomData;
-use std::ops::{Index, IndexMut};
+use std::mem;
+use std::ops::{Bound, Index, IndexMut};
 
 use slab::Slab;
 
-pub(super) trait Id: Copy + From<u32> + Into<u32> {
-    fn index(self) -> usize {
-        self.into() as usize
-    }
+/// The position of a record in its table. It is used again once the record has gone.
+pub(crate) trait Id: Copy {
+    fn new(index: usize) -> Self;
+    fn index(self) -> usize;
 }
 
 macro_rules! ids {
     ($($name:ident),*) => {$(
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-        pub(super) struct $name(u32);
+        pub(crate) struct $name(pub(crate) u32);
 
-        impl From<u32> for $name {
-            fn from(index: u32) -> Self {
-                Self(index)
+        impl Id for $name {
+            #[inline]
+            fn new(index: usize) -> Self {
+                Self(index as u32)
+            }
+
+            #[inline]
+            fn index(self) -> usize {
+                self.0 as usize
             }
         }
-
-        impl From<$name> for u32 {
-            fn from(id: $name) -> Self {
-                id.0
-            }
-        }
-
-        impl Id for $name {}
     )*};
 }
 
-ids!(LocationId, TransactionId, ParticipantId, GroupId);
+ids!(NodeId, HoldId, GroupId, TransactionId, ParticipantId);
 
-/// Owns rows, and gives out their indices.
-pub(super) struct Table<I, T>(Slab<T>, PhantomData<I>);
+pub(crate) struct Table<I, T>(Slab<T>, PhantomData<I>);
 
 impl<I, T> Default for Table<I, T> {
     fn default() -> Self {
@@ -47,89 +43,151 @@ impl<I, T> Default for Table<I, T> {
 }
 
 impl<I: Id, T> Table<I, T> {
+    #[inline]
     pub(super) fn next_id(&self) -> I {
-        u32::try_from(self.0.vacant_key()).expect("fewer than 2^32 rows").into()
+        I::new(self.0.vacant_key())
     }
 
-    pub(super) fn insert(&mut self, row: T) -> I {
-        let id = self.next_id();
-        self.0.insert(row);
-        id
+    #[inline(always)]
+    pub(super) fn insert(&mut self, record: T) -> I {
+        I::new(self.0.insert(record))
     }
 
+    #[inline(always)]
     pub(super) fn remove(&mut self, id: I) -> T {
         self.0.remove(id.index())
     }
 
-    pub(super) fn contains(&self, id: I) -> bool {
-        self.0.contains(id.index())
+    #[inline]
+    pub(crate) fn get(&self, id: I) -> Option<&T> {
+        self.0.get(id.index())
     }
 
-    pub(super) fn len(&self) -> usize {
+    #[inline]
+    pub(crate) fn get_mut(&mut self, id: I) -> Option<&mut T> {
+        self.0.get_mut(id.index())
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
         self.0.len()
     }
 
-    pub(super) fn capacity(&self) -> usize {
+    /// How many records there is room for.
+    #[inline]
+    pub(super) fn room(&self) -> usize {
         self.0.capacity()
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (I, &T)> {
-        self.0.iter().map(|(at, row)| (I::from(at as u32), row))
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (I, &T)> {
+        self.0.iter().map(|(index, record)| (I::new(index), record))
     }
 
-    /// Indices start from 0 again.
-    pub(super) fn clear(&mut self) {
-        self.0.clear();
+    /// Moves all records to `other`. Gives each one's new position, by its old one.
+    pub(super) fn move_to(&mut self, other: &mut Self) -> Moves<I> {
+        let mut moves = Vec::new();
+        for (index, record) in mem::take(&mut self.0) {
+            moves.resize(index, None);
+            moves.push(Some(other.insert(record)));
+        }
+        Moves(moves)
     }
 }
 
 impl<I: Id, T> Index<I> for Table<I, T> {
     type Output = T;
 
+    #[inline(always)]
     fn index(&self, id: I) -> &T {
         &self.0[id.index()]
     }
 }
 
 impl<I: Id, T> IndexMut<I> for Table<I, T> {
+    #[inline(always)]
     fn index_mut(&mut self, id: I) -> &mut T {
         &mut self.0[id.index()]
     }
 }
 
-/// What another part of the engine knows about each row of a [`Table`].
-pub(super) struct Column<I, T>(Vec<T>, PhantomData<I>);
+/// Where the records of one table have gone.
+pub(super) struct Moves<I>(Vec<Option<I>>);
 
-impl<I, T> Default for Column<I, T> {
+impl<I: Id> Moves<I> {
+    pub(super) fn of(&self, id: I) -> I {
+        self.0[id.index()].expect("a record refers only to live ones")
+    }
+
+    pub(super) fn apply<'a>(&self, ids: impl IntoIterator<Item = &'a mut I>)
+    where
+        I: 'a,
+    {
+        ids.into_iter().for_each(|id| *id = self.of(*id));
+    }
+
+    pub(super) fn arrivals(&self) -> impl Iterator<Item = I> {
+        self.0.iter().flatten().copied()
+    }
+}
+
+/// A set of records, each with a rank, best first. Most hold one, which takes no allocation.
+pub(crate) struct Ranked<I> {
+    first: Option<(u64, I)>,
+    rest: BTreeMap<(u64, I), ()>,
+}
+
+impl<I> Default for Ranked<I> {
     fn default() -> Self {
-        Self(Vec::new(), PhantomData)
+        Self { first: None, rest: BTreeMap::new() }
     }
 }
 
-impl<I: Id, T: Default> Column<I, T> {
-    /// For a row that is new.
-    pub(super) fn set(&mut self, id: I, value: T) {
-        if self.0.len() <= id.index() {
-            self.0.resize_with(id.index() + 1, T::default);
+impl<I: Id + Ord> Ranked<I> {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.first.is_none()
+    }
+
+    #[inline]
+    pub(crate) fn first(&self) -> Option<(u64, I)> {
+        self.first
+    }
+
+    /// The best of those that rank behind `entry`.
+    #[inline]
+    pub(crate) fn after(&self, entry: (u64, I)) -> Option<(u64, I)> {
+        match self.first? {
+            first if first > entry => Some(first),
+            _ if self.rest.is_empty() => None,
+            _ => self.rest.range((Bound::Excluded(entry), Bound::Unbounded)).next().map(|one| *one.0),
         }
-        self[id] = value;
     }
 
-    pub(super) fn take(&mut self, id: I) -> T {
-        std::mem::take(&mut self[id])
+    #[inline]
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, I)> {
+        self.first.into_iter().chain(self.rest.keys().copied())
     }
-}
 
-impl<I: Id, T> Index<I> for Column<I, T> {
-    type Output = T;
-
-    fn index(&self, id: I) -> &T {
-        &self.0[id.index()]
+    #[inline]
+    pub(super) fn insert(&mut self, entry: (u64, I)) {
+        if let Some(first) = self.first.replace(entry) {
+            self.first = Some(first.min(entry));
+            self.rest.insert(first.max(entry), ());
+        }
     }
-}
 
-impl<I: Id, T> IndexMut<I> for Column<I, T> {
-    fn index_mut(&mut self, id: I) -> &mut T {
-        &mut self.0[id.index()]
+    #[inline]
+    pub(super) fn remove(&mut self, entry: (u64, I)) {
+        if self.first != Some(entry) {
+            self.rest.remove(&entry);
+        } else if self.rest.is_empty() {
+            self.first = None;
+        } else {
+            self.first = self.rest.pop_first().map(|one| one.0);
+        }
+    }
+
+    pub(super) fn renumber(&mut self, moves: &Moves<I>) {
+        mem::take(self).iter().for_each(|(rank, id)| self.insert((rank, moves.of(id))));
     }
 }

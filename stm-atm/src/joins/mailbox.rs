@@ -13,7 +13,7 @@ use crate::{Step, Tx};
 ///
 /// An open transaction claims only the messages that it puts and takes, so any number of them can use
 /// one mailbox at once, and commit or abort apart. A take prefers its own group's messages, and then
-/// committed ones. Failing those it takes another's tentative message, and merges with that one.
+/// committed ones. If there is none, it takes a message that another has on offer, and merges with that one.
 pub struct Mailbox<T>(Arc<Messages<T>>);
 
 handle!(Mailbox<T>);
@@ -46,6 +46,11 @@ impl<T: Clone + Send + Sync + 'static> Mailbox<T> {
     /// may run any number of times, so it should have no side effects.
     pub fn take_if(&self, tx: &Tx, guard: impl Fn(&T) -> bool) -> Step<T> {
         self.0.take(tx, Some(&guard))
+    }
+
+    /// Removes `count` messages. Retries while there are fewer, which it tells without looking at them.
+    pub fn take_many(&self, tx: &Tx, count: usize) -> Step<Vec<T>> {
+        self.0.take_many(tx, count)
     }
 
     /// The number of messages. This claims the whole mailbox, as does a take that fails under

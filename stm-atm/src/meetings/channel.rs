@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::board::{Board, Chooser, post_and_wait};
+use super::board::{AnyBoard, Board, Receipt};
+use crate::containers::Closed;
+use crate::driver::{Call, IfSeen};
 use crate::handle::handle;
 use crate::{Atm, Step, Tx};
 
@@ -38,18 +40,28 @@ impl<T: Clone + Send + Sync + 'static> Channel<T> {
     /// Waits until a receiver has taken a clone of `value`.
     pub fn send(&self, value: T) -> Atm<'static, ()> {
         let board = self.0.clone();
-        Atm::new(async move |cx| {
-            let chooser = Chooser::new(board.label(), |me| {
-                vec![Box::new(board.offer(value, Some((me.clone(), 0))))]
+        Atm::new(async move |caller| {
+            let call = Call::new(&caller, IfSeen::Keep);
+            let (cx, taken) = (call.cx(), board.new_var(&caller, "receipt", 0));
+            let receipt = || Some(Receipt { taken: taken.clone(), branch: 0, boards: None });
+            let is_taken = call.run(async {
+                let poster = cx.isolated(|tx| board.post(tx, value.clone(), receipt())).await?;
+                let answer = |tx: &Tx| match tx.read(&taken)? {
+                    0 => tx.check(board.refuses(tx)?).and_then(|()| board.withdraw(tx, poster)).map(|()| false),
+                    _ => Ok(true),
+                };
+                cx.isolated(answer).await
             });
-            let taken = chooser.taken.clone();
-            post_and_wait(&cx, chooser, |tx| tx.check(tx.read(&taken)?.is_some())).await
+            let is_taken = is_taken.await?;
+            call.keep();
+            if is_taken { Ok(()) } else { caller.throw(Closed) }
         })
     }
 
     /// Waits for a sender, and takes its value.
     pub fn recv(&self) -> Atm<'static, T> {
-        self.recv_if(|_| true)
+        let board = self.0.clone();
+        crate::isolated(move |tx: &Tx| board.take(tx, None, None))
     }
 
     /// Waits for a sender whose value passes `guard`. Other senders go on waiting.
@@ -57,10 +69,10 @@ impl<T: Clone + Send + Sync + 'static> Channel<T> {
     /// The guard runs inside a step, any number of times, so it should have no side effects.
     pub fn recv_if<'a>(&self, guard: impl Fn(&T) -> bool + Send + Sync + 'a) -> Atm<'a, T> {
         let board = self.0.clone();
-        crate::isolated(move |tx: &Tx| board.take(tx, None, &guard))
+        crate::isolated(move |tx: &Tx| board.take(tx, None, Some(&guard)))
     }
 
-    /// Makes every send and receive throw [`Closed`](crate::containers::Closed), those that are
+    /// Makes every send and receive throw [`Closed`], those that are
     /// waiting too. Parties that have met go on.
     pub fn close(&self, tx: &Tx) -> Step<()> {
         self.0.close(tx)

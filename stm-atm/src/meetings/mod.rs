@@ -22,20 +22,16 @@
 //! waiting. If only the future of a `cx.run` is dropped and its transaction goes on, the meeting
 //! has either happened, and its result is lost, or it never will.
 
-mod board;
+pub(crate) mod board;
 mod channel;
-mod endpoint;
-pub(crate) mod loan;
-mod pairs;
 mod rendezvous;
 mod select;
-pub(crate) mod service;
 mod spawn;
-mod staff;
 
 pub use channel::Channel;
-pub use endpoint::Endpoint;
 pub use rendezvous::{Barrier, Exchanger, Rendezvous};
 pub use select::Select;
-pub use service::Service;
 pub use spawn::{JoinHandle, spawn};
+
+pub use crate::service::Service;
+pub use crate::service::endpoint::Endpoint;

@@ -1,18 +1,15 @@
 //! Meetings of a fixed number of equals.
 //!
-//! Two meet as [`pairs`] do. More share a table, so one round of them runs at a time.
-//!
-//! An arrival never retries: it takes a seat in the present round, and the last one clears the table
-//! for the next. So a crowd waits in the engine's queue and needs no search. Those who are seated
-//! wait on their round's own variable, which changes once.
+//! Each party puts a seat in a mailbox, and waits to be told its round. Whoever finds enough seats takes
+//! them all in one step. So no round is ever partly merged, and rounds do not wait for each other.
 
-use std::iter::successors;
 use std::sync::{Arc, Weak};
 
 use stm_core::seam::Label;
 
-use super::pairs::{self, Pairs};
+use crate::driver::{Call, IfSeen};
 use crate::handle::handle;
+use crate::joins::Mailbox;
 use crate::{Atm, Step, TVar, Tx};
 
 /// A meeting of exactly `n` parties, each of whom brings a value and sees everyone's. They commit as
@@ -30,45 +27,19 @@ use crate::{Atm, Step, TVar, Tx};
 ///     }
 /// });
 /// ```
-pub struct Rendezvous<T>(Arc<Venue<T>>);
+pub struct Rendezvous<T>(Arc<Hall<T>>);
 
 handle!(Rendezvous<T>);
 
-enum Venue<T> {
-    Pairs(Pairs<T>),
-    Table(Arc<Table<T>>),
-}
-
-struct Table<T> {
-    seats: usize,
+struct Hall<T> {
+    parties: usize,
+    seats: Mailbox<(T, TVar<Told<T>>)>,
     label: Label,
-    round: TVar<Option<Round<T>>>,
 }
 
-/// A round that is not yet full.
-struct Round<T> {
-    latest: Arc<Arrival<T>>,
-    /// The length of that list.
-    seated: usize,
-    outcome: TVar<Option<Outcome<T>>>,
-}
-
-/// A list, newest first, so that arriving takes constant time.
-struct Arrival<T> {
-    /// Rises along the round.
-    ticket: usize,
-    /// Weak, so that a party that stops waiting without a step is not counted.
-    value: Weak<T>,
-    earlier: Option<Arc<Self>>,
-}
-
-/// Everyone's ticket and value, by seat.
-struct Outcome<T> {
-    tickets: Vec<usize>,
-    /// A hook of the last arrival owns them, so they go as the round commits or is undone. The engine
-    /// frees this variable much later.
-    values: Weak<[T]>,
-}
+/// A party's seat, and everyone's values. A hook of whoever filled the round owns those, so they go as it
+/// commits or is undone. The engine frees the variable much later.
+type Told<T> = Option<(usize, Weak<[T]>)>;
 
 impl<T: Clone + Send + Sync + 'static> Rendezvous<T> {
     /// A rendezvous for `parties` at a time.
@@ -81,92 +52,47 @@ impl<T: Clone + Send + Sync + 'static> Rendezvous<T> {
     }
 
     #[track_caller]
-    fn named(name: &str, seats: usize) -> Self {
-        assert!(seats > 0, "a {name} needs at least 1 party");
-        Self(Arc::new(match seats {
-            2 => Venue::Pairs(Pairs::named(name)),
-            _ => Venue::Table(Arc::new(Table {
-                seats,
-                label: Label::current(),
-                round: TVar::named(name, None),
-            })),
-        }))
+    fn named(name: &str, parties: usize) -> Self {
+        assert!(parties > 0, "a {name} needs at least 1 party");
+        Self(Arc::new(Hall { parties, seats: Mailbox::named(name), label: Label::current() }))
     }
 
     /// Waits for a full round. Gives this party's seat, and everyone's value by seat.
     pub fn meet(&self, value: T) -> Atm<'static, (usize, Arc<[T]>)> {
-        let table = match &*self.0 {
-            Venue::Pairs(pairs) => return pairs::meet(pairs, value),
-            Venue::Table(table) => table.clone(),
-        };
-        Atm::new(async move |cx| {
-            let value = Arc::new(value);
-            let (ticket, outcome) = cx.isolated(|tx| table.arrive(tx, &value)).await?;
-            cx.isolated(|tx| {
-                let Some(Outcome { tickets, values }) = tx.read_ref(&outcome)? else {
-                    return tx.retry();
-                };
-                // They are gone only if the round is being undone.
-                let Some(values) = values.upgrade() else { return tx.retry() };
-                Ok((tickets.partition_point(|&other| other < ticket), values))
-            })
-            .await
+        let hall = self.0.clone();
+        Atm::new(async move |caller| {
+            let call = Call::new(&caller, IfSeen::Keep);
+            let (cx, told) = (call.cx(), caller.new_meeting_var(&hall.label, "seat", None));
+            let round = call.run(async {
+                cx.isolated(|tx| hall.seats.put(tx, (value.clone(), told.clone()))).await?;
+                loop {
+                    // Where several parties have merged, one may fill a round that it has no seat in.
+                    if let Some(round) = cx.isolated(|tx| hall.await_round(tx, &told)).await? {
+                        return Ok(round);
+                    }
+                }
+            });
+            let round = round.await?;
+            call.keep();
+            Ok(round)
         })
     }
 }
 
-impl<T: Clone + Send + Sync + 'static> Table<T> {
-    /// Gives the party's ticket, and where its round's outcome will be.
-    fn arrive(&self, tx: &Tx, value: &Arc<T>) -> Step<(usize, TVar<Option<Outcome<T>>>)> {
-        let round = tx.read_ref(&self.round)?.as_ref();
-        let outcome =
-            round.map_or_else(|| self.label.apply(TVar::default), |round| round.outcome.clone());
-        let ticket = round.map_or(0, |round| round.latest.ticket + 1);
-        let mut seated = round.map_or(0, |round| round.seated) + 1;
-        let earlier = round.map(|round| round.latest.clone());
-        let mut latest = Some(Arrival::new(ticket, value, earlier));
-        if seated == self.seats {
-            let present = Arrival::present(latest.take().as_deref());
-            seated = present.len();
-            if seated == self.seats {
-                let tickets = present.iter().map(|&(ticket, _)| ticket).collect();
-                let values: Arc<[T]> = present.iter().map(|(_, value)| T::clone(value)).collect();
-                tx.write(&outcome, Some(Outcome { tickets, values: Arc::downgrade(&values) }))?;
-                tx.on_commit(move || drop(values))?;
-            } else {
-                for (ticket, value) in &present {
-                    latest = Some(Arrival::new(*ticket, value, latest));
-                }
-            }
+impl<T: Clone + Send + Sync + 'static> Hall<T> {
+    /// Fills a round, unless the party has been told of one. Gives that round, if it is in it.
+    fn await_round(&self, tx: &Tx, own: &TVar<Told<T>>) -> Step<Option<(usize, Arc<[T]>)>> {
+        if let Some((seat, values)) = tx.read_ref(own)? {
+            // They are gone only if the round is being undone.
+            return values.upgrade().map_or_else(|| tx.retry(), |values| Ok(Some((*seat, values))));
         }
-        let round = latest.map(|latest| Round { latest, seated, outcome: outcome.clone() });
-        tx.write(&self.round, round)?;
-        Ok((ticket, outcome))
-    }
-}
-
-impl<T> Arrival<T> {
-    fn new(ticket: usize, value: &Arc<T>, earlier: Option<Arc<Self>>) -> Arc<Self> {
-        Arc::new(Self { ticket, value: Arc::downgrade(value), earlier })
-    }
-
-    /// Those who are still waiting, oldest first.
-    fn present(latest: Option<&Self>) -> Vec<(usize, Arc<T>)> {
-        let mut present: Vec<_> = successors(latest, |arrival| arrival.earlier.as_deref())
-            .filter_map(|arrival| Some((arrival.ticket, arrival.value.upgrade()?)))
-            .collect();
-        present.reverse();
-        present
-    }
-}
-
-/// A loop, because a long list would overflow the stack.
-impl<T> Drop for Arrival<T> {
-    fn drop(&mut self) {
-        let mut earlier = self.earlier.take();
-        while let Some(mut arrival) = earlier.and_then(Arc::into_inner) {
-            earlier = arrival.earlier.take();
+        let (values, parties): (Vec<T>, Vec<_>) = self.seats.take_many(tx, self.parties)?.into_iter().unzip();
+        let values = Arc::<[T]>::from(values);
+        for (seat, told) in parties.iter().enumerate() {
+            tx.write(told, Some((seat, Arc::downgrade(&values))))?;
         }
+        let round = parties.iter().position(|told| told == own).map(|seat| (seat, values.clone()));
+        tx.on_commit(move || drop(values)).map(|()| round)
     }
 }
 

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use stm_core::seam::Label;
 
-use super::board::{Chooser, Posting, Receipt};
-use super::endpoint::Reply;
+use super::board::{AnyBoard, Poster, Receipt};
 use super::{Channel, Endpoint};
 use crate::containers::Closed;
-use crate::{Atm, Cx, Exception, Itm, Step, Tx};
+use crate::driver::{Call, IfSeen};
+use crate::service::endpoint::Reply;
+use crate::{Atm, Cx, Exception, Itm, Step, Stop, Tx};
 
 /// A choice among sends, receives, calls, serves and isolated actions, of which exactly one happens.
 /// Its branches never meet each other. With no branch, it waits for ever.
@@ -41,6 +42,8 @@ pub struct Select<'a, R> {
     offers: Vec<Offering<'a, R>>,
     /// The receives, the serves and the actions.
     alternatives: Vec<Alternative<'a, R>>,
+    /// The calls again, for those that a service answers. They come after the other alternatives.
+    calls: Vec<Alternative<'a, R>>,
     is_fair: bool,
 }
 
@@ -48,19 +51,32 @@ pub struct Select<'a, R> {
 enum Then<'a, R> {
     Give(R),
     Run(Atm<'a, R>),
+    /// A service's handler, which is undone if it throws.
+    Handle(Atm<'a, R>),
 }
 
-/// Makes an offer, and what follows if that is taken.
-type Offering<'a, R> =
-    Arc<dyn Fn(&Cx, Receipt) -> (Box<dyn Posting>, Follow<'a, R>) + Send + Sync + 'a>;
+/// A send or a call.
+struct Offering<'a, R> {
+    board: Arc<dyn AnyBoard>,
+    /// Posts the offer, and gives what follows if that is taken.
+    post: Arc<Post<'a, R>>,
+}
+
+impl<R> Clone for Offering<'_, R> {
+    fn clone(&self) -> Self {
+        Self { board: self.board.clone(), post: self.post.clone() }
+    }
+}
+
+type Post<'a, R> = dyn Fn(&Tx, &Cx, Receipt) -> Step<Follow<'a, R>> + Send + Sync + 'a;
 type Follow<'a, R> = Box<dyn Fn() -> Then<'a, R> + Send + Sync + 'a>;
-/// It is given the chooser, whose offers it must not take.
-type Alternative<'a, R> = Arc<dyn Fn(&Tx, &Chooser) -> Step<Then<'a, R>> + Send + Sync + 'a>;
+/// It is told whose offers it must not take.
+type Alternative<'a, R> = Arc<dyn Fn(&Tx, Option<Poster>) -> Step<Then<'a, R>> + Send + Sync + 'a>;
 
 impl<'a, R: Send + 'a> Select<'a, R> {
     /// A choice with no branches yet.
     pub fn new() -> Self {
-        Self { offers: Vec::new(), alternatives: Vec::new(), is_fair: false }
+        Self { offers: Vec::new(), alternatives: Vec::new(), calls: Vec::new(), is_fair: false }
     }
 
     /// Has it try its branches in a random order, so that none that is ready is passed over for ever.
@@ -76,13 +92,12 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         then: impl Fn() -> R + Send + Sync + 'a,
     ) -> Self {
         let (board, then) = (channel.0.clone(), Arc::new(then));
-        self.offers.push(Arc::new(move |_, receipt| {
+        let post = move |tx: &Tx, _: &Cx, receipt| -> Step<Follow<'a, R>> {
             let then = then.clone();
-            (
-                Box::new(board.offer(value.clone(), Some(receipt))),
-                Box::new(move || Then::Give(then())),
-            )
-        }));
+            board.post(tx, value.clone(), Some(receipt))?;
+            Ok(Box::new(move || Then::Give(then())))
+        };
+        self.offers.push(Offering { board: Arc::new(channel.0.clone()), post: Arc::new(post) });
         self
     }
 
@@ -104,40 +119,35 @@ impl<'a, R: Send + 'a> Select<'a, R> {
     ) -> Self {
         let board = channel.0.clone();
         self.alternatives.push(Arc::new(move |tx, own| {
-            Ok(Then::Give(then(board.take(tx, Some(own), &guard)?)))
+            Ok(Then::Give(then(board.take(tx, own, Some(&guard))?)))
         }));
         self
     }
 
-    /// Adds a receive that goes on in the same step.
-    pub(super) fn recv_and<T: Clone + Send + Sync + 'static>(
-        mut self,
-        channel: &Channel<T>,
-        then: impl Fn(&Tx, T) -> Step<R> + Send + Sync + 'a,
-    ) -> Self {
-        let board = channel.0.clone();
-        self.alternatives.push(Arc::new(move |tx, own| {
-            then(tx, board.take(tx, Some(own), |_| true)?).map(Then::Give)
-        }));
-        self
-    }
-
-    /// Adds a call, whose reply `then` makes into the result. It is chosen when a server takes it.
+    /// Adds a call, whose reply `then` makes into the result. It is chosen when a server takes it, or when a
+    /// service has a place for it.
     pub fn call<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static>(
         mut self,
         endpoint: &Endpoint<Q, A>,
         request: Q,
         then: impl Fn(A) -> R + Send + Sync + 'a,
     ) -> Self {
-        let (board, then) = (endpoint.0.board.clone(), Arc::new(then));
-        self.offers.push(Arc::new(move |cx, receipt| {
-            let (reply, then) = (Reply::new(cx, board.label()), then.clone());
-            let offer = board.offer((request.clone(), reply.clone()), Some(receipt));
-            let rest = Atm::new(async move |cx| {
-                Ok(then(Reply::open(cx.isolated(|tx| reply.wait(tx)).await?)?))
-            });
-            (Box::new(offer), Box::new(move || Then::Run(rest.clone())))
+        let then = Arc::new(then);
+        let (shared, its_request, its_then) = (endpoint.0.clone(), request.clone(), then.clone());
+        self.calls.push(Arc::new(move |tx, _| {
+            shared.board.check_open(tx)?;
+            let Some(serving) = shared.take_place(tx)? else { return tx.retry() };
+            let (request, then) = (its_request.clone(), its_then.clone());
+            Ok(Then::Handle(Atm::new(async move |cx| Ok(then(serving.handle(&cx, request).await?)))))
         }));
+        let shared = endpoint.0.clone();
+        let post = move |tx: &Tx, cx: &Cx, receipt| -> Step<Follow<'a, R>> {
+            let (reply, then) = (shared.new_reply(cx), then.clone());
+            shared.board.post(tx, (request.clone(), reply.clone()), Some(receipt))?;
+            let rest = Atm::new(async move |cx| Ok(then(Reply::open(cx.isolated(|tx| reply.wait(tx)).await?)?)));
+            Ok(Box::new(move || Then::Run(rest.clone())))
+        };
+        self.offers.push(Offering { board: Arc::new(endpoint.0.board.clone()), post: Arc::new(post) });
         self
     }
 
@@ -155,10 +165,8 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         Fut: Future<Output = Step<A>> + Send + 'a,
     {
         let (board, then) = (endpoint.0.board.clone(), Arc::new(then));
-        let entry = endpoint.0.desk.enter_handler();
         self.alternatives.push(Arc::new(move |tx, own| {
-            let _entry = &entry;
-            let (request, reply) = board.take(tx, Some(own), |_| true)?;
+            let (request, reply) = board.take(tx, own, None)?;
             let (handler, then) = (handler.clone(), then.clone());
             Ok(Then::Run(Atm::new(move |cx: Cx| async move {
                 reply.answer(&cx, |cx| handler(cx, request)).await.map(|()| then())
@@ -174,68 +182,68 @@ impl<'a, R: Send + 'a> Select<'a, R> {
     }
 
     /// Takes an alternative that is ready.
-    fn choose(&self, tx: &Tx, own: &Chooser) -> Step<Then<'a, R>> {
-        let all = self.alternatives.iter().map(|one| |tx: &Tx| one(tx, own));
+    fn choose(&self, tx: &Tx, own: Option<Poster>) -> Step<Then<'a, R>> {
+        let all = self.alternatives.iter().chain(&self.calls).map(|one| move |tx: &Tx| one(tx, own));
         if self.is_fair { tx.fair_choice(all) } else { tx.first_ready(all) }
     }
 
-    async fn run(&self, cx: Cx) -> Step<R> {
-        let mut offerings: Vec<_> = self.offers.iter().collect();
-        // An exploration tries each offer anyway.
-        if self.is_fair && !stm_core::seam::explored::is_on() {
-            fastrand::shuffle(&mut offerings);
-        }
-        let mut follows = Vec::new();
-        let chooser = Chooser::new(&Label::default(), |me| {
-            let offers;
-            (offers, follows) =
-                offerings.iter().zip(0..).map(|(make, at)| make(&cx, (me.clone(), at))).unzip();
-            offers
+    async fn run(&self, caller: Cx) -> Step<R> {
+        let call = Call::new(&caller, if self.calls.is_empty() { IfSeen::Keep } else { IfSeen::Fail });
+        let cx = call.cx();
+        let mut must_undo = false;
+        let result = call.run(async {
+            match self.decide(cx).await? {
+                Then::Give(result) => Ok(result),
+                Then::Run(rest) => cx.run(rest).await,
+                Then::Handle(handler) => cx.run(handler).await.inspect_err(|_| must_undo = true),
+            }
         });
-        let choose = |tx: &Tx| self.choose(tx, &chooser).map(Some);
-        let post =
-            |tx: &Tx| chooser.offers.iter().try_for_each(|offer| offer.post(tx)).map(|()| None);
-        let branches = [&choose as &(dyn Fn(&Tx) -> Step<_> + Sync), &post];
-        let branches = &branches[..1 + usize::from(!follows.is_empty())];
-        let then = match cx.isolated(|tx| tx.first_ready(branches)).await? {
-            Some(then) => then,
-            None => self.wait(&cx, chooser, &follows).await?,
-        };
-        match then {
-            Then::Give(result) => Ok(result),
-            Then::Run(rest) => cx.run(rest).await,
+        match result.await {
+            Err(stop) if must_undo => Err(call.undo(stop, caller.actor()).await),
+            result => {
+                call.keep();
+                result
+            }
         }
     }
 
-    /// The offers have been posted.
-    async fn wait(
-        &self,
-        cx: &Cx,
-        chooser: Arc<Chooser>,
-        follows: &[Follow<'a, R>],
-    ) -> Step<Then<'a, R>> {
-        let waiting = chooser.wait(cx);
-        let chooser = waiting.chooser();
+    /// Chooses a branch that is ready, or else posts the offers and waits for one.
+    async fn decide(&self, cx: &Cx) -> Step<Then<'a, R>> {
+        if self.offers.is_empty() {
+            return cx.isolated(|tx| self.choose(tx, None)).await;
+        }
+        let mut offers: Vec<_> = self.offers.iter().collect();
+        // An exploration tries each offer anyway.
+        if self.is_fair && !stm_core::seam::explored::is_on() {
+            fastrand::shuffle(&mut offers);
+        }
+        let taken = cx.new_meeting_var(&Label::default(), "choice", 0);
+        let boards: Arc<[_]> = offers.iter().map(|offer| offer.board.clone()).collect();
+        let post = |tx: &Tx| {
+            let receipt = |branch| Receipt { taken: taken.clone(), branch, boards: Some(boards.clone()) };
+            let follows = offers.iter().zip(0..).map(|(offer, branch)| (offer.post)(tx, cx, receipt(branch)));
+            Ok(Err((Poster::of(tx), follows.collect::<Step<Vec<_>>>()?)))
+        };
+        let choose = |tx: &Tx| self.choose(tx, None).map(Ok);
+        let (poster, follows) = match cx.isolated(|tx| tx.first_ready([&choose as &dyn Fn(&Tx) -> _, &post])).await? {
+            Ok(then) => return Ok(then),
+            Err(posted) => posted,
+        };
+        let choose = |tx: &Tx| self.choose(tx, Some(poster));
         let refuse = |tx: &Tx| {
-            tx.first_ready(chooser.offers.iter().map(|offer| |tx: &Tx| offer.await_closing(tx)))?;
+            tx.check(boards.iter().try_fold(false, |refuses, board| Ok::<_, Stop>(refuses || board.refuses(tx)?))?)?;
             tx.throw(Closed)
         };
-        let choose = |tx: &Tx| self.choose(tx, chooser);
-        let decide = |tx: &Tx| match tx.read(&chooser.taken)? {
+        let decide = |tx: &Tx| match tx.read(&taken)?.checked_sub(1) {
             Some(branch) => Ok(Ok(follows[branch]())),
             // An exception waits for the step to end, or it would put the offers back.
             None => {
                 let either = [&choose as &dyn Fn(&Tx) -> Step<_>, &refuse];
-                let chosen = tx.catch(
-                    |tx| tx.first_ready(either).map(Ok),
-                    |_, thrown: Exception| Ok(Err(thrown)),
-                )?;
-                chooser.withdraw_all_but(tx, None).map(|()| chosen)
+                let chosen = tx.catch(|tx| tx.first_ready(either).map(Ok), |_, thrown: Exception| Ok(Err(thrown)))?;
+                boards.iter().try_for_each(|board| board.withdraw(tx, poster)).map(|()| chosen)
             }
         };
-        let chosen = cx.isolated(decide).await?;
-        waiting.end();
-        Ok(chosen?)
+        Ok(cx.isolated(decide).await??)
     }
 }
 
@@ -254,7 +262,8 @@ impl<'a, R: Send + 'a> From<&Select<'a, R>> for Atm<'a, R> {
 
 impl<R> Clone for Select<'_, R> {
     fn clone(&self) -> Self {
-        Self { offers: self.offers.clone(), alternatives: self.alternatives.clone(), ..*self }
+        let (offers, calls) = (self.offers.clone(), self.calls.clone());
+        Self { offers, alternatives: self.alternatives.clone(), calls, ..*self }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Checks what a history cannot show, by playing a tape on a model of claims and tentative values.
 //!
-//! - A step that counts has merged with every live group that had touched what it touches.
+//! - A step that counts has merged with every live group that had written what it touches, or read
+//!   what it writes.
 //! - An abort keeps writes only to the variables that its group created.
 //! - Each run of a step, counted or not, saw the state of one moment during that run: committed
 //!   values under the whole steps of some live groups, its own among them.
@@ -18,8 +19,9 @@ struct Model {
     ended: FxHashSet<usize>,
     /// Live groups of which a commit has changed a claim. Nothing more may be seen of them.
     doomed: FxHashSet<usize>,
-    /// The rest are by variable: the attempt that last touched it, and the one that created it.
-    holders: FxHashMap<Serial, Serial>,
+    /// The rest are by variable: the attempts that have touched it, each with whether it wrote, and the
+    /// one that created it.
+    holders: FxHashMap<Serial, Vec<(Serial, bool)>>,
     creators: FxHashMap<Serial, Serial>,
     /// Its last tentative write, and by which attempt.
     drafts: FxHashMap<Serial, (Serial, Serial)>,
@@ -75,15 +77,21 @@ impl Model {
                 self.doomed.extend(is_doomed.then_some(self.groups.of(attempt)));
             }
             Note::Step { reads, writes, .. } => {
-                for var in reads.iter().map(|one| &one.var).chain(writes.iter().map(|one| &one.var))
-                {
-                    let holder = self.holders.insert(var.serial, attempt);
-                    let holder = holder.map_or(group, |holder| self.groups.of(holder));
-                    if holder != group && !self.ended.contains(&holder) {
+                let read = reads.iter().map(|one| (&one.var, false));
+                for (var, writes) in read.chain(writes.iter().map(|one| (&one.var, true))) {
+                    let holders = self.holders.entry(var.serial).or_default();
+                    holders.retain(|holder| !self.ended.contains(&self.groups.of(holder.0)));
+                    let is_in_the_way = |&(holder, wrote): &(Serial, bool)| {
+                        (writes || wrote) && self.groups.of(holder) != group
+                    };
+                    if holders.iter().any(is_in_the_way) {
                         return Err(format!(
                             "touched {} and did not merge with its holder",
                             label(var)
                         ));
+                    }
+                    if !holders.contains(&(attempt, writes)) {
+                        holders.push((attempt, writes));
                     }
                 }
                 for written in writes {
@@ -101,8 +109,8 @@ impl Model {
                         return Err(format!("aborted and kept a write to {}", label(&install.var)));
                     }
                     self.versions.insert(var, install.version);
-                    self.doomed
-                        .extend(self.holders.get(&var).map(|&holder| self.groups.of(holder)));
+                    let holders = self.holders.get(&var).into_iter().flatten();
+                    self.doomed.extend(holders.map(|holder| self.groups.of(holder.0)));
                 }
             }
             _ => {}

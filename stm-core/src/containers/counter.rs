@@ -27,18 +27,14 @@ impl Counter {
 
     /// Adds `amount`.
     pub fn add(&self, tx: &Tx, amount: i64) -> Step<()> {
-        let added = tx.deal(|| self.pool(), |dealer| dealer.add(amount.into()));
+        let added = tx.deal(&self.0, Pool::Sum, |dealer| dealer.add(amount.into()));
         added.map_or_else(|| tx.modify(&self.0, |sum| sum.wrapping_add(amount)), Ok)
     }
 
     /// The sum. In an open transaction this claims the whole counter; a plain one waits for nobody.
     pub fn get(&self, tx: &Tx) -> Step<i64> {
-        let sum = tx.deal(|| self.pool(), |dealer| dealer.count().map(|sum| sum as i64));
+        let sum = tx.deal(&self.0, Pool::Sum, |dealer| Ok(dealer.count(|&n| n.into())? as i64));
         sum.unwrap_or_else(|| tx.read(&self.0))
-    }
-
-    fn pool(&self) -> Pool {
-        Pool::Sum(self.0.clone())
     }
 }
 

@@ -2,26 +2,26 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use super::Semaphore;
 use crate::attempt::drop_later;
 use crate::context::{Place, place};
-use crate::{Exception, Options, Preference, Step, Tx, atomically_with};
+use crate::run::commit_soon;
+use crate::{Step, Tx};
 
 /// A permit of a [`Semaphore`], which is released once this has been dropped and the transaction that
 /// took it has committed. If that is undone, there is nothing to release.
 ///
-/// The release is a transaction of its own, with [`Preference::Writer`], so dropping never waits. If a
-/// sealed group has claimed the whole semaphore, a thread is started to wait for that.
+/// The release is a transaction of its own, and dropping never waits for it. While an open transaction
+/// has claimed the whole semaphore, the release queues in the background.
 #[derive(Debug)]
 #[must_use = "the permit is released when this is dropped"]
 pub struct Permit {
-    _loan: Arc<Loan>,
+    _taken: Arc<Taken>,
 }
 
 #[derive(Debug)]
-struct Loan {
+struct Taken {
     semaphore: Semaphore,
     is_committed: AtomicBool,
 }
@@ -41,13 +41,13 @@ impl Semaphore {
     #[doc(alias = "guard")]
     pub fn permit(&self, tx: &Tx) -> Step<Permit> {
         self.acquire(tx)?;
-        let loan = Arc::new(Loan { semaphore: self.clone(), is_committed: AtomicBool::new(false) });
-        let permit = Permit { _loan: loan.clone() };
-        tx.on_commit(move || loan.is_committed.store(true, Ordering::Relaxed)).map(|()| permit)
+        let taken = Arc::new(Taken { semaphore: self.clone(), is_committed: AtomicBool::new(false) });
+        let permit = Permit { _taken: taken.clone() };
+        tx.on_commit(move || taken.is_committed.store(true, Ordering::Relaxed)).map(|()| permit)
     }
 }
 
-impl Drop for Loan {
+impl Drop for Taken {
     fn drop(&mut self) {
         if !*self.is_committed.get_mut() {
             return;
@@ -57,12 +57,8 @@ impl Drop for Loan {
                 is_committed: true.into(),
             });
         }
-        let (semaphore, options) =
-            (self.semaphore.clone(), Options::new().preference(Preference::Writer));
-        let release = move |options: &Options| atomically_with(options, |tx| semaphore.release(tx));
-        // Apart from that, it fails only if others have filled the semaphore to `usize::MAX` meanwhile.
-        if let Err(Exception::TimedOut) = release(&options.clone().timeout(Duration::ZERO)) {
-            std::thread::spawn(move || release(&options));
-        }
+        let semaphore = self.semaphore.clone();
+        // It fails only if others have filled the semaphore to `usize::MAX` meanwhile.
+        commit_soon(move |tx| semaphore.release(tx));
     }
 }

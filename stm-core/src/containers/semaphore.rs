@@ -8,7 +8,7 @@ use crate::{Step, TVar, Tx};
 ///
 /// An open transaction claims only the permits that it takes and adds, so any number of them can use
 /// one semaphore at once, and commit or abort apart. It takes another's tentative permit, and merges
-/// with that one, only if no committed permit is free.
+/// with that one, only if the committed permits, held or free, are too few.
 #[doc(alias = "TSem")]
 #[derive(Clone, Debug)]
 pub struct Semaphore(TVar<usize>, Line);
@@ -36,7 +36,7 @@ impl Semaphore {
 
     #[inline]
     fn take(&self, tx: &Tx, permits: usize) -> Step<()> {
-        if let Some(taken) = tx.deal(|| self.pool(), |dealer| dealer.take_permits(permits as i128))
+        if let Some(taken) = tx.deal(&self.0, Pool::Permits, |dealer| dealer.take_permits(permits))
         {
             return taken;
         }
@@ -57,7 +57,7 @@ impl Semaphore {
     #[doc(alias = "signalTSemN")]
     #[inline]
     pub fn release_many(&self, tx: &Tx, permits: usize) -> Step<()> {
-        let fits = match tx.deal(|| self.pool(), |dealer| dealer.give_permits(permits as i128)) {
+        let fits = match tx.deal(&self.0, Pool::Permits, |dealer| dealer.give_permits(permits)) {
             Some(fits) => fits?,
             None => match tx.read(&self.0)?.checked_add(permits) {
                 Some(total) => return tx.write(&self.0, total),
@@ -75,11 +75,7 @@ impl Semaphore {
     /// [`Tx::or_else`].
     #[inline]
     pub fn available(&self, tx: &Tx) -> Step<usize> {
-        let count = tx.deal(|| self.pool(), |dealer| dealer.count().map(|count| count as usize));
+        let count = tx.deal(&self.0, Pool::Permits, |dealer| Ok(dealer.count(|&n| n as i128)? as usize));
         count.unwrap_or_else(|| tx.read(&self.0))
-    }
-
-    fn pool(&self) -> Pool {
-        Pool::Permits(self.0.clone())
     }
 }

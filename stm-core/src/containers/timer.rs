@@ -1,19 +1,15 @@
 //! A flag that is set at a moment in time.
 //!
-//! An ordinary transaction sets the flag, so sleepers wake and claims are respected. It runs on the
-//! alarm thread as a future: where it must give way to an open transaction it returns, and its
-//! waker sets another alarm to go on. So that thread never blocks on it.
+//! An ordinary transaction sets the flag, so sleepers wake and claims are respected.
 
 use std::fmt;
 use std::panic::RefUnwindSafe;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Wake, Waker};
+use std::task::{Context, Wake};
 use std::time::Duration;
 
-use crate::options::DEFAULT;
-use crate::run::run_plain;
-use crate::sync::{Instant, Mutex};
+use crate::run::commit_soon;
+use crate::sync::Instant;
 use crate::wait::{Alarm, clock};
 use crate::{Step, TVar, Tx};
 
@@ -50,10 +46,7 @@ impl Timer {
     /// A timer that fires at `moment`. If that has passed, it has fired already.
     pub fn at(moment: Instant) -> Self {
         let fired = TVar::new(false);
-        let flag = fired.clone();
-        let firing = Firing(Mutex::new(Some(Box::pin(async move {
-            run_plain(DEFAULT, |tx| tx.write(&flag, true)).await.expect("a lone write cannot fail");
-        }))));
+        let firing = Firing(fired.clone());
         let mut alarm = Alarm::new(moment);
         if alarm.poll(&mut Context::from_waker(&Arc::new(firing).into())).is_ready() {
             return Self::settled(true);
@@ -89,22 +82,11 @@ impl fmt::Debug for Timer {
     }
 }
 
-/// The transaction that sets the flag, until it has ended. Only the alarm thread wakes this.
-struct Firing(Mutex<Option<Pin<Box<dyn Future<Output = ()> + Send>>>>);
+/// Sets the flag when it is woken.
+struct Firing(TVar<bool>);
 
 impl Wake for Firing {
     fn wake(self: Arc<Self>) {
-        let waker = Waker::from(Arc::new(Resume(self.clone())));
-        let mut cx = Context::from_waker(&waker);
-        self.0.lock().take_if(|transaction| transaction.as_mut().poll(&mut cx).is_ready());
-    }
-}
-
-/// Sends a wake-up from any thread to the alarm thread.
-struct Resume(Arc<Firing>);
-
-impl Wake for Resume {
-    fn wake(self: Arc<Self>) {
-        Alarm::wake_at(clock::now(), self.0.clone().into());
+        commit_soon(self.0.write(true));
     }
 }

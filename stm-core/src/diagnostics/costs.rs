@@ -41,8 +41,7 @@ pub enum Cause {
     Overran,
     /// It could not commit as it was, so its members were tried apart or in another order.
     Rearranged,
-    /// A member was running a service's handler itself. The call was dropped, or the service was full or
-    /// had stopped.
+    /// A service stopped while its handler was running for a member.
     Recalled,
 }
 
@@ -64,7 +63,7 @@ impl Display for Rollback {
             Cause::Displaced => write!(f, "{who} needed {what}"),
             Cause::Overran => write!(f, "its group held {what} beyond its patience"),
             Cause::Recalled => {
-                write!(f, "a call that it was handling itself had to go to a server")
+                write!(f, "a service stopped in the middle of its call")
             }
             Cause::Rearranged => write!(f, "its group was stuck, and was tried in another way"),
         }

@@ -29,8 +29,9 @@ pub enum Event {
 
 /// A transaction in the open engine.
 pub trait Inspect: Send + Sync {
-    /// Its group and those that it has met, as of one moment.
-    fn groups(&self) -> Vec<Group>;
+    /// The groups near it that have a transaction whose number passes the test, and those that hold what
+    /// they wait for, as of one moment.
+    fn groups(&self, is_watched: &dyn Fn(u64) -> bool) -> Vec<Group>;
 }
 
 /// Reports on one transaction.

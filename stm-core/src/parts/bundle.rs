@@ -1,50 +1,77 @@
 //! A few messages in the order of their serials.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
+use std::mem;
 
 use super::Message;
 
-/// Messages that one step or group has put. Most bundles hold one, and lose their oldest first.
+/// Messages of one step or group. Most bundles hold one, which takes no allocation.
 #[derive(Default)]
-pub struct Bundle(VecDeque<Message>);
+pub struct Bundle {
+    oldest: Option<Message>,
+    rest: BTreeMap<u64, Message>,
+}
 
 impl Bundle {
-    fn position(&self, serial: u64) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&serial, Message::serial)
-    }
-
     /// How many there are.
+    #[inline]
     pub fn count(&self) -> usize {
-        self.0.len()
+        usize::from(self.oldest.is_some()) + self.rest.len()
     }
 
     /// Whether it has the message with this serial.
+    #[inline]
     pub fn contains(&self, serial: u64) -> bool {
-        self.position(serial).is_ok()
+        self.after(serial - 1).is_some_and(|message| message.serial() == serial)
     }
 
-    /// Those with a higher serial, oldest first.
-    pub fn after(&self, serial: u64) -> impl Iterator<Item = &Message> {
-        self.0.range(self.0.partition_point(|message| message.serial() <= serial)..)
-    }
-
-    /// Adds a message.
-    pub fn insert(&mut self, message: Message) {
-        if let Err(at) = self.position(message.serial()) {
-            self.0.insert(at, message);
+    /// The oldest of those with a higher serial.
+    #[inline]
+    pub fn after(&self, serial: u64) -> Option<&Message> {
+        match self.oldest.as_ref()? {
+            oldest if oldest.serial() > serial => Some(oldest),
+            _ => self.rest.range(serial + 1..).next().map(|(_, message)| message),
         }
+    }
+
+    /// All of them, oldest first.
+    pub fn iter(&self) -> impl Iterator<Item = &Message> {
+        self.oldest.iter().chain(self.rest.values())
+    }
+
+    /// Adds a message that it does not have.
+    #[inline]
+    pub fn insert(&mut self, mut message: Message) {
+        let Some(oldest) = &mut self.oldest else { return self.oldest = Some(message) };
+        if message.serial() < oldest.serial() {
+            mem::swap(oldest, &mut message);
+        }
+        self.rest.insert(message.serial(), message);
     }
 
     /// Takes a message out.
+    #[inline]
     pub fn remove(&mut self, serial: u64) -> Option<Message> {
-        self.0.remove(self.position(serial).ok()?)
+        if self.oldest.as_ref()?.serial() != serial {
+            return self.rest.remove(&serial);
+        }
+        mem::replace(&mut self.oldest, self.rest.pop_first().map(|(_, message)| message))
     }
 
-    /// Adds the messages of `other`.
-    pub fn absorb(&mut self, mut other: Self) {
+    /// Takes the oldest out.
+    #[inline]
+    pub fn pop(&mut self) -> Option<Message> {
+        self.remove(self.oldest.as_ref()?.serial())
+    }
+
+    /// Moves the messages of `other` here.
+    #[inline]
+    pub fn absorb(&mut self, other: &mut Self) {
         if self.count() < other.count() {
-            std::mem::swap(self, &mut other);
+            mem::swap(self, other);
         }
-        other.0.into_iter().for_each(|message| self.insert(message));
+        while let Some(message) = other.pop() {
+            self.insert(message);
+        }
     }
 }

@@ -1,19 +1,21 @@
 //! What a log has done besides reading and writing, in a form that can be undone.
 //!
 //! # Invariant
-//! An undo changes only purses. What the step has drawn from the engine stays drawn, as a read stays
-//! read, and the engine puts back whatever the purse has not used.
+//! An undo changes purses, but not draws. A part that undone code took has decided what the step does,
+//! as a read would have, so the engine holds it for the step's group.
 
 use std::any::Any;
-use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
 
-use super::{Answer, Bundle, Cursor, Message, Pool, Question, View};
+use super::{Bundle, Cursor, Message, Pool};
 use crate::attempt::drop_later;
-use crate::tape::Origin;
-use crate::tx::Signal;
 use crate::{Step, Tx};
+
+/// Up to this many purses, a scan beats the index.
+const SCANNED: usize = 8;
+/// A thread keeps room for this many entries between transactions.
+const KEPT: usize = 64;
 
 /// An isolated action for the end of the transaction.
 pub type Closing = Box<dyn Fn(&Tx) -> Step<()> + Send + Sync>;
@@ -29,9 +31,33 @@ pub struct Purse {
     /// The messages that it has put and not taken again.
     pub given: Bundle,
     /// Others' messages that it has taken.
-    pub taken: BTreeSet<u64>,
-    /// It has taken every message up to here.
-    pub(super) cursor: Cursor,
+    pub taken: Bundle,
+    /// The fewest parts with which the pool would have served a take that failed, or 0 if none did.
+    pub lack: usize,
+    /// Whether such a take had another branch to fall back on, and so may have passed over an offer.
+    pub has_passed_over: bool,
+    /// Whether the step might do something else if a part that it took were gone.
+    pub had_choice: bool,
+    /// It has taken every message up to these: tentative and seen, committed, and on offer.
+    pub(super) cursors: [Cursor; 3],
+}
+
+/// A part that a step has taken at some point, whether or not that was undone.
+pub struct Draw {
+    /// The position of the pool's purse.
+    pub purse: usize,
+    /// What was taken.
+    pub drawn: Drawn,
+}
+
+/// See [`Draw`].
+pub enum Drawn {
+    /// Permits, which left the step's own dealings this far below 0.
+    Permits(i128),
+    /// A message that had been committed.
+    Committed(Message),
+    /// A message of a group that the step sees.
+    Tentative,
 }
 
 pub(super) enum Change {
@@ -51,7 +77,9 @@ enum Entry {
 pub(crate) struct Journal {
     entries: Vec<Entry>,
     pub(crate) purses: Vec<Purse>,
-    by_variable: FxHashMap<usize, usize>,
+    pub(crate) draws: Vec<Draw>,
+    /// The purses after the first [`SCANNED`], by their variables.
+    index: FxHashMap<usize, usize>,
     closings: Vec<Closing>,
     /// Outside resources, of a type that only the open engine knows.
     pub(crate) resources: Vec<Box<dyn Any + Send>>,
@@ -63,16 +91,32 @@ impl Journal {
         self.entries.len()
     }
 
-    /// The index of the pool's purse.
-    pub(super) fn open(&mut self, pool: Pool) -> usize {
-        *self.by_variable.entry(pool.cell().id()).or_insert_with(|| {
-            let (given, taken, cursor) = Default::default();
-            self.purses.push(Purse { pool, change: 0, dealings: 0, given, taken, cursor });
-            self.purses.len() - 1
-        })
+    /// The position of the purse for the variable with this identity.
+    #[inline]
+    pub(super) fn open(&mut self, id: usize, pool: impl FnOnce() -> Pool) -> usize {
+        let (mut first, next) = (self.purses.iter().take(SCANNED), self.purses.len());
+        if let Some(at) = first.position(|purse| purse.pool.cell().id() == id) {
+            return at;
+        }
+        let at = if next < SCANNED { next } else { *self.index.entry(id).or_insert(next) };
+        if at == next {
+            self.purses.push(Purse {
+                pool: pool(),
+                change: 0,
+                dealings: 0,
+                given: Bundle::default(),
+                taken: Bundle::default(),
+                lack: 0,
+                has_passed_over: false,
+                had_choice: false,
+                cursors: Default::default(),
+            });
+        }
+        at
     }
 
     /// The caller has changed the purse's messages.
+    #[inline]
     pub(super) fn note(&mut self, at: usize, change: Change) {
         self.purses[at].change += change.parts();
         self.purses[at].dealings += 1;
@@ -87,6 +131,11 @@ impl Journal {
     pub(crate) fn enlist(&mut self, resource: Box<dyn Any + Send>) {
         self.resources.push(resource);
         self.entries.push(Entry::Enlisted);
+    }
+
+    #[inline]
+    pub(crate) fn has_effects(&self) -> bool {
+        !self.closings.is_empty() || !self.resources.is_empty()
     }
 
     /// Nothing before this call may be undone after it, except all.
@@ -108,13 +157,13 @@ impl Journal {
             Entry::Enlisted => return self.resources.pop().into_iter().for_each(drop_later),
         };
         let purse = &mut self.purses[at];
-        (purse.change, purse.cursor) = (purse.change - change.parts(), Cursor::default());
+        (purse.change, purse.cursors) = (purse.change - change.parts(), Default::default());
         purse.dealings -= 1;
         match change {
             Change::Counted(_) => {}
             Change::Gave(serial) => _ = purse.given.remove(serial),
             Change::TookOwn(message) => purse.given.insert(message),
-            Change::Took(serial) => _ = purse.taken.remove(&serial),
+            Change::Took(serial) => _ = purse.taken.remove(serial),
         }
     }
 
@@ -126,105 +175,26 @@ impl Journal {
     }
 
     fn clear_all(&mut self) {
-        const KEPT: usize = 64;
-        self.take_closings().into_iter().for_each(drop_later);
-        self.resources.drain(..).for_each(drop_later);
+        if self.has_effects() {
+            self.take_closings().into_iter().for_each(drop_later);
+            self.resources.drain(..).for_each(drop_later);
+        }
+        if self.purses.len() > SCANNED || self.entries.capacity().max(self.draws.capacity()) > KEPT {
+            return *self = Self::default();
+        }
         self.entries.clear();
         self.purses.clear();
-        self.by_variable.clear();
-        self.entries.shrink_to(KEPT);
-        self.purses.shrink_to(KEPT);
-        self.by_variable.shrink_to(KEPT);
+        self.draws.clear();
     }
 }
 
 impl Change {
+    #[inline]
     fn parts(&self) -> i128 {
         match self {
             Self::Counted(parts) => *parts,
             Self::Gave(_) => 1,
             Self::TookOwn(_) | Self::Took(_) => -1,
         }
-    }
-}
-
-/// A step's way to one pool.
-pub(crate) struct Dealer<'a> {
-    pub(super) tx: &'a Tx,
-    pub(super) view: &'a dyn View,
-    pub(super) at: usize,
-}
-
-impl Tx {
-    /// `None` in a plain transaction, which uses the pool's variable as it would any other.
-    #[inline]
-    pub(crate) fn deal<R>(
-        &self,
-        pool: impl FnOnce() -> Pool,
-        work: impl FnOnce(Dealer<'_>) -> R,
-    ) -> Option<R> {
-        self.log.in_view(|view| {
-            let at = self.journal.borrow_mut().open(pool());
-            work(Dealer { tx: self, view, at })
-        })
-    }
-}
-
-impl Dealer<'_> {
-    pub(super) fn purse<R>(&self, work: impl FnOnce(&mut Purse) -> R) -> R {
-        work(&mut self.tx.journal.borrow_mut().purses[self.at])
-    }
-
-    pub(super) fn note(&self, change: Change) {
-        self.tx.journal.borrow_mut().note(self.at, change);
-    }
-
-    pub(super) fn ask(&self, question: Question<'_>) -> Step<Answer> {
-        let has_fallback = self.tx.fallbacks.get() > 0;
-        let answer = self.purse(|purse| self.view.ask(&purse.pool, question, has_fallback));
-        answer.ok_or_else(|| self.tx.raise(Signal::Conflict))
-    }
-
-    /// Tells the tape, if there is one.
-    pub(super) fn saw_whole(&self, answer: &Answer) {
-        if let Some(tap) = self.tx.log.tap() {
-            self.purse(|purse| tap.read(purse.pool.cell(), Origin::Version(answer.version)));
-        }
-    }
-
-    pub(crate) fn count(&self) -> Step<i128> {
-        let answer = self.ask(Question::Count)?;
-        self.saw_whole(&answer);
-        Ok(answer.value + self.purse(|purse| purse.change))
-    }
-
-    pub(crate) fn add(&self, parts: i128) {
-        self.note(Change::Counted(parts));
-    }
-
-    /// Retries while there are fewer.
-    pub(crate) fn take_permits(&self, permits: i128) -> Step<()> {
-        let need = permits - self.purse(|purse| purse.change);
-        if need > 0 {
-            let answer = self.ask(Question::Permits(need))?;
-            if answer.value == 0 {
-                self.saw_whole(&answer);
-                return self.tx.retry();
-            }
-        }
-        self.add(-permits);
-        Ok(())
-    }
-
-    /// False if they do not fit.
-    pub(crate) fn give_permits(&self, permits: i128) -> Step<bool> {
-        let more = permits + self.purse(|purse| purse.change);
-        let fits = more <= 0
-            || self.ask(Question::Room(more))?.value == 1
-            || self.count()? + permits <= Pool::MOST_PERMITS;
-        if fits {
-            self.add(permits);
-        }
-        Ok(fits)
     }
 }

@@ -1,18 +1,23 @@
 //! Variables that open transactions claim by the part: permits, messages and the terms of a sum.
 //!
 //! To a plain transaction such a *pool* is a variable like any other. A step of an open transaction
-//! never reads or writes it. It puts [questions](Question) to the engine, and keeps what it has put
-//! in and taken out in a [`Purse`]. The engine writes the variable when the group commits.
+//! never writes it. The step sees the committed value plus the shares of the groups in its [`View`],
+//! and keeps what it has put in and taken out in a [`Purse`]. The engine writes the variable when the
+//! group commits.
 
 mod bundle;
+mod dealer;
 mod journal;
+mod mailbag;
 mod messages;
 mod pool;
-mod question;
+mod view;
 
 pub use bundle::Bundle;
+pub use dealer::{Places, eagerly, glance};
 pub(crate) use journal::Journal;
-pub use journal::{Closing, Purse};
-pub use messages::{Message, Messages, Stock};
-pub use pool::{Pool, Supply};
-pub use question::{Answer, Cursor, Found, Question, Source, View};
+pub use journal::{Closing, Draw, Drawn, Purse};
+pub use mailbag::Messages;
+pub use messages::{Message, Stock};
+pub use pool::Pool;
+pub use view::{Cursor, Found, Giver, Seek, Source, View};

@@ -30,7 +30,7 @@ pub(crate) const WAITED: u64 = 1;
 pub(crate) const RESERVED: u64 = 2;
 /// The open engine guards the variable, and every write goes through it.
 pub(crate) const LINKED: u64 = 4;
-/// An open transaction that has not ended has written the variable.
+/// An open transaction may have a value of the variable to offer, so its waiters belong in that engine.
 pub(crate) const OFFERED: u64 = 8;
 pub(super) const FLAGS: u64 = 15;
 /// The top bit, so that one comparison finds a word that is either locked or too new.
@@ -79,6 +79,9 @@ pub(crate) struct Cell {
     handles: AtomicU32,
     /// While `LINKED`, which of the open engine's domains guards the variable. Otherwise 0.
     pub(super) link: AtomicU32,
+    /// A number of the open engine's. It is used under that domain's lock, or under the version lock
+    /// while there is no domain, so it is not the model checkers' kind.
+    pub(super) tag: std::sync::atomic::AtomicU32,
     /// The clock's reading as the cell was made, but for the bit [`INLINE`].
     birth: u64,
     side: OnceBox<Side>,
@@ -143,6 +146,7 @@ impl Cell {
     }
 
     /// Grows with every commit to the variable.
+    #[inline]
     pub(crate) fn version(&self) -> u64 {
         self.load().0 & !FLAGS
     }
@@ -334,6 +338,7 @@ impl<T: Send + Sync + 'static> Typed<T> {
             bits: AtomicU64::new(value::encode(value)),
             handles: AtomicU32::new(1),
             link: AtomicU32::new(0),
+            tag: 0.into(),
             birth: if dropper.is_some() { born & !INLINE } else { born },
             side: OnceBox::new(),
             identity: Identity::new(),

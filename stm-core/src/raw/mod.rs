@@ -10,6 +10,7 @@ pub(crate) mod bins;
 mod blocks;
 pub(crate) mod cell;
 mod index;
+pub(crate) mod lent;
 pub(crate) mod log;
 mod readers;
 pub(crate) mod reclaim;

@@ -10,12 +10,12 @@ use smallvec::SmallVec;
 
 use super::bins::{self, Retired};
 use super::cell::{
-    Cell, Handle, LINKED, OFFERED, Typed, WAITED, read_clock, version_after, version_of,
+    Cell, FLAGS, Handle, LINKED, LOCKED, OFFERED, Typed, WAITED, read_clock, version_after,
 };
 use super::value::{self, Garbage};
 use super::writes::Write;
 use crate::diagnostics::Variable;
-use crate::priority::{GiveWay, Reservation, Ticket};
+use crate::priority::{GiveWay, Ticket};
 use crate::side::Wakeups;
 use crate::sync::Ordering;
 use crate::tape::{self, Fate, Install, Note, Origin, Read, Serial, Track, Var, Written};
@@ -56,6 +56,13 @@ impl<'log> VarRef<'log> {
         Some(self.0.link.load(Ordering::Acquire)).filter(|&domain| domain != 0)
     }
 
+    /// The number that the variable's domain has given it. The caller holds that domain's lock.
+    #[inline]
+    pub fn index(self) -> u32 {
+        self.0.tag.load(Ordering::Relaxed)
+    }
+
+    #[inline]
     pub(crate) fn cell(self) -> &'log Cell {
         self.0
     }
@@ -84,10 +91,16 @@ impl<'log> Pending<'log> {
         Self(write, notes)
     }
 
-    /// The variable's identity.
+    /// The variable.
     #[inline]
-    pub fn id(&self) -> VarId {
-        VarId(self.0.cell().id())
+    pub fn var(&self) -> VarRef<'_> {
+        VarRef::new(self.0.cell())
+    }
+
+    /// Whether the variable was written, and not only created.
+    #[inline]
+    pub fn has_value(&self) -> bool {
+        self.0.bits().is_some()
     }
 
     /// Whether the log created the variable.
@@ -97,43 +110,64 @@ impl<'log> Pending<'log> {
     }
 }
 
-/// A linked variable. While this lives, plain commits write the variable only through its domain.
+/// A linked variable. While this lives, only its owner can commit to the variable.
 pub struct Slot {
     var: Handle,
     /// With its birth, which stays the same if it is committed.
     tentative: Option<(u64, u64)>,
-    /// The write that `tentative` came from, if it was recorded. Otherwise 0.
+    /// The recorded write that the variable has, or 0. A tape sees an undo as a write, so there may be
+    /// one without a tentative value.
     write: Serial,
-    /// The word before it was locked, during a commit.
-    locked: Option<u64>,
+    /// The word before it was locked, during a commit. Otherwise [`LOCKED`].
+    before: u64,
     is_offered: bool,
+    /// A number that the variable keeps from one link to the next. It is 0 at first.
+    pub memo: u8,
+}
+
+/// A tentative value that has been taken out of its slot.
+pub struct Draft {
+    var: Handle,
+    value: Option<(u64, u64)>,
+}
+
+/// Frees a tentative value once no step can be reading it.
+///
+/// # Safety
+/// The caller gives up the value, which has the cell's type.
+#[inline]
+unsafe fn retire(cell: &Cell, value: Option<(u64, u64)>) {
+    let Some((bits, born)) = value else { return };
+    // SAFETY: by the caller's promise.
+    if let Some(garbage) = unsafe { Garbage::new(bits, cell.dropper()) } {
+        bins::retire([Retired::new(garbage, born)]);
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        // SAFETY: the draft owns the value, which came from a slot of this cell.
+        unsafe { retire(self.var.cell(), self.value.take()) }
+    }
 }
 
 impl Slot {
     /// Puts the variable under `domain`, which is not 0 and whose lock the caller holds. `None` if it
     /// has no handles left, so that nobody can read it again. Fails with the domain that has it.
     #[inline]
-    pub fn link(var: VarRef<'_>, domain: u32) -> Result<Option<Self>, u32> {
-        if let Some(other) = var.domain() {
-            return Err(other);
-        }
+    pub fn link(var: VarRef<'_>, domain: u32, index: u32) -> Result<Option<Self>, u32> {
         let Some(handle) = var.0.handle() else { return Ok(None) };
         let word = var.0.lock();
-        let other = var.domain();
-        if other.is_none() {
-            var.0.link.store(domain, Ordering::Release);
+        if let Some(other) = var.domain() {
+            var.0.unlock(word);
+            return Err(other);
         }
+        let memo = var.index() as u8;
+        var.0.tag.store(index, Ordering::Relaxed);
+        var.0.link.store(domain, Ordering::Release);
         var.0.unlock(word | LINKED);
-        match other {
-            Some(other) => Err(other),
-            None => Ok(Some(Self {
-                var: handle,
-                tentative: None,
-                write: 0,
-                locked: None,
-                is_offered: false,
-            })),
-        }
+        let (tentative, is_offered) = (None, false);
+        Ok(Some(Self { var: handle, tentative, write: 0, before: LOCKED, is_offered, memo }))
     }
 
     /// The variable's identity.
@@ -143,7 +177,8 @@ impl Slot {
     }
 
     /// Moves the variable to `domain`. The caller holds the locks of both.
-    pub fn relink(&self, domain: u32) {
+    pub fn relink(&self, domain: u32, index: u32) {
+        self.var.cell().tag.store(index, Ordering::Relaxed);
         self.var.cell().link.store(domain, Ordering::Release);
     }
 
@@ -168,26 +203,53 @@ impl Slot {
         Variable::of(self.var.cell())
     }
 
-    /// The committed value, or the tentative one if it is asked for and there is one.
+    /// The tentative value, if there is one.
     #[inline]
-    pub fn see<'log>(&self, var: VarRef<'log>, tentative: bool) -> Seen<'log> {
+    pub fn see<'log>(&self, var: VarRef<'log>) -> Option<Seen<'log>> {
         assert_eq!(var.0.id(), self.var.cell().id(), "a slot was asked for another variable");
-        if let Some((bits, _)) = self.tentative.filter(|_| tentative) {
-            return Seen { var, bits, origin: Origin::Draft(self.write) };
-        }
-        let origin = Origin::Version(version_of(var.0.word.load(Ordering::Relaxed)));
-        Seen { var, bits: var.0.bits.load(Ordering::Acquire), origin }
+        self.is_staged().then(|| {
+            let bits = self.tentative.map_or_else(|| var.0.bits.load(Ordering::Acquire), |one| one.0);
+            Seen { var, bits, origin: Origin::Draft(self.write) }
+        })
     }
 
     /// Whether there is a tentative value.
+    #[inline]
     pub fn is_staged(&self) -> bool {
-        self.tentative.is_some()
+        self.tentative.is_some() || self.write != 0
+    }
+
+    /// Takes out the tentative value, which is about to be replaced.
+    #[inline]
+    pub fn save(&mut self) -> Option<Draft> {
+        self.tentative.take().map(|value| Draft { var: self.var.clone(), value: Some(value) })
+    }
+
+    /// Puts back what [`save`](Self::save) gave. A tape hears of a step that wrote it.
+    pub fn restore(&mut self, draft: Option<Draft>, track: Option<&Track>) {
+        self.discard();
+        if let Some(mut draft) = draft {
+            assert_eq!(draft.var.cell().id(), self.var.cell().id(), "a slot was given another's value");
+            self.tentative = draft.value.take();
+        }
+        self.record(Vec::new, track);
+    }
+
+    /// Tells the tape of a step that has given the variable its tentative value.
+    #[inline]
+    fn record(&mut self, reads: impl FnOnce() -> Vec<Read>, track: Option<&Track>) {
+        if let Some(track) = track {
+            self.write = tape::next_serial();
+            let var = Var::of(self.var.cell());
+            let writes = vec![Written { var, write: Some(self.write), is_fresh: false }];
+            track.note(Note::Step { participant: 0, reads: reads(), writes });
+        }
     }
 
     /// Makes a logged write the tentative value. False if the variable was only created.
     #[inline]
     pub fn stage(&mut self, write: Pending<'_>) -> bool {
-        assert_eq!(write.id().0, self.var.cell().id(), "a slot was given another's value");
+        assert_eq!(write.var().id().0, self.var.cell().id(), "a slot was given another's value");
         let Pending(write, notes) = write;
         let is_fresh = write.fresh;
         let bits = write.take_bits();
@@ -217,77 +279,70 @@ impl Slot {
         assert_eq!(cell.id(), self.var.cell().id(), "a slot was given another's value");
         self.discard();
         self.tentative = Some((value::encode(value), read_clock()));
-        self.write = track.map_or(0, |_| tape::next_serial());
-        if let Some(track) = track {
-            let reads = vec![Read { var: Var::of(cell), origin: Origin::Version(cell.version()) }];
-            let writes =
-                vec![Written { var: Var::of(cell), write: Some(self.write), is_fresh: false }];
-            track.note(Note::Step { participant: 0, reads, writes });
-        }
+        let read = || Read { var: Var::of(cell), origin: Origin::Version(cell.version()) };
+        self.record(|| vec![read()], track);
     }
 
     /// Forgets the tentative value.
     #[inline]
     pub fn discard(&mut self) {
-        if let Some((bits, born)) = self.tentative.take() {
-            // SAFETY: the slot owned the value, and staging checked that it has this cell's type.
-            if let Some(garbage) = unsafe { Garbage::new(bits, self.var.cell().dropper()) } {
-                bins::retire([Retired::new(garbage, born)]);
-            }
-        }
+        self.write = 0;
+        // SAFETY: the slot owned the value, and staging checked that it has this cell's type.
+        unsafe { retire(self.var.cell(), self.tentative.take()) }
     }
 
-    /// Tells plain transactions that wait on the variable, now or later, to join the open engine.
+    /// Tells plain transactions that wait on the variable, now or later, to join the open engine. True
+    /// if one may be waiting now.
     #[inline]
-    pub fn offer(&mut self, wakeups: &mut Wakeups) {
+    pub fn offer(&mut self, wakeups: &mut Wakeups) -> bool {
         let is_new = !mem::replace(&mut self.is_offered, true);
-        if is_new && self.var.cell().change_flags(OFFERED, WAITED) & WAITED != 0 {
+        let is_waited = is_new && self.var.cell().change_flags(OFFERED, WAITED) & WAITED != 0;
+        if is_waited {
             wakeups.add(self.var.cell());
         }
+        is_waited
     }
 
-    /// Takes back `offer`.
-    pub fn withdraw_offer(&mut self) {
-        if mem::take(&mut self.is_offered) {
-            self.var.cell().change_flags(0, OFFERED);
-        }
-    }
-
-    /// Makes tentative values the committed ones, all at one moment. `each` shows its visitor the same
-    /// slots every time. A tape is told that the attempt on `track` has ended so.
+    /// Makes tentative values the committed ones, all at one moment. A tape is told that the attempt on
+    /// `track` has ended so.
     #[inline]
     pub fn commit_together(
-        mut each: impl FnMut(&mut dyn FnMut(&mut Self)),
+        slots: &mut impl Slots,
         track: Option<&Track>,
         fate: Fate,
         wakeups: &mut Wakeups,
     ) {
-        each(&mut |slot| {
-            if slot.tentative.is_some() && slot.locked.is_none() {
-                slot.locked = Some(slot.var.cell().lock());
+        slots.each(|slot| {
+            if slot.is_staged() && slot.before == LOCKED {
+                slot.before = slot.var.cell().lock();
             }
         });
         let clock = read_clock();
         if let Some(track) = track {
             let mut installs = Vec::new();
-            each(&mut |slot| {
-                let (var, write) = (slot.var.cell(), slot.write);
-                let install = |before| Install {
-                    var: Var::of(var),
-                    write,
-                    version: version_after(before, clock),
-                };
-                installs.extend(slot.locked.map(install));
+            slots.each(|slot| {
+                installs.extend((slot.before != LOCKED).then(|| Install {
+                    var: Var::of(slot.var.cell()),
+                    write: slot.write,
+                    version: version_after(slot.before, clock),
+                }));
             });
             track.note(Note::Ended { fate, installs });
         }
         let mut replaced = SmallVec::<[Retired; 8]>::new();
-        each(&mut |slot| {
-            let cell = slot.var.cell();
-            let Some(before) = slot.locked.take() else { return };
-            let value = slot.tentative.take().expect("a locked slot keeps its tentative value");
+        slots.each(|slot| {
+            let (cell, before) = (slot.var.cell(), mem::replace(&mut slot.before, LOCKED));
+            if before == LOCKED {
+                return;
+            }
+            slot.write = 0;
+            let Some(value) = slot.tentative.take() else {
+                return cell.unlock(version_after(before, clock) | before & FLAGS);
+            };
             // SAFETY: the slot holds the lock and owned the value, whose type staging checked.
-            replaced.extend(unsafe { cell.publish(value, before, clock) });
+            if let Some(retired) = unsafe { cell.publish(value, before, clock) } {
+                replaced.push(retired);
+            }
             if before & WAITED != 0 {
                 wakeups.add(cell);
             }
@@ -295,11 +350,6 @@ impl Slot {
         if !replaced.is_empty() {
             bins::retire(replaced);
         }
-    }
-
-    /// Asks younger transactions to leave the variable alone for a moment.
-    pub fn reserve(&self, reservation: &Reservation) {
-        reservation.lease(0).reserve(self.var.cell());
     }
 
     /// The wait that a transaction older than `ticket` has asked for, if any.
@@ -310,11 +360,19 @@ impl Slot {
 }
 
 impl Drop for Slot {
+    #[inline]
     fn drop(&mut self) {
         self.discard();
         let cell = self.var.cell();
-        let word = self.locked.take().unwrap_or_else(|| cell.lock());
+        let word = if self.before == LOCKED { cell.lock() } else { self.before };
+        cell.tag.store(self.memo.into(), Ordering::Relaxed);
         cell.link.store(0, Ordering::Release);
         cell.unlock(word & !(LINKED | OFFERED));
     }
+}
+
+/// Some slots, wherever they are kept.
+pub trait Slots {
+    /// Shows `visit` each of them. They are the same in every call.
+    fn each(&mut self, visit: impl FnMut(&mut Slot));
 }

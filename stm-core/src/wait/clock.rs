@@ -12,6 +12,7 @@ struct Virtual {
     now: Instant,
     alarms: BTreeMap<(Instant, u64), Waker>,
     next_key: u64,
+    number: u64,
 }
 
 thread_local! {
@@ -25,6 +26,12 @@ fn if_virtual<R>(work: impl FnOnce(&mut Virtual) -> R) -> Option<R> {
 /// The time by which every wait of this thread's transactions is measured.
 pub fn now() -> Instant {
     if_virtual(|clock| clock.now).unwrap_or_else(Instant::now)
+}
+
+/// Tells the thread's virtual clock from every other, if it has one.
+#[inline]
+pub fn virtual_number() -> Option<u64> {
+    if_virtual(|clock| clock.number)
 }
 
 /// Sets an alarm on the thread's virtual clock, and gives its key; or the waker, if there is none.
@@ -55,7 +62,8 @@ impl VirtualClock {
     /// # Panics
     /// If the thread has a virtual clock already.
     pub fn start() -> Self {
-        let clock = Virtual { now: Instant::now(), alarms: BTreeMap::new(), next_key: 0 };
+        let number = crate::tape::next_serial();
+        let clock = Virtual { now: Instant::now(), alarms: BTreeMap::new(), next_key: 0, number };
         let earlier = VIRTUAL.with(|slot| slot.replace(Some(clock)));
         assert!(earlier.is_none(), "a thread has one virtual clock at a time");
         bins::begin_run();

@@ -2,11 +2,13 @@
 //! every lock here.
 
 pub mod clock;
+mod host;
 mod latch;
 mod limits;
 mod park;
 mod timer;
 
+pub use host::{Clock, Host, Runtime, Spawn};
 pub(crate) use latch::{Latch, Listener};
 pub(crate) use limits::Limited;
 pub use limits::Limits;

@@ -119,10 +119,6 @@ impl Parker {
 
 /// Blocks this thread until `future` is ready.
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
-    assert!(
-        !crate::explored::is_on(),
-        "a blocking runner would stop the exploration; await its twin in `stm_async`"
-    );
     let mut future = pin!(future);
     let mut parker = SPARE.try_with(Cell::take).ok().flatten().unwrap_or_else(Parker::new);
     loop {
@@ -130,6 +126,10 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
             let _ = SPARE.try_with(|spare| spare.set(Some(parker)));
             return output;
         }
+        assert!(
+            !crate::explored::is_on(),
+            "a blocking runner would stop the exploration; await its twin in `stm_async`"
+        );
         super::timer::leave_duty();
         parker.wait();
     }

@@ -4,7 +4,7 @@
 
 use stm_atm::meetings::Service;
 use stm_atm::open_seam::{run_open, run_service};
-use stm_atm::seam::run_plain_on;
+use stm_atm::seam::{Host, run_plain_on};
 use stm_atm::{Atm, Itm, Options};
 
 use super::executor::spawn_fork;
@@ -18,7 +18,7 @@ pub async fn atomic<T: 'static>(options: &Options, action: Atm<'static, T>) -> O
 
 /// Runs a plain transaction.
 pub async fn atomically<T>(options: &Options, action: impl Itm<T>) -> Outcome<T> {
-    run_plain_on(options, action, Some(spawn_fork), std::panic::Location::caller()).await
+    run_plain_on(options, action, Host::spawning(spawn_fork), std::panic::Location::caller()).await
 }
 
 impl Simulator {
@@ -38,13 +38,7 @@ impl Simulator {
 
     /// Starts a service as a task.
     pub fn service(&self, service: Service) -> Task<Outcome<()>> {
-        self.service_that_lends(true, service)
-    }
-
-    /// [`service`](Self::service). Unless it `lends`, no caller runs a handler itself.
-    pub fn service_that_lends(&self, lends: bool, service: Service) -> Task<Outcome<()>> {
-        let is_at_home = lends.then(|| Box::new(|| true) as _);
-        self.spawn(async |options| run_service(options, service, spawn_fork, is_at_home).await)
+        self.spawn(async |options| run_service(options, service, Host::spawning(spawn_fork), None).await)
     }
 
     /// Starts a plain transaction as a task.

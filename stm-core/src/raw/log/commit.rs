@@ -16,8 +16,10 @@ const STRIDE: usize = 32;
 pub(crate) enum Refusal {
     /// Something that it read has changed.
     Conflict,
-    /// It writes a variable that is reserved, or that the open engine guards.
-    Guarded,
+    /// It writes a variable that is reserved.
+    Reserved,
+    /// It writes a variable that the open engine guards.
+    Linked,
 }
 
 impl Log {
@@ -67,7 +69,7 @@ impl Log {
     /// Goes on from there, with the first entries `locked`.
     #[inline(never)]
     fn commit_with_care(&mut self, locked: usize) -> bool {
-        let Ok(clock) = self.lock_and_validate(locked, None) else { return false };
+        let Ok(clock) = self.lock_and_validate(locked, LINKED | RESERVED) else { return false };
         let writes = self.writes.get_mut();
         if publish(writes, clock) & WAITED == 0 {
             writes.clear();
@@ -77,15 +79,15 @@ impl Log {
         true
     }
 
-    /// Commits the writes. `cleared` is `None` for the first try. After `Refusal::Guarded` it tells
-    /// that reservations have been heard, and names the domain whose lock the caller holds, or 0.
+    /// Commits the writes. After `Refusal::Reserved`, the caller may try again and ignore reservations.
     pub(crate) fn commit(
         &mut self,
-        cleared: Option<u32>,
+        heeds_reservations: bool,
         wakeups: &mut Wakeups,
     ) -> Result<(), Refusal> {
         let is_read_only = self.writes.get_mut().entries.is_empty();
-        let clock = if is_read_only { 0 } else { self.lock_and_validate(0, cleared)? };
+        let heeded = if heeds_reservations { LINKED | RESERVED } else { LINKED };
+        let clock = if is_read_only { 0 } else { self.lock_and_validate(0, heeded)? };
         let writes = self.writes.get_mut();
         if let Some(tap) = self.detour.as_ref().and_then(|detour| detour.tap.as_ref()) {
             tapped::commit(tap, &writes.entries, clock);
@@ -98,14 +100,14 @@ impl Log {
 
     /// Leaves every written variable locked, or none. Gives the clock's reading under the locks.
     #[inline(always)]
-    fn lock_and_validate(&mut self, locked: usize, cleared: Option<u32>) -> Result<u64, Refusal> {
+    fn lock_and_validate(&mut self, locked: usize, heeded: u64) -> Result<u64, Refusal> {
         let writes = self.writes.get_mut();
         for (at, write) in writes.entries.iter_mut().enumerate().skip(locked) {
             let word = write.cell().word.load(Ordering::Relaxed);
             let is_free = word & (LOCKED | LINKED | RESERVED) == 0;
             if is_free && write.cell().swap_word(word, word | LOCKED) {
                 write.before = word;
-            } else if let Err(refusal) = try_lock(write, cleared) {
+            } else if let Err(refusal) = try_lock(write, heeded) {
                 return Err(unlock(&writes.entries[..at], refusal));
             }
         }
@@ -137,13 +139,13 @@ impl Log {
 }
 
 #[cold]
-fn try_lock(write: &mut Write, cleared: Option<u32>) -> Result<(), Refusal> {
+fn try_lock(write: &mut Write, heeded: u64) -> Result<(), Refusal> {
     let cell = write.cell();
     let mut backoff = Backoff::default();
     let before = loop {
         let word = cell.word.load(Ordering::Relaxed);
-        if word & (LINKED | RESERVED) != 0 && cleared.is_none() {
-            return Err(Refusal::Guarded);
+        if word & heeded != 0 {
+            return Err(if word & LINKED != 0 { Refusal::Linked } else { Refusal::Reserved });
         }
         if word & LOCKED == 0 && cell.swap_word(word, word | LOCKED) {
             break word;
@@ -154,10 +156,6 @@ fn try_lock(write: &mut Write, cleared: Option<u32>) -> Result<(), Refusal> {
         }
         backoff.pause();
     };
-    if before & LINKED != 0 && Some(cell.link.load(Ordering::Relaxed)) != cleared {
-        cell.unlock(before);
-        return Err(Refusal::Guarded);
-    }
     write.before = before;
     Ok(())
 }

@@ -8,19 +8,21 @@
 
 mod commit;
 mod edit;
+mod overlay;
 mod read;
 mod reads;
 mod requests;
 
 use std::cell::{Cell as Local, RefCell, RefMut, UnsafeCell};
-use std::ptr::NonNull;
 
 use bumpalo::Bump;
 
 pub(crate) use self::commit::Refusal;
+pub use self::overlay::{Logged, Marks, Overlay, Reading};
 use self::reads::Reads;
 pub(crate) use self::requests::ReadPoint;
 use super::cell::{Cell, Typed};
+use super::lent::Lent;
 use super::readers::Reader;
 use super::reclaim;
 use super::slot::{Pending, VarRef};
@@ -29,7 +31,6 @@ use super::value;
 pub(crate) use super::writes::Mark;
 use super::writes::{KEPT_CAPACITY, Writes};
 use crate::line::Request;
-use crate::parts::View;
 use crate::priority::Lease;
 use crate::sync::Ordering;
 use crate::tape::Tap;
@@ -61,8 +62,8 @@ pub(crate) struct Log {
     /// Counts the reads that the write set has answered. It wraps, and is never reset.
     own_reads: Local<usize>,
     detour: Option<Detour>,
-    /// Answers reads in place of committed state, and validates them itself.
-    view: Local<Option<NonNull<dyn View>>>,
+    /// Present while the code of a step runs. The log then has a detour.
+    pub(crate) overlay: Lent<dyn Overlay>,
     reader: Reader,
     uses: u8,
     /// The first of this log's serial numbers, one for each value of `uses`. 0 until one is asked for.
@@ -88,7 +89,7 @@ impl Log {
             has_extras: Local::new(false),
             own_reads: Local::new(0),
             detour: None,
-            view: Local::new(None),
+            overlay: Lent::none(),
             reader: Reader::new(),
             uses: 0,
             serials: Local::new(0),
@@ -110,33 +111,6 @@ impl Log {
         self.filter.set(u64::MAX);
         self.has_extras.set(true);
         self.detour = Some(detour);
-    }
-
-    /// Sends the reads that `work` makes to `view`. The log has a detour.
-    #[inline]
-    pub(crate) fn with_view<R>(&self, view: &dyn View, work: impl FnOnce() -> R) -> R {
-        struct TakeBack<'a>(&'a Log);
-
-        impl Drop for TakeBack<'_> {
-            fn drop(&mut self) {
-                self.0.view.set(None);
-            }
-        }
-
-        // SAFETY: only the lifetime changes, and the pointer is gone when this returns or unwinds.
-        let view = unsafe {
-            std::mem::transmute::<NonNull<dyn View + '_>, NonNull<dyn View + 'static>>(view.into())
-        };
-        let _take_back = TakeBack(self);
-        self.view.set(Some(view));
-        work()
-    }
-
-    /// Shows `work` the view, if there is one.
-    #[inline]
-    pub(crate) fn in_view<R>(&self, work: impl FnOnce(&dyn View) -> R) -> Option<R> {
-        // SAFETY: `with_view` takes the pointer back before its borrow ends, and this call is inside it.
-        self.view.get().map(|view| work(unsafe { view.as_ref() }))
     }
 
     #[inline(always)]
@@ -322,6 +296,7 @@ impl Log {
         tap.zip(notes).into_iter().for_each(|(tap, notes)| tap.step(participant, notes));
     }
 
+    #[inline]
     pub(crate) fn tap(&self) -> Option<&Tap> {
         self.detour.as_ref()?.tap.as_ref()
     }

@@ -1,13 +1,10 @@
-//! A log's reads: from its own writes, from a view, or from committed state that agrees with the rest.
+//! A log's reads: from its own writes, or from committed state that agrees with the rest.
 
 use super::reads::Read;
 use super::{Detour, Log, filter_bit};
-use crate::parts::View;
-use crate::raw::cell::{CLOCK, Cell, FLAGS, LOCKED, Typed, version_of};
-use crate::raw::slot::VarRef;
+use crate::raw::cell::{CLOCK, Cell, FLAGS, LOCKED, Typed};
 use crate::raw::value;
 use crate::sync::Ordering;
-use crate::tape::Origin;
 
 /// Up to this many reads, checking them all again is cheaper than advancing the shared clock.
 const RECHECKED: usize = 8;
@@ -139,28 +136,26 @@ impl Log {
                     .or_else(|| Some(self.reader.load_committed(cell).1));
             }
         }
-        let Some(Detour { lease, tap }) = &self.detour else {
+        if self.detour.is_none() {
             return self.load_committed(cell);
-        };
-        lease.as_ref().inspect(|lease| lease.reserve(cell));
-        let ask = |view: &dyn View| {
-            let seen = view.read(VarRef::new(cell))?;
-            Some((seen.origin, seen.bits_of(cell)))
-        };
-        if let Some(seen) = self.in_view(|view| self.reader.load(cell, || ask(view))) {
-            let (origin, bits) = seen?;
-            tap.as_ref().inspect(|tap| tap.read(cell, origin));
-            return Some(bits);
         }
+        self.reserve(cell);
         let bits = self.load_committed(cell)?;
-        if let Some(tap) = tap {
-            let word = self.reads().last().expect("the load was logged").word;
-            tap.read(cell, Origin::Version(version_of(word)));
-        }
-        Some(bits)
+        self.overlay.with(|overlay| self.overlay(overlay, cell, bits)).unwrap_or_else(|| {
+            self.tap_read(self.read_count() - 1, None);
+            Some(bits)
+        })
     }
 
-    fn load_committed(&self, cell: &Cell) -> Option<u64> {
+    #[inline]
+    pub(super) fn reserve(&self, cell: &Cell) {
+        if let Some(Detour { lease: Some(lease), .. }) = &self.detour {
+            lease.reserve(cell);
+        }
+    }
+
+    #[inline]
+    pub(super) fn load_committed(&self, cell: &Cell) -> Option<u64> {
         let (word, bits) = self.reader.load_committed(cell);
         let agrees = word <= self.snapshot.get()
             || match self.reads().len() {

@@ -1,7 +1,7 @@
 //! A log's list of reads: a vector whose length is a pointer, which a loop of reads can keep in a register.
 
 use std::mem;
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
 use crate::raw::cell::{Cell, FLAGS};
@@ -93,5 +93,14 @@ impl Deref for Reads {
         let start = self.buffer.as_ptr();
         // SAFETY: by the invariant of `next`.
         unsafe { std::slice::from_raw_parts(start, self.next.offset_from_unsigned(start)) }
+    }
+}
+
+impl DerefMut for Reads {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [Read] {
+        let count = self.len();
+        // SAFETY: by the invariant of `next`.
+        unsafe { std::slice::from_raw_parts_mut(self.buffer.as_mut_ptr(), count) }
     }
 }

@@ -20,7 +20,7 @@ impl Log {
         ReadPoint { committed: self.reads().len(), own: self.own_reads.get() }
     }
 
-    /// `None` if it has read one of its own writes since. A view's answers are not among the reads.
+    /// `None` if it has read one of its own writes since.
     pub(crate) fn committed_reads_since(&self, start: ReadPoint) -> Option<Range<usize>> {
         let end = self.read_point();
         (end.own == start.own).then_some(start.committed..end.committed)
@@ -35,6 +35,7 @@ impl Log {
         self.requests.borrow()
     }
 
+    #[inline]
     pub(crate) fn read_count(&self) -> usize {
         self.reads().len()
     }

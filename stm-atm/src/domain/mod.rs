@@ -1,0 +1,329 @@
+//! The lock and the clock around an engine and its supervisor.
+//!
+//! Each thread has a *home* domain, where its transactions begin unless their first step touches a
+//! variable that is linked elsewhere. When a transaction touches a variable of another domain, the
+//! records of the smaller move into the larger. So threads that share no variable share no lock.
+//!
+//! # Lock order
+//! Domains by rising number; then a variable's side, a monitor, a tape or the timer; then version
+//! locks. No waker, hook, `Clone` or destructor of a user's runs under any of them.
+
+mod time;
+
+use std::cell::Cell;
+use std::mem;
+use std::ops::{Deref, DerefMut};
+use std::task::Wake;
+
+use stm_core::diagnostics::{Cause, Group};
+use stm_core::seam::parts::Pool;
+use stm_core::seam::sync::{Arc, Mutex, MutexGuard, Ordering, statics, thread_local};
+use stm_core::seam::{self, Inspect, Place, Runtime, Visit};
+
+use self::time::Timekeeper;
+use crate::engine::{Engine, Handle, Outbox, ParticipantId, Reason, Verdict, abort_all};
+use crate::explore::Turns;
+use crate::supervisor::{Supervisor, TICK};
+
+#[derive(Default)]
+pub(crate) struct Domain {
+    pub(crate) engine: Engine,
+    supervisor: Supervisor,
+    time: Timekeeper,
+    /// Present while an explorer takes the supervisor's place.
+    pub(crate) turns: Option<Box<Turns>>,
+    /// Whether no thread has it as its home, so that it is freed once it is empty.
+    is_abandoned: bool,
+}
+
+/// Alone on its cache lines.
+#[repr(align(128))]
+struct Padded(Mutex<Domain>);
+
+statics! {
+    /// By number, less one. There are about as many as there have been threads at once.
+    static DOMAINS: boxcar::Vec<Padded> = boxcar::Vec::new();
+    static FREE: Mutex<Vec<u32>> = Mutex::new(Vec::new());
+}
+
+/// The number of a thread's home, or 0.
+struct Home(Cell<u32>);
+
+impl Drop for Home {
+    fn drop(&mut self) {
+        abandon(self.0.get());
+    }
+}
+
+thread_local! {
+    static HOME: Home = const { Home(Cell::new(0)) };
+}
+
+fn abandon(number: u32) {
+    if number != 0 {
+        lock(number).is_abandoned = true;
+    }
+}
+
+fn lock_empty() -> Locked {
+    let free = FREE.lock().pop();
+    let number = free.unwrap_or_else(|| DOMAINS.push(Padded(Mutex::default())) as u32 + 1);
+    let mut domain = lock(number);
+    domain.engine.number = number;
+    domain
+}
+
+/// Locks this thread's home.
+#[inline]
+pub(crate) fn lock_home() -> Locked {
+    match HOME.try_with(|home| home.0.get()) {
+        Ok(0) | Err(_) => move_home(),
+        Ok(number) => lock(number),
+    }
+}
+
+/// Gives this thread a home that is empty, and locks it.
+#[cold]
+pub(crate) fn move_home() -> Locked {
+    abandon(HOME.try_with(|home| home.0.take()).unwrap_or(0));
+    let mut domain = lock_empty();
+    domain.is_abandoned = HOME.try_with(|home| home.0.set(domain.engine.number)).is_err();
+    domain
+}
+
+#[inline]
+pub(crate) fn lock(number: u32) -> Locked {
+    let in_step = Visit::to(Place::InStep);
+    let guard = Some(DOMAINS[number as usize - 1].0.lock_spinning());
+    Locked { guard, runtime: None, _in_step: in_step }
+}
+
+/// Locks the domain of the participant's transaction, if that has entered one.
+#[inline]
+pub(crate) fn lock_of(handle: &Handle) -> Option<Locked> {
+    let root = handle.root();
+    loop {
+        let number = root.domain.load(Ordering::Acquire);
+        if number == 0 {
+            return None;
+        }
+        let mut domain = lock(number);
+        if root.domain.load(Ordering::Relaxed) == number {
+            domain.runtime = root.profile.host.runtime;
+            return Some(domain);
+        }
+    }
+}
+
+/// Locks the participant's domain and gives its record, unless it is dead. A transaction that is in no
+/// domain yet enters the one that `choose` names, or else this thread's home.
+#[inline]
+pub(crate) fn enter(handle: &Arc<Handle>, choose: impl FnOnce() -> Option<u32>) -> Option<(Locked, ParticipantId)> {
+    let mut domain = match lock_of(handle) {
+        Some(domain) => domain,
+        None if handle.is_dead() => return None,
+        None => enter_first(handle, choose()),
+    };
+    let id = (!handle.is_dead()).then(|| domain.engine.enter(handle))?;
+    Some((domain, id))
+}
+
+#[inline]
+fn enter_first(handle: &Arc<Handle>, chosen: Option<u32>) -> Locked {
+    // The domain may have been emptied and freed since a variable named it.
+    let mut domain = chosen.map(lock).filter(|domain| domain.engine.size() > 0).unwrap_or_else(lock_home);
+    domain.runtime = handle.profile().host.runtime;
+    show_to_monitor(handle.root_handle());
+    domain
+}
+
+impl Inspect for Handle {
+    fn groups(&self, is_watched: &dyn Fn(u64) -> bool) -> Vec<Group> {
+        lock_of(self).map_or_else(Vec::new, |domain| domain.engine.report(is_watched))
+    }
+}
+
+/// Tells the monitor, if there is one, to find the transaction by the root of this attempt.
+#[inline]
+pub(crate) fn show_to_monitor(root: &Arc<Handle>) {
+    if let Some(probe) = &root.profile().probe {
+        probe.enters_engine(Arc::downgrade(root) as _);
+    }
+}
+
+/// Rolls back the groups whose handlers have one of these places, because their service has stopped.
+pub(crate) fn recall(places: &Pool) {
+    while let Some(number) = places.variable().domain() {
+        let engine = &mut lock(number).engine;
+        if let Some(node) = engine.node_of(places.variable()) {
+            for group in engine.takers_of_parts(node).collect::<Vec<_>>() {
+                engine.roll_back(group, Reason { cause: Cause::Recalled, by: None, at: Some(node) });
+            }
+            return;
+        }
+    }
+}
+
+/// Moves all that is in one of two domains into the other. The caller holds no lock.
+#[cold]
+pub(crate) fn unite(one: u32, other: u32) {
+    let (mut low, mut high) = (lock(one.min(other)), lock(one.max(other)));
+    assert!(low.turns.is_none() && high.turns.is_none(), "an explored test shares a variable with another thread");
+    if low.engine.size() > 0 && high.engine.size() > 0 {
+        let (into, from) = if low.engine.size() >= high.engine.size() { (&mut low, &mut high) } else { (&mut high, &mut low) };
+        from.prepare_to_move();
+        into.engine.absorb(&mut from.engine);
+    }
+    // Neither may call a waker while the other is locked.
+    let errands = [high.unlock(), low.unlock()];
+    errands.into_iter().flatten().for_each(Errands::run);
+}
+
+/// A locked domain. Unlocking it runs the supervisor if that is called for, and then the wakers.
+pub(crate) struct Locked {
+    guard: Option<MutexGuard<'static, Domain>>,
+    /// That of the transaction for which it was locked.
+    runtime: Option<&'static Runtime>,
+    /// Last, so that destructors that have fallen due run after the unlock.
+    _in_step: Visit,
+}
+
+impl Deref for Locked {
+    type Target = Domain;
+
+    #[inline(always)]
+    fn deref(&self) -> &Domain {
+        self.guard.as_ref().expect("it is locked")
+    }
+}
+
+impl DerefMut for Locked {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Domain {
+        self.guard.as_mut().expect("it is locked")
+    }
+}
+
+/// What is left to do after an unlock.
+struct Errands {
+    outbox: Outbox,
+    alarm: Option<time::Alarm>,
+}
+
+impl Errands {
+    fn run(mut self) {
+        self.alarm.into_iter().for_each(time::Alarm::set);
+        seam::outside(|| {
+            for (handle, is_step) in self.outbox.wakes {
+                // A stranger's broken waker must cost nobody else a wake-up.
+                seam::contain(move || if is_step { handle.step_waker.wake() } else { handle.waker.wake() });
+            }
+            self.outbox.sleepers.send();
+            if let Some(mut leftovers) = self.outbox.leftovers {
+                let orphans = mem::take(&mut leftovers.orphans);
+                seam::contain(|| drop(leftovers));
+                orphans.into_iter().for_each(|(spawn, resources)| spawn(Box::pin(abort_all(resources))));
+            }
+        });
+    }
+}
+
+impl Domain {
+    /// Ends the participant's transaction from outside its own code.
+    pub(crate) fn abort(&mut self, id: ParticipantId, verdict: Verdict) {
+        let transaction = self.engine.participants[id].transaction;
+        match &mut self.turns {
+            Some(turns) => turns.abort(&mut self.engine, transaction, verdict),
+            None => self.engine.abort(transaction, verdict),
+        }
+    }
+
+    fn prepare_to_move(&mut self) {
+        let now = self.time.now();
+        self.supervisor.dismiss(&mut self.engine, now);
+        self.engine.unlink_idle();
+    }
+
+    /// Lets the supervisor or the explorer hear the engine's events, and gives the alarm that is to be set.
+    #[inline(never)]
+    fn supervise(&mut self, runtime: Option<&Runtime>, is_tick: bool) -> Option<time::Alarm> {
+        if let Some(turns) = &mut self.turns {
+            turns.hear(&mut self.engine);
+            return None;
+        }
+        if mem::take(&mut self.engine.has_parked) {
+            self.time.follow(runtime);
+        }
+        let has_run = is_tick || !self.engine.events.is_empty();
+        if !has_run && self.time.is_ticking {
+            self.engine.tidy_agenda();
+            return None;
+        }
+        let now = self.time.now();
+        if has_run {
+            self.supervisor.run(&mut self.engine, now, is_tick);
+        }
+        self.engine.unlink_idle();
+        // A burst is over by the time of some tick, since those who waited in it were on the agenda.
+        if is_tick && self.engine.is_sparse() && !self.supervisor.has_cases() {
+            self.prepare_to_move();
+            self.engine.compact();
+        }
+        let tick = (!self.engine.agenda.is_empty()).then_some(now + TICK);
+        let due = tick.into_iter().chain(self.supervisor.next_due(&self.engine)).min()?;
+        self.time.arm(self.engine.number, due, tick.is_some())
+    }
+
+    /// The last transaction has left.
+    #[inline(never)]
+    fn clear(&mut self) {
+        let number = self.engine.number;
+        // A simulated run must not depend on the ones before it.
+        if self.is_abandoned || self.engine.is_sparse() || seam::clock::virtual_number().is_some() {
+            self.engine.compact();
+            self.supervisor = Supervisor::default();
+            self.time.stop();
+        }
+        if mem::take(&mut self.is_abandoned) {
+            FREE.lock().push(number);
+        }
+    }
+}
+
+impl Locked {
+    #[inline]
+    fn unlock(&mut self) -> Option<Errands> {
+        let mut domain = self.guard.take()?;
+        let engine = &domain.engine;
+        let needs_supervisor = !engine.events.is_empty() || engine.has_parked || !domain.time.is_ticking && !engine.agenda.is_empty();
+        let alarm = if needs_supervisor { domain.supervise(self.runtime, false) } else { None };
+        domain.engine.unlink_idle();
+        let has_errands = alarm.is_some() || !domain.engine.outbox.is_empty();
+        let errands = has_errands.then(|| Errands { outbox: mem::take(&mut domain.engine.outbox), alarm });
+        if domain.engine.transactions.len() == 0 && domain.turns.is_none() {
+            domain.clear();
+        }
+        errands
+    }
+}
+
+impl Drop for Locked {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(errands) = self.unlock() {
+            errands.run();
+        }
+    }
+}
+
+/// A domain's alarm, with the number that its timekeeper gave it.
+struct Tick(u32, u64);
+
+impl Wake for Tick {
+    fn wake(self: Arc<Self>) {
+        let mut domain = lock(self.0);
+        let alarm = domain.time.ring(self.1).then(|| domain.supervise(None, true)).flatten();
+        drop(domain);
+        alarm.into_iter().for_each(time::Alarm::set);
+    }
+}

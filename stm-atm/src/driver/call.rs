@@ -1,0 +1,127 @@
+//! A call: part of a transaction that is polled by its caller, and can be undone by itself.
+//!
+//! It is a participant of its own, so a caller can poll several at once.
+
+use std::future::{pending, poll_fn};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
+use std::task::Poll;
+
+use stm_core::seam::sync::Ordering;
+use stm_core::{Exception, Step, Stop};
+
+use super::{Actor, exception_of};
+use crate::cx::Cx;
+use crate::engine::{Handle, Role, Seen, Verdict, abort_all};
+
+/// What becomes of a call that is dropped when another participant has seen what it did.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum IfSeen {
+    /// It stands. A send that has been received has happened, whether or not its sender hears of it.
+    Keep,
+    /// The transaction ends, since half a call must not commit.
+    Fail,
+}
+
+/// Dropping it undoes the call, unless it has been [kept](Self::keep).
+pub(crate) struct Call<'c> {
+    caller: &'c Cx,
+    cx: Cx,
+    if_seen: IfSeen,
+}
+
+impl<'c> Call<'c> {
+    #[inline]
+    pub(crate) fn new(caller: &'c Cx, if_seen: IfSeen) -> Self {
+        let parent = caller.actor().0.clone();
+        let venue = parent.venue.get().cloned();
+        let handle = Handle::new(Role::Call { root: parent.root_handle().clone(), parent });
+        venue.into_iter().for_each(|venue| handle.venue.set(venue));
+        Self { caller, cx: caller.with_actor(Actor(handle)), if_seen }
+    }
+
+    /// The call's way into the transaction.
+    #[inline]
+    pub(crate) fn cx(&self) -> &Cx {
+        &self.cx
+    }
+
+    /// Polls `work` as this call. Its panic ends the transaction, whatever surrounds the call.
+    #[inline]
+    pub(crate) async fn run<T>(&self, work: impl Future<Output = Step<T>>) -> Step<T> {
+        let (mut work, actor) = (pin!(work), self.cx.actor());
+        poll_fn(|task| {
+            self.caller.check_use()?;
+            let handle = &actor.0;
+            if handle.is_dead() {
+                return Poll::Pending;
+            }
+            handle.own.is_polled.store(true, Ordering::Relaxed);
+            let polled = catch_unwind(AssertUnwindSafe(|| actor.perform(|| work.as_mut().poll(task))));
+            handle.is_pinged.store(false, Ordering::Relaxed);
+            handle.own.is_polled.store(false, Ordering::Relaxed);
+            match polled {
+                Ok(Poll::Pending) if handle.own.has_place.load(Ordering::Relaxed) => handle.waker.register(task.waker()),
+                Ok(polled) => return polled,
+                Err(payload) => actor.fail(Verdict::Panicked(payload)),
+            }
+            Poll::Pending
+        })
+        .await
+    }
+
+    /// What the call has done is its caller's from now on.
+    #[inline]
+    pub(crate) fn keep(self) {
+        let actor = self.cx.actor();
+        if actor.0.id().is_some() {
+            actor.with_engine(|engine, id| engine.keep_call(id));
+        }
+        actor.0.kill();
+    }
+
+    /// Undoes a call that has thrown, and gives the exception back. If it has been seen, the transaction of
+    /// `answerable` ends with that exception instead, and this is never ready.
+    pub(crate) async fn undo(self, stop: Stop, answerable: &Actor) -> Stop {
+        match self.try_undo() {
+            Ok(resources) => abort_all(resources).await,
+            Err(Seen) => {
+                let verdict = Verdict::Failed(exception_of(stop));
+                if answerable.0.is_dead() { self.cx.actor().fail(verdict) } else { answerable.fail(verdict) }
+                // In a trial the exception is held, and dropping the call must not end the transaction first.
+                return pending().await;
+            }
+        }
+        stop
+    }
+
+    fn try_undo(&self) -> Result<crate::engine::Resources, Seen> {
+        let actor = self.cx.actor();
+        let undo = || {
+            actor.with_engine(|engine, id| {
+                let group = engine.group_of(id);
+                engine.undo_call(id).inspect(|_| engine.settle(group))
+            })
+        };
+        let undone = actor.0.id().and_then(|_| undo()).unwrap_or(Ok(Vec::new()));
+        undone.inspect(|_| actor.0.kill())
+    }
+
+    #[cold]
+    fn abandon(&self) {
+        match self.try_undo() {
+            Ok(resources) => self.caller.actor().abort_later(resources),
+            Err(Seen) if self.if_seen == IfSeen::Keep => drop(self.cx.actor().with_engine(|engine, id| engine.keep_call(id))),
+            Err(Seen) => self.cx.actor().fail(Verdict::Failed(Exception::CallDropped)),
+        }
+    }
+}
+
+impl Drop for Call<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.cx.actor().0.is_dead() {
+            self.abandon();
+        }
+    }
+}

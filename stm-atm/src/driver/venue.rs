@@ -1,0 +1,91 @@
+//! Runs a handler, and all that it leaves for later, in its service's runtime.
+//!
+//! A handler is polled by its caller, which may be a blocking thread or a task of another runtime. Its
+//! hooks, closing actions and resources are run by that caller's root.
+
+use std::future::poll_fn;
+use std::pin::pin;
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use stm_core::seam::sync::Arc;
+use stm_core::seam::{Attempt, Hook};
+
+use crate::engine::{Enlisted, Venue};
+use crate::resources::Refusal;
+use crate::{Atm, Cx};
+
+fn inside<R>(venue: &dyn Venue, work: impl FnOnce() -> R) -> R {
+    let (mut work, mut result) = (Some(work), None);
+    venue.enter(&mut || result = work.take().map(|work| work()));
+    result.expect("a venue runs what it is given")
+}
+
+/// Makes a future and polls it, all inside the venue.
+pub(crate) async fn run_inside<F: Future>(venue: &dyn Venue, start: impl FnOnce() -> F) -> F::Output {
+    let mut future = pin!(inside(venue, start));
+    poll_fn(|task| inside(venue, || future.as_mut().poll(task))).await
+}
+
+/// Something that is used, or else dropped, inside a venue.
+struct Bound<T>(Arc<dyn Venue>, Option<T>);
+
+impl<T> Bound<T> {
+    fn take(&mut self) -> T {
+        self.1.take().expect("it is used once")
+    }
+}
+
+impl<T> Drop for Bound<T> {
+    fn drop(&mut self) {
+        if let Some(value) = self.1.take() {
+            inside(&*self.0, || drop(value));
+        }
+    }
+}
+
+impl Enlisted for Bound<Box<dyn Enlisted>> {
+    fn decides(&self) -> bool {
+        self.1.as_ref().is_some_and(|resource| resource.decides())
+    }
+
+    fn prepare(&mut self) -> BoxFuture<'_, Result<(), Refusal>> {
+        let resource = self.1.as_mut().expect("it has had no verdict");
+        run_inside(&*self.0, || resource.prepare()).boxed()
+    }
+
+    fn commit(mut self: Box<Self>) -> BoxFuture<'static, Result<(), Refusal>> {
+        let resource = self.take();
+        async move { run_inside(&*self.0, || resource.commit()).await }.boxed()
+    }
+
+    fn abort(mut self: Box<Self>) -> BoxFuture<'static, ()> {
+        let resource = self.take();
+        async move { run_inside(&*self.0, || resource.abort()).await }.boxed()
+    }
+}
+
+pub(crate) fn bind_resource(venue: &Arc<dyn Venue>, resource: Box<dyn Enlisted>) -> Box<dyn Enlisted> {
+    Box::new(Bound(venue.clone(), Some(resource)))
+}
+
+pub(crate) fn bind_closing(venue: &Arc<dyn Venue>, action: Atm<'static, ()>) -> Atm<'static, ()> {
+    let venue = venue.clone();
+    Atm::new(move |cx: Cx| async move { run_inside(&*venue, || cx.start(action)).await })
+}
+
+/// Binds what a step has asked for. Its closing actions are isolated, and so await nothing.
+pub(super) fn bind_effects(venue: &Arc<dyn Venue>, attempt: &mut Attempt) {
+    let bind_hook = |hook: Hook| -> Hook {
+        let mut bound = Bound(venue.clone(), Some(hook));
+        Box::new(move || {
+            let hook = bound.take();
+            inside(&*bound.0, hook);
+        })
+    };
+    *attempt.hooks() = attempt.hooks().drain(..).map(bind_hook).collect();
+    for resource in attempt.resources().iter_mut() {
+        let unbound = std::mem::replace(resource, Box::new(())).downcast().expect("it is enlisted");
+        *resource = Box::new(bind_resource(venue, *unbound));
+    }
+}

@@ -1,0 +1,456 @@
+//! How a group ends, and what its roots are told.
+//!
+//! A rollback kills the group's handles before it gives up any claim. A commit publishes the group's
+//! writes before it gives up its reads. Either way, no step sees a state that never was.
+
+use std::any::Any;
+use std::mem;
+
+use stm_core::Exception;
+use stm_core::diagnostics::{Cause, Rollback};
+use stm_core::seam::sync::{Arc, Ordering};
+use stm_core::seam::tape::Fate;
+use stm_core::seam::{Slot, Slots};
+
+use super::node::{Hold, Part};
+use super::participant::Post;
+use super::table::{HoldId, Table};
+use super::{
+    Closing, Duty, Engine, Event, Group, GroupId, Handle, Node, NodeId, Participant, ParticipantId,
+    Role, State, TransactionId, Trial,
+};
+
+/// How a transaction has failed.
+pub(crate) enum Verdict {
+    Failed(Exception),
+    Panicked(Box<dyn Any + Send>),
+}
+
+/// Why a group is rolled back.
+#[derive(Clone, Copy)]
+pub(crate) struct Reason {
+    pub(crate) cause: Cause,
+    pub(crate) by: Option<TransactionId>,
+    pub(crate) at: Option<NodeId>,
+}
+
+/// What the engine has for a root.
+pub(crate) enum Notice {
+    Nothing,
+    /// Its attempt has been rolled back.
+    Undone(Option<Box<Post>>),
+    /// It has committed, unless the post has a failure. The engine has forgotten it.
+    Ended(Option<Box<Post>>),
+    /// All else in its group has returned, so it is to run these.
+    Close(Vec<Closing>),
+    /// Its group is sealed.
+    Settle(Duty),
+}
+
+/// The slots of the nodes that one group has written.
+struct Written<'a> {
+    of: &'a [HoldId],
+    holds: &'a Table<HoldId, Hold>,
+    nodes: &'a mut Table<NodeId, Node>,
+}
+
+impl Slots for Written<'_> {
+    #[inline]
+    fn each(&mut self, mut visit: impl FnMut(&mut Slot)) {
+        let holds = self.of.iter().map(|&hold| &self.holds[hold]);
+        holds.filter(|hold| hold.is(Part::Writer)).for_each(|hold| visit(&mut self.nodes[hold.node].slot));
+    }
+}
+
+impl Engine {
+    /// A root has returned, and is about to [collect](Self::collect) its notice.
+    #[inline]
+    pub(crate) fn finish_here(&mut self, id: ParticipantId) {
+        // A plain transaction may have been finished by its step.
+        if self.participants[id].state != State::Returned {
+            self.present = Some(id);
+            self.finish(id);
+            self.present = None;
+        }
+    }
+
+    /// The root of a dead attempt has thrown. That says more than the dropped call which it may have caused.
+    pub(crate) fn fail_late(&mut self, id: ParticipantId, thrown: Exception) {
+        let post = self.transactions[self.participants[id].transaction].post.as_mut();
+        match post.and_then(|post| post.failure.as_mut()) {
+            Some(Verdict::Failed(cause @ Exception::CallDropped)) => *cause = thrown,
+            _ => self.outbox.discard(Some(Verdict::Failed(thrown))),
+        }
+    }
+
+    /// The root of a sealed group has gone, so its transaction is to be forgotten when that group ends.
+    pub(crate) fn disown(&mut self, root: ParticipantId) {
+        let id = self.participants[root].transaction;
+        if self.transactions[id].has_ended() || !self.groups[self.transactions[id].group].is_sealed {
+            return self.forget(id);
+        }
+        self.transactions[id].post_mut().is_disowned = true;
+    }
+
+    pub(super) fn forget(&mut self, id: TransactionId) {
+        self.abort(id, Verdict::Failed(Exception::Cancelled));
+        let transaction = self.transactions.remove(id);
+        self.outbox.wakes.push((self.participants.remove(transaction.root).handle, false));
+        self.outbox.leftovers.get_or_insert_default().unread.extend(transaction.post);
+    }
+
+    /// A root or a fork has returned.
+    #[inline]
+    pub(crate) fn finish(&mut self, id: ParticipantId) {
+        if self.participants[id].calls > 0 && !self.undo_leaked_calls(id) {
+            return;
+        }
+        let group = self.group_of(id);
+        if !self.participants[id].wishes.is_empty() {
+            self.abandon_step(id);
+        }
+        match self.participants[id].handle.role {
+            Role::Root(_) => self.set_state(id, State::Returned),
+            _ => drop(self.remove_child(id)),
+        }
+        if self.groups[group].unfinished > 0 {
+            self.open_unless_expecting(group);
+            self.settle(group);
+        } else if !(self.is_explored && self.groups[group].trial == Trial::Gated) {
+            self.complete(group, Some(id));
+        }
+    }
+
+    /// Takes a group whose participants have all returned one stage further.
+    #[inline]
+    pub(crate) fn complete(&mut self, id: GroupId, last: Option<ParticipantId>) {
+        let members = &self.groups[id].members;
+        if members.iter().any(|&member| self.transactions[member].post.is_some()) && (self.close(id) || self.seal(id)) {
+            return;
+        }
+        match last.and_then(|last| self.committer(id).filter(|&one| self.transactions[one].root != last)) {
+            Some(committer) => self.recall(committer),
+            None => self.commit(id),
+        }
+    }
+
+    /// The one member whose future could be dropped with something to lose. The group commits in its
+    /// poll, so that it cannot be dropped between the commit and its result.
+    #[inline]
+    fn committer(&self, id: GroupId) -> Option<TransactionId> {
+        let profile = |member| self.root_of(member).handle.profile();
+        let only = |test: fn(&stm_core::seam::Profile) -> bool| {
+            let mut found = self.groups[id].members.iter().copied().filter(|&member| test(profile(member)));
+            found.next().filter(|_| found.next().is_none())
+        };
+        only(|profile| profile.is_plain && !profile.host.blocks).or_else(|| only(|profile| profile.has_result))
+    }
+
+    /// Has a root that has returned come back.
+    fn recall(&mut self, id: TransactionId) {
+        self.set_state(self.transactions[id].root, State::Woken);
+        self.summon(id);
+        self.put_on_agenda(self.transactions[id].group);
+    }
+
+    pub(crate) fn has_closings(&self, member: TransactionId) -> bool {
+        self.transactions[member].post.as_ref().is_some_and(|post| !post.effects.closings.is_empty())
+    }
+
+    /// Starts the group's closing actions. False if it has none.
+    fn close(&mut self, id: GroupId) -> bool {
+        let closers: Vec<_> = self.groups[id].members.iter().copied().filter(|&one| self.has_closings(one)).collect();
+        closers.iter().for_each(|&closer| self.recall(closer));
+        !closers.is_empty()
+    }
+
+    /// A participant has thrown or panicked. In a trial of several, that counts only if they are all past.
+    pub(crate) fn fail(&mut self, id: ParticipantId, verdict: Verdict) {
+        let group_id = self.group_of(id);
+        let group = &self.groups[group_id];
+        if group.trial == Trial::None || group.members.len() == 1 && !self.is_explored {
+            return self.abort(self.participants[id].transaction, verdict);
+        }
+        self.abandon_step(id);
+        self.participants[id].script_mut().thrown = Some(verdict);
+        self.set_state(id, State::Threw);
+        self.settle(group_id);
+    }
+
+    /// Ends the transaction and rolls its partners back, unless it has ended or is sealed.
+    pub(crate) fn abort(&mut self, id: TransactionId, verdict: Verdict) {
+        let transaction = &mut self.transactions[id];
+        if transaction.has_ended() || self.groups[transaction.group].is_sealed {
+            return self.outbox.discard(Some(verdict));
+        }
+        let has_left = matches!(verdict, Verdict::Failed(Exception::TimedOut | Exception::Cancelled));
+        let cause = if has_left { Cause::PartnerLeft } else { Cause::PartnerFailed };
+        transaction.post_mut().failure = Some(verdict);
+        self.roll_back(self.transactions[id].group, Reason { cause, by: Some(id), at: None });
+    }
+
+    /// Undoes the group. Each member that has not failed is then a group of one, and starts again.
+    pub(crate) fn roll_back(&mut self, id: GroupId, reason: Reason) {
+        let probe_of = |member| self.root_of(member).handle.profile().probe.as_ref();
+        let rollback = self.groups[id].members.iter().any(|&member| probe_of(member).is_some()).then(|| {
+            let by = reason.by.and_then(probe_of).map(|probe| probe.number());
+            Rollback::new(reason.cause, by, reason.at.map(|node| self.nodes[node].slot.variable()))
+        });
+        self.set_resting(id, false);
+        let participants: Vec<_> = self.participants_of(id).collect();
+        for &participant in &participants {
+            self.participants[participant].handle.kill();
+            // It must not be woken, or given a turn, by what its partners let go of.
+            self.participants[participant].state = State::Running;
+        }
+        for &participant in &participants {
+            self.reset_sight(participant);
+            self.unregister(participant);
+        }
+        for &hold in &self.groups[id].holds {
+            let node = &mut self.nodes[self.holds[hold].node];
+            if self.holds[hold].is(Part::Writer) && !node.is_fresh {
+                node.slot.discard();
+            }
+        }
+        let (group, stamp) = self.publish_and_free(id, Fate::Aborted);
+        for &member in &group.members {
+            self.reset(member, rollback.clone(), reason.cause);
+        }
+        self.release(group, stamp, false);
+    }
+
+    /// Leaves a member of a group that has been undone with only its root, in a group of its own.
+    fn reset(&mut self, id: TransactionId, rollback: Option<Rollback>, cause: Cause) {
+        let transaction = &mut self.transactions[id];
+        (transaction.steps, transaction.forks, transaction.has_branched) = (0, 0, false);
+        let (root, rank, has_ended) = (transaction.root, transaction.rank, transaction.has_ended());
+        for child in mem::take(&mut transaction.children) {
+            let Participant { handle, script, .. } = self.participants.remove(child);
+            self.outbox.discard(script.and_then(|script| script.thrown));
+            self.outbox.wakes.push((handle, false));
+        }
+        let handle = self.participants[root].handle.clone();
+        let fresh = Participant { state: State::Restarting, ..Participant::new(handle.clone(), id) };
+        let before = mem::replace(&mut self.participants[root], fresh);
+        self.outbox.discard(before.script.and_then(|script| script.thrown));
+        self.summon(id);
+        handle.profile().probe.iter().for_each(|probe| probe.note_wait(None));
+        if has_ended {
+            return self.close_file(id);
+        }
+        handle.track().map(|track| track.begin(true));
+        if rollback.is_some() {
+            self.transactions[id].post_mut().rollback = rollback;
+        }
+        let group = self.add_group(id, rank, handle.profile());
+        self.transactions[id].group = group;
+        self.groups[group].mixes &= !self.file(id).is_some_and(|file| file.keeps_apart);
+        if self.transactions[id].file.is_some() || self.is_explored {
+            self.events.push(Event::RolledBack(id, cause));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn commit(&mut self, id: GroupId) {
+        self.set_resting(id, false);
+        for at in 0..self.groups[id].shares.len() {
+            self.stage_share(id, self.groups[id].shares[at]);
+        }
+        let is_searched = self.groups[id].trial == Trial::Gated && !self.is_explored;
+        let (group, stamp) = self.publish_and_free(id, if is_searched { Fate::CommittedBySearch } else { Fate::Committed });
+        for &member in &group.members {
+            let transaction = &mut self.transactions[member];
+            transaction.has_committed = true;
+            self.participants[transaction.root].handle.kill();
+            self.summon(member);
+            self.close_file(member);
+        }
+        self.release(group, stamp, true);
+    }
+
+    /// Gives a pool the tentative value that the group's share makes of the committed one.
+    #[inline]
+    fn stage_share(&mut self, group: GroupId, id: HoldId) {
+        let hold = &self.holds[id];
+        let has_mail = hold.messages.as_ref().is_some_and(|mail| mail.given.count() + mail.consumed.count() > 0);
+        if hold.change == 0 && !has_mail {
+            return;
+        }
+        let track = self.track_of(group).cloned();
+        let Node { pool: Some(pool), slot, count, .. } = &mut self.nodes[hold.node] else { return };
+        let change = |stock: &mut stm_core::seam::parts::Stock| {
+            for mail in &hold.messages {
+                mail.consumed.iter().for_each(|message| stock.remove(message.serial()));
+                mail.given.iter().for_each(|message| stock.insert(message.clone()));
+            }
+        };
+        *count += hold.change;
+        pool.stage(slot, *count, change, track.as_deref());
+    }
+
+    /// Publishes the group's tentative values at one moment, and takes the group out of the table. Gives it
+    /// with the stamp of that moment.
+    #[inline]
+    fn publish_and_free(&mut self, id: GroupId, fate: Fate) -> (Group, u64) {
+        let (track, stamp) = (self.track_of(id).cloned(), self.next_stamp());
+        let group = self.groups.remove(id);
+        for &hold in &group.holds {
+            let node = &mut self.nodes[self.holds[hold].node];
+            if self.holds[hold].is(Part::Writer) && node.slot.is_staged() {
+                node.committed_at = stamp;
+            }
+        }
+        let mut written = Written { of: &group.holds, holds: &self.holds, nodes: &mut self.nodes };
+        Slot::commit_together(&mut written, track.as_deref(), fate, &mut self.outbox.sleepers);
+        (group, stamp)
+    }
+
+    /// Gives up what a group that has ended held, and wakes those who can use it.
+    #[inline]
+    fn release(&mut self, group: Group, published_at: u64, has_committed: bool) {
+        let mut crowded = smallvec::SmallVec::<[(NodeId, Change); 4]>::new();
+        for &id in &group.holds {
+            let is_writer = self.holds[id].is(Part::Writer);
+            let hold = self.remove_hold(id);
+            let node = &mut self.nodes[hold.node];
+            let is_committed = is_writer && node.committed_at == published_at;
+            let has_risen = has_committed && hold.gift() > 0;
+            if node.pool.is_some() {
+                release_share(node, &hold, has_committed, self.stamp);
+            } else if is_writer && node.slot.memo > 0 {
+                node.slot.memo = if hold.changed_at > 0 { MOST_HABIT.min(node.slot.memo + 1) } else { node.slot.memo - 1 };
+            }
+            if node.holds(Part::Writer).is_empty() {
+                (node.is_fresh, node.is_rewritten) = (false, false);
+            }
+            if node.crowd.is_some() {
+                let is_noticed = is_committed || hold.taken > 0 || !has_committed && is_writer && group.was_seen;
+                crowded.push((hold.node, Change { is_committed, has_risen, is_noticed }));
+            }
+        }
+        self.grant_freed();
+        for &(node, change) in &crowded {
+            self.tell_crowd(node, change);
+        }
+        self.grant_freed();
+        for (node, _) in crowded.into_iter().filter(|one| one.1.has_risen) {
+            self.unpin_shortages(node);
+        }
+    }
+
+    fn tell_crowd(&mut self, id: NodeId, Change { is_committed, has_risen, is_noticed }: Change) {
+        let is_pool = self.nodes[id].pool.is_some();
+        if is_pool && is_committed {
+            self.wake_disappointed(id);
+            self.grant_parts(id, has_risen);
+        }
+        self.grant(id);
+        if is_noticed {
+            self.wake_watchers(id, is_committed && !is_pool);
+        }
+        let memory = &mut self.nodes[id].crowd_mut().memory;
+        memory.is_dead_end &= !is_committed;
+        if is_committed && memory.has_valid_notes {
+            self.events.push(Event::Committed(id));
+        }
+        let node = &self.nodes[id];
+        let Some(crowd) = &node.crowd else { return };
+        // The first giver may have been waiting for the last taker, and is now expecting nobody.
+        if let Some((_, hold)) = crowd.offers.first().filter(|_| node.holds(Part::Taker).is_empty()) {
+            self.put_on_agenda(self.holds[hold].group);
+        }
+    }
+
+    /// The pool has gained committed parts, so those who merged for want of them need not have. A plain
+    /// transaction must not stay merged then. An open one may, for as long as its group's patience.
+    fn unpin_shortages(&mut self, node: NodeId) {
+        if self.nodes[node].crowd_mut().pins == 0 {
+            return;
+        }
+        let takers = self.nodes[node].holds(Part::Taker).iter().map(|&hold| &self.holds[hold]);
+        let groups: Vec<_> = takers.filter(|hold| hold.is_pinned).map(|hold| hold.group).collect();
+        for id in groups {
+            let hold = self.hold(id, node);
+            self.holds[hold].has_risen = true;
+            let group = &self.groups[id];
+            if !group.is_sealed && group.members.iter().any(|&one| self.root_of(one).handle.profile().is_plain) {
+                self.roll_back(id, Reason { cause: Cause::Overwritten, by: None, at: Some(node) });
+            } else {
+                self.put_on_agenda(id);
+            }
+        }
+    }
+
+    /// Hands over what there is for the root. It has `returned` if it is waiting for its group.
+    #[inline]
+    pub(crate) fn collect(&mut self, root: ParticipantId, returned: bool) -> Notice {
+        let id = self.participants[root].transaction;
+        if returned && self.participants[root].state == State::Woken && !self.has_closings(id) {
+            self.finish_here(root);
+        }
+        let (transaction, handle) = (&mut self.transactions[id], &self.participants[root].handle);
+        handle.root().has_news.store(false, Ordering::Relaxed);
+        if let Some(duty) = transaction.post.as_mut().and_then(|post| post.duty.take()) {
+            // The group may have ended already, which the root must hear next.
+            handle.root().has_news.store(true, Ordering::Relaxed);
+            Notice::Settle(duty)
+        } else if transaction.has_ended() {
+            self.participants.remove(root);
+            Notice::Ended(self.transactions.remove(id).post)
+        } else if handle.is_dead() {
+            Notice::Undone(transaction.post.take())
+        } else if returned && self.participants[root].state == State::Woken {
+            let closings = mem::take(&mut transaction.post_mut().effects.closings);
+            self.set_state(root, State::Running);
+            Notice::Close(closings.into_iter().map(|one| one.1).collect())
+        } else {
+            Notice::Nothing
+        }
+    }
+
+    /// The root of the next attempt, unless the transaction is benched or has ended.
+    pub(crate) fn restart(&mut self, root: ParticipantId) -> Option<Arc<Handle>> {
+        let participant = &self.participants[root];
+        let transaction = &self.transactions[participant.transaction];
+        if participant.state != State::Restarting || transaction.has_ended() {
+            return None;
+        }
+        let is_gated = self.groups[transaction.group].trial == Trial::Gated;
+        let handle = Handle::of_root(participant.handle.profile().clone());
+        handle.set_id(root);
+        handle.root().domain.store(self.number, Ordering::Release);
+        handle.root().is_gated.store(is_gated, Ordering::Relaxed);
+        self.participants[root].handle = handle.clone();
+        self.set_state(root, State::Running);
+        Some(handle)
+    }
+}
+
+/// Where readers have gone on to write so many times in a row, as many claims must end without a write
+/// before they share again.
+const MOST_HABIT: u8 = 3;
+
+/// What the end of a hold has done to its node.
+#[derive(Clone, Copy)]
+struct Change {
+    is_committed: bool,
+    has_risen: bool,
+    /// Whether a watcher's step might now do something else.
+    is_noticed: bool,
+}
+
+#[inline]
+fn release_share(node: &mut Node, hold: &Hold, has_committed: bool, stamp: u64) {
+    node.taken -= hold.taken;
+    node.gifts -= hold.change.max(0);
+    if hold.taken > 0 || has_committed && hold.change != 0 {
+        node.changed_at = stamp;
+    }
+    let Some(mail) = &hold.messages else { return };
+    let freed = mail.held.iter().filter(|message| !has_committed || !mail.consumed.contains(message.serial()));
+    for message in freed.chain(mail.given.iter().take(1)) {
+        message.set_held(false);
+        node.held_up_to = node.held_up_to.min(message.serial() - 1);
+    }
+}

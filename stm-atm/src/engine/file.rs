@@ -1,0 +1,183 @@
+//! What is recorded about a transaction that the supervisor has had to deal with.
+//!
+//! Most transactions have no file, and the engine keeps no footprint for them. Once one has been found
+//! stuck, it is *tracked*: each node that its steps touch gets a [`Note`], and stays linked. A commit to
+//! such a node is an [`Event`], since what is known of the transaction may then be out of date.
+
+use std::time::Duration;
+
+use stm_core::diagnostics::Search;
+
+use super::{Engine, Event, Hold, Kind, NodeId, Part, ParticipantId, Rank, Touch, TransactionId, Wish};
+
+/// What has been tried in vain for a transaction since its inputs last changed. Each includes the earlier.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Knowledge {
+    #[default]
+    Untried,
+    /// It has gone first, and has got stuck.
+    Stuck,
+    /// It has been merged with those who queued with it.
+    Gathered,
+    /// It has been searched, with all that it is tangled with.
+    Searched,
+}
+
+#[derive(Default)]
+pub(crate) struct File {
+    pub(crate) knowledge: Knowledge,
+    /// Whether its steps leave notes.
+    pub(crate) is_tracked: bool,
+    /// The nodes that have a note of it.
+    pub(crate) nodes: Vec<NodeId>,
+    /// How many steps it takes alone before it is stuck, if that is known.
+    pub(crate) steps_alone: Option<u32>,
+    /// Whether this attempt has taken more, and then one that read what it was stuck on.
+    pub(crate) is_past: bool,
+    /// Whether it no longer merges on conflict, since that gave its group two deciders.
+    pub(crate) keeps_apart: bool,
+    /// Its rank before it was demoted.
+    pub(crate) age: Option<Rank>,
+    /// When it gets that back.
+    pub(crate) promote_at: Option<Duration>,
+    /// Since when others have been waiting for it to stop, so that they can be tried with it.
+    pub(crate) away_since: Option<Duration>,
+    /// How often it has overrun its patience.
+    pub(crate) overruns: u32,
+    /// Whether it has been rolled back for being stuck, and how often it may only have needed more time.
+    pub(crate) was_evicted: bool,
+    pub(crate) vain_evictions: u32,
+    /// The earliest times at which it is next gathered and searched.
+    pub(crate) not_before: [Duration; 2],
+    /// The supervisor's case that it is part of.
+    pub(crate) case: Option<usize>,
+    /// Until when it is benched, unless that is for a case.
+    pub(crate) benched_until: Duration,
+    pub(crate) search: Option<Search>,
+}
+
+/// What one transaction has done at one node.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Note {
+    pub(crate) reads: bool,
+    pub(crate) writes: bool,
+    /// Whether it was waiting here when it was found stuck.
+    pub(crate) waits: bool,
+}
+
+impl Touch {
+    pub(crate) fn note(&self) -> Note {
+        let reads = self.mode.reads || self.is_watched || self.draws || self.lack > 0;
+        Note { reads, writes: self.mode.writes, waits: false }
+    }
+}
+
+impl Hold {
+    pub(crate) fn note(&self) -> Note {
+        // A writer of a variable may have read it too.
+        let only_gives = self.is(Part::Writer) && !self.is(Part::Reader) && !self.is(Part::Taker) && self.is_share;
+        Note { reads: !only_gives, writes: self.is(Part::Writer), waits: false }
+    }
+}
+
+impl Wish {
+    pub(crate) fn note(&self) -> Note {
+        Note { reads: true, writes: self.kind != Kind::Watch, waits: false }
+    }
+}
+
+impl Engine {
+    pub(crate) fn file(&self, id: TransactionId) -> Option<&File> {
+        self.transactions[id].file.as_deref()
+    }
+
+    pub(crate) fn file_mut(&mut self, id: TransactionId) -> &mut File {
+        self.transactions[id].file.get_or_insert_default()
+    }
+
+    pub(crate) fn knowledge(&self, id: TransactionId) -> Knowledge {
+        self.file(id).map_or(Knowledge::Untried, |file| file.knowledge)
+    }
+
+    /// Adds to the transaction's note at the node, and gives the result.
+    pub(crate) fn add_note(&mut self, id: TransactionId, node: NodeId, more: Note) -> Note {
+        let crowd = self.nodes[node].crowd_mut();
+        let is_new = !crowd.notes.contains_key(&id);
+        let note = crowd.notes.entry(id).or_default();
+        *note = Note { reads: note.reads | more.reads, writes: note.writes | more.writes, waits: note.waits | more.waits };
+        let note = *note;
+        crowd.memory.has_valid_notes = true;
+        if is_new {
+            self.pin(node);
+            self.file_mut(id).nodes.push(node);
+        }
+        note
+    }
+
+    /// Notes all that the transaction's group holds.
+    pub(crate) fn note_holds(&mut self, id: TransactionId) {
+        for hold in self.groups[self.transactions[id].group].holds.clone() {
+            let (node, note) = (self.holds[hold].node, self.holds[hold].note());
+            if !self.nodes[node].is_places() {
+                self.add_note(id, node, note);
+            }
+        }
+    }
+
+    /// Something is known of the transaction now, which a commit to any of its nodes makes out of date.
+    /// Plain transactions that wait for what it writes are called in, so that they can be tried with it.
+    pub(crate) fn validate_notes(&mut self, id: TransactionId) {
+        for &node in self.transactions[id].file.iter().flat_map(|file| &file.nodes) {
+            let node = &mut self.nodes[node];
+            node.crowd_mut().memory.has_valid_notes = true;
+            if node.crowd_mut().notes[&id].writes {
+                node.slot.offer(&mut self.outbox.sleepers);
+            }
+        }
+    }
+
+    /// Drops the transaction's notes that `keeps` refuses.
+    pub(crate) fn retain_notes(&mut self, id: TransactionId, keeps: impl Fn(&super::Node, Note) -> bool) {
+        let mut nodes = std::mem::take(&mut self.file_mut(id).nodes);
+        nodes.retain(|&node_id| {
+            let note = self.nodes[node_id].crowd_mut().notes[&id];
+            keeps(&self.nodes[node_id], note) || {
+                self.nodes[node_id].crowd_mut().notes.remove(&id);
+                self.unpin(node_id);
+                false
+            }
+        });
+        self.file_mut(id).nodes = nodes;
+    }
+
+    /// Notes what a step of a tracked transaction has touched, as it is published or parks.
+    #[inline]
+    pub(super) fn note_touches(&mut self, id: ParticipantId, touches: &[Touch], is_published: bool) {
+        let transaction = self.participants[id].transaction;
+        if !self.file(transaction).is_some_and(|file| file.is_tracked) {
+            return;
+        }
+        let mut reads_its_wait = false;
+        for touch in touches {
+            if !self.nodes[touch.node].is_places() {
+                reads_its_wait |= self.add_note(transaction, touch.node, touch.note()).waits && touch.note().reads;
+            }
+        }
+        let (steps, file) = (self.transactions[transaction].steps, self.file_mut(transaction));
+        file.is_past |= is_published && reads_its_wait && file.steps_alone.is_some_and(|alone| steps > alone);
+    }
+
+    /// The transaction has ended.
+    #[inline]
+    pub(super) fn close_file(&mut self, id: TransactionId) {
+        if let Some(file) = self.file(id) {
+            let (nodes, case) = (file.nodes.clone(), file.case);
+            let is_written = |&node: &NodeId| self.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.notes[&id].writes);
+            self.events.push(Event::Left { written: nodes.into_iter().filter(is_written).collect(), case });
+            self.retain_notes(id, |_, _| false);
+            self.transactions[id].file = None;
+        } else if self.is_explored {
+            self.events.push(Event::Left { written: Vec::new(), case: None });
+        }
+    }
+}

@@ -1,0 +1,326 @@
+//! Transactions that have merged, and what they hold together.
+
+use std::mem;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+use smallvec::{SmallVec, smallvec};
+use stm_core::seam::tape::Track;
+use stm_core::seam::{Profile, Ticket};
+
+use super::node::Part;
+use super::scope::Entry;
+use super::table::HoldId;
+use super::{Engine, Event, GroupId, NodeId, ParticipantId, TransactionId};
+
+/// Up to this many holds, a scan beats an index.
+const SCANNED: usize = 16;
+
+/// A place in every queue: lower goes first. It is a class, and within that a ticket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank(pub(crate) u64);
+
+impl Rank {
+    const CLASS: u64 = 1 << 62;
+    /// Of a transaction that has never had to wait, and so is younger than all that have.
+    pub(super) const NONE: Self = Self(2 * Self::CLASS - 1);
+    /// The best rank of a transaction that has been found stuck.
+    pub(crate) const FIRST_DEMOTED: Self = Self(2 * Self::CLASS);
+
+    pub(crate) fn of(ticket: Ticket) -> Self {
+        Self(Self::CLASS + ticket.number())
+    }
+
+    /// Behind everyone, newcomers too.
+    pub(crate) fn demoted() -> Self {
+        Self(Self::FIRST_DEMOTED.0 + Ticket::next().number())
+    }
+
+    pub(crate) fn is_demoted(self) -> bool {
+        self >= Self::FIRST_DEMOTED
+    }
+
+    /// The rank at a node that the group holds already. Those who queue there wait for it anyway.
+    pub(super) fn as_holder(self) -> Self {
+        Self(self.0 % Self::CLASS)
+    }
+}
+
+/// How far the supervisor, or an explorer, controls a group.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Trial {
+    /// Not at all.
+    None,
+    /// Stuck transactions are being merged into it. While it is *hushed*, its writes wake no member.
+    Gathering { is_hushed: bool },
+    /// Each step needs a [`Pass`](super::Pass).
+    Gated,
+}
+
+pub(crate) struct Group {
+    pub(crate) members: SmallVec<[TransactionId; 2]>,
+    pub(crate) holds: SmallVec<[HoldId; 4]>,
+    /// Those of the holds that deal with pools.
+    pub(crate) shares: SmallVec<[HoldId; 2]>,
+    /// The holds by node, once there are many.
+    pub(super) index: Option<Box<FxHashMap<NodeId, HoldId>>>,
+    /// Variables whose watchers may not know of their tentative values.
+    pub(super) unannounced: SmallVec<[NodeId; 4]>,
+    /// How many participants [run](super::State::runs), have not returned, wait and queue.
+    pub(crate) running: u32,
+    pub(crate) unfinished: u32,
+    pub(crate) waiting: u32,
+    pub(crate) queued: u32,
+    /// The best of its members' ranks.
+    pub(crate) rank: Rank,
+    /// The stamp at which it was made, which tells it from earlier groups in its place.
+    pub(crate) born: u64,
+    /// The stamp of its last published step, merge or undo.
+    pub(crate) changed_at: u64,
+    pub(crate) is_alone: bool,
+    /// Whether all its members merge on conflict.
+    pub(crate) mixes: bool,
+    /// Whether all its writes are on offer, and not only the last of each waiting participant.
+    pub(crate) is_open: bool,
+    pub(crate) is_sealed: bool,
+    /// Whether a stranger's step may have seen its writes.
+    pub(super) was_seen: bool,
+    /// Whether another group has been rolled back to free a taker for its offer, since its last step.
+    pub(super) has_freed_taker: bool,
+    pub(crate) trial: Trial,
+    pub(crate) is_on_agenda: bool,
+    /// Whether its members' monitors have been told that nothing is left to try for it.
+    pub(crate) is_resting: bool,
+    /// How many calls are under way, and what has been done since the first of them began.
+    pub(super) scopes: u32,
+    pub(super) journal: Vec<Entry>,
+    pub(crate) review: Option<Box<Review>>,
+}
+
+/// What the supervisor remembers of a group from one review to the next. Times are by its clock.
+#[derive(Default)]
+pub(crate) struct Review {
+    /// When it is next to be reviewed.
+    pub(crate) due: Option<Duration>,
+    /// The group's stamp when it was last seen to have made progress, and the time then.
+    pub(crate) progress: Option<(u64, Duration)>,
+    /// Since when some participant has been woken and not come, with the group's stamp then.
+    pub(crate) woken: Option<(u64, Duration)>,
+    /// For how long it has kept others waiting, not counting the time since `blocking_since`.
+    pub(crate) blocked_for: Duration,
+    pub(crate) blocking_since: Option<Duration>,
+    /// Whether something was on its way to the group at its last review.
+    pub(crate) was_expecting: bool,
+}
+
+impl Group {
+    /// Whether a step of this group, or of another, may merge the two.
+    #[inline]
+    pub(super) fn may_merge(&self, is_explored: bool) -> bool {
+        !self.is_alone && !self.is_sealed && (self.trial == Trial::None || is_explored)
+    }
+}
+
+impl Engine {
+    /// A group of one transaction, whose root runs.
+    #[inline]
+    pub(super) fn add_group(&mut self, member: TransactionId, rank: Rank, profile: &Profile) -> GroupId {
+        let born = self.next_stamp();
+        self.groups.insert(Group {
+            members: smallvec![member],
+            holds: SmallVec::new(),
+            shares: SmallVec::new(),
+            index: None,
+            unannounced: SmallVec::new(),
+            running: 1,
+            unfinished: 1,
+            waiting: 0,
+            queued: 0,
+            rank,
+            born,
+            changed_at: born,
+            is_alone: profile.is_alone,
+            mixes: profile.merges_on_conflict,
+            is_open: false,
+            is_sealed: false,
+            was_seen: false,
+            has_freed_taker: false,
+            trial: if self.is_explored && !profile.preempts { Trial::Gated } else { Trial::None },
+            is_on_agenda: false,
+            is_resting: false,
+            scopes: 0,
+            journal: Vec::new(),
+            review: None,
+        })
+    }
+
+    pub(crate) fn participants_of(&self, id: GroupId) -> impl Iterator<Item = ParticipantId> {
+        self.groups[id].members.iter().flat_map(|&member| self.transactions[member].participants())
+    }
+
+    /// The group's hold on the node.
+    #[inline]
+    pub(crate) fn hold_of(&self, group: GroupId, node: NodeId) -> Option<HoldId> {
+        let group = &self.groups[group];
+        match &group.index {
+            Some(index) => index.get(&node).copied(),
+            None => group.holds.iter().copied().find(|&hold| self.holds[hold].node == node),
+        }
+    }
+
+    /// As [`hold_of`](Self::hold_of), but makes one if there is none.
+    #[inline]
+    pub(super) fn hold(&mut self, group: GroupId, node: NodeId) -> HoldId {
+        self.hold_of(group, node).unwrap_or_else(|| {
+            let hold = self.add_hold(group, node);
+            self.file_hold(group, hold);
+            hold
+        })
+    }
+
+    #[inline]
+    fn file_hold(&mut self, id: GroupId, hold: HoldId) {
+        let (group, node) = (&mut self.groups[id], self.holds[hold].node);
+        group.holds.push(hold);
+        if self.nodes[node].pool.is_some() {
+            group.shares.push(hold);
+        }
+        if let Some(index) = &mut group.index {
+            index.insert(node, hold);
+        } else if group.holds.len() > SCANNED {
+            let entries = group.holds.iter().map(|&hold| (self.holds[hold].node, hold));
+            group.index = Some(Box::new(entries.collect()));
+        }
+    }
+
+    /// The track of one of the members, which stands for the group on a tape.
+    #[inline]
+    pub(super) fn track_of(&self, id: GroupId) -> Option<&std::sync::Arc<Track>> {
+        self.groups[id].members.iter().find_map(|&member| self.root_of(member).handle.track())
+    }
+
+    /// Makes one group of two, by moving the smaller. Gives the one that is left.
+    pub(crate) fn merge(&mut self, one: GroupId, other: GroupId) -> GroupId {
+        let size = |id| self.groups[id].members.len() + self.groups[id].holds.len();
+        let (kept, gone) = if size(one) >= size(other) { (one, other) } else { (other, one) };
+        let first_track = |id| self.root_of(self.groups[id].members[0]).handle.track();
+        if first_track(one).or(first_track(other)).is_some() {
+            Track::merge(self.track_of(one), self.track_of(other));
+        }
+        for id in [kept, gone] {
+            self.groups[id].is_open = false;
+            self.set_resting(id, false);
+        }
+        if self.groups[kept].trial == Trial::None && !self.is_explored {
+            self.wake_for_merge(kept, gone);
+        }
+        let (stamp, mut from) = (self.next_stamp(), self.groups.remove(gone));
+        from.members.iter().for_each(|&member| self.transactions[member].group = kept);
+        let into = &mut self.groups[kept];
+        into.has_freed_taker = false;
+        into.members.extend_from_slice(&from.members);
+        into.unannounced.extend_from_slice(&from.unannounced);
+        into.running += from.running;
+        into.unfinished += from.unfinished;
+        into.waiting += from.waiting;
+        into.queued += from.queued;
+        into.scopes += from.scopes;
+        into.journal.append(&mut from.journal);
+        into.rank = into.rank.min(from.rank);
+        into.mixes &= from.mixes;
+        into.was_seen |= from.was_seen;
+        into.changed_at = stamp;
+        // A group that grows must not outlast its patience by that.
+        if into.review.is_none() {
+            into.review = from.review.map(|review| Box::new(Review { due: None, ..*review }));
+        }
+        for hold in from.holds {
+            let node = self.holds[hold].node;
+            let moved = &mut self.holds[hold];
+            (moved.group, moved.changed_at) = (kept, if moved.changed_at > 0 { stamp } else { 0 });
+            match self.hold_of(kept, node) {
+                Some(own) => self.absorb_hold(own, hold),
+                None => self.file_hold(kept, hold),
+            }
+        }
+        self.put_on_agenda(kept);
+        kept
+    }
+
+    /// Wakes the members of either group who wait for what the other has written.
+    fn wake_for_merge(&mut self, larger: GroupId, smaller: GroupId) {
+        let has_written = |group, node| self.hold_of(group, node).is_some_and(|hold| self.holds[hold].changed_at > 0);
+        let has_parked = |group| self.groups[group].waiting + self.groups[group].queued > 0;
+        let mut woken = SmallVec::<[ParticipantId; 4]>::new();
+        if has_parked(smaller) && !self.groups[larger].holds.is_empty() {
+            let is_concerned = |&one: &ParticipantId| self.participants[one].wishes.iter().any(|wish| has_written(larger, wish.node));
+            woken.extend(self.participants_of(smaller).filter(is_concerned));
+        }
+        for &hold in self.groups[smaller].holds.iter().filter(|_| has_parked(larger)) {
+            let hold = &self.holds[hold];
+            // Offers are counted for every taker, whichever group that is in.
+            let has_hidden_parts = hold.spare() > hold.listing.1;
+            for crowd in self.nodes[hold.node].crowd.iter().filter(|_| hold.changed_at > 0) {
+                let parked = crowd.watchers.iter().chain(crowd.takers.iter().take_while(|_| has_hidden_parts));
+                woken.extend(parked.map(|entry| entry.1).filter(|&one| self.group_of(one) == larger));
+            }
+        }
+        woken.into_iter().for_each(|one| self.wake(one));
+    }
+
+    fn absorb_hold(&mut self, own: HoldId, other: HoldId) {
+        for part in [Part::Reader, Part::Writer, Part::Taker] {
+            if self.holds[other].is(part) {
+                self.give_part(own, part);
+            }
+        }
+        if self.holds[other].is_pinned {
+            self.pin_shortage(own);
+        }
+        let other = self.remove_hold(other);
+        let hold = &mut self.holds[own];
+        hold.offers += other.offers;
+        hold.is_unannounced |= other.is_unannounced;
+        if other.changed_at > 0 || other.taken > 0 {
+            self.absorb_share(own, other);
+        }
+    }
+
+    /// Sees to a group in which somebody may have ceased to run.
+    ///
+    /// This may roll it back, so it comes last.
+    #[inline]
+    pub(crate) fn settle(&mut self, id: GroupId) {
+        if self.groups[id].running == 0 && !self.is_explored {
+            self.note_stop(id);
+        }
+    }
+
+    fn note_stop(&mut self, id: GroupId) {
+        self.put_on_agenda(id);
+        let group = &self.groups[id];
+        if group.trial != Trial::None {
+            self.events.push(Event::Stopped(id));
+        }
+        if !group.holds.is_empty() {
+            self.break_cycles(id);
+        }
+    }
+
+    /// Tells the members' monitors whether anything is left to try for them.
+    pub(crate) fn set_resting(&mut self, id: GroupId, is_resting: bool) {
+        if mem::replace(&mut self.groups[id].is_resting, is_resting) != is_resting {
+            let members = self.groups[id].members.iter();
+            let probes = members.filter_map(|&one| self.root_of(one).handle.profile().probe.as_ref());
+            probes.for_each(|probe| probe.set_asleep(is_resting));
+        }
+    }
+
+    /// Changes a transaction's rank. Its present places in queues stay as they are.
+    pub(crate) fn set_rank(&mut self, id: TransactionId, rank: Rank) {
+        let transaction = &mut self.transactions[id];
+        transaction.rank = rank;
+        let group = &mut self.groups[transaction.group];
+        group.rank = if group.members.len() == 1 { rank } else { group.rank.min(rank) };
+    }
+}

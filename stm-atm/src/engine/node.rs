@@ -1,0 +1,369 @@
+//! A linked variable, and the holds that groups have on it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+use stm_core::seam::parts::{Bundle, Pool};
+use stm_core::seam::{Slot, VarRef};
+
+use super::queue::Turns;
+use super::table::{HoldId, Ranked};
+use super::{Engine, GroupId, NodeId, Note, ParticipantId, TransactionId};
+
+/// A variable that some transaction holds, waits for or has on file.
+pub(crate) struct Node {
+    /// Its memo is the *habit*: how often its readers have lately gone on to write it.
+    pub(crate) slot: Slot,
+    /// Present if the variable is claimed by the part.
+    pub(crate) pool: Option<Pool>,
+    /// The stamp at which it was linked.
+    pub(crate) born: u64,
+    /// How many holds, wishes and notes name it.
+    pub(super) users: u32,
+    /// Its position among the engine's touches, if that one names it in turn.
+    pub(super) touch: u32,
+    /// The holds, by [`Part`].
+    pub(super) holds: [SmallVec<[HoldId; 2]>; 3],
+    /// How many committed parts a pool has, and how many of those are held.
+    pub(super) count: i128,
+    pub(super) taken: usize,
+    /// The stamp of the last tentative write, or of the last time that a pool had something new to take.
+    pub(super) changed_at: u64,
+    pub(super) committed_at: u64,
+    /// Whether the group that writes it has created it, so that its value survives a rollback.
+    pub(super) is_fresh: bool,
+    /// Whether a writer has taken back something that it wrote here, which nobody can then see.
+    pub(crate) is_rewritten: bool,
+    /// The sum of the permits that groups would add, and of nothing that they would take.
+    pub(super) gifts: i128,
+    /// Every committed message up to this serial is held.
+    pub(super) held_up_to: u64,
+    pub(crate) crowd: Option<Box<Crowd>>,
+}
+
+/// What a node has only if somebody waits there or makes an offer.
+#[derive(Default)]
+pub(crate) struct Crowd {
+    /// Those who wait for the value to change. They stay here, when woken, until their step has run.
+    pub(crate) watchers: Ranked<ParticipantId>,
+    /// Whether one of them may not have been woken yet.
+    pub(super) has_sleepers: bool,
+    /// Those who queue for a claim.
+    pub(crate) queue: Ranked<ParticipantId>,
+    /// Those who wait or queue for parts.
+    pub(crate) takers: Ranked<ParticipantId>,
+    /// How many of them queue.
+    pub(super) queued_takers: usize,
+    /// No taker can be served by fewer parts than this.
+    pub(super) least: usize,
+    /// No taker that queues needs more committed parts than this.
+    pub(super) most: usize,
+    pub(crate) turns: Turns,
+    /// The holds whose parts are on offer, and the sum of those parts.
+    pub(crate) offers: Ranked<HoldId>,
+    pub(super) offered: usize,
+    /// How many holds are [pinned](Hold::is_pinned).
+    pub(super) pins: usize,
+    /// The transactions that have the node on file.
+    pub(crate) notes: BTreeMap<TransactionId, Note>,
+    pub(crate) memory: Memory,
+}
+
+/// What the supervisor remembers of a node.
+#[derive(Default)]
+pub(crate) struct Memory {
+    /// Whether a commit could make one of the notes out of date.
+    pub(crate) has_valid_notes: bool,
+    /// Whether somebody has been stuck waiting here since the last commit.
+    pub(crate) is_dead_end: bool,
+    /// How often the patience of its holders is doubled.
+    pub(crate) doublings: u32,
+    /// When a queuer last got its rank back.
+    pub(crate) promoted_at: Duration,
+    /// The pass of the supervisor in which its holders were last put on the agenda.
+    pub(crate) reported_in: u64,
+}
+
+/// The part that a hold plays at its node. It may play several.
+#[derive(Clone, Copy)]
+pub(crate) enum Part {
+    /// It has read the variable, or the whole pool.
+    Reader,
+    /// It has the variable to itself, or deals with the pool.
+    Writer,
+    /// It has taken from the pool.
+    Taker,
+}
+
+/// What a step does to a node, as far as others are concerned.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Mode {
+    pub(crate) reads: bool,
+    pub(crate) writes: bool,
+}
+
+impl Mode {
+    pub(crate) const READ: Self = Self { reads: true, writes: false };
+
+    #[inline]
+    pub(crate) fn is_any(self) -> bool {
+        self.reads || self.writes
+    }
+}
+
+/// All that one group has at one node.
+pub(crate) struct Hold {
+    pub(crate) group: GroupId,
+    pub(crate) node: NodeId,
+    /// Whether the node is a pool.
+    pub(super) is_share: bool,
+    /// Its position in each of the node's lists that it is in.
+    positions: [Option<u32>; 3],
+    /// The stamp of its last write or dealing.
+    pub(super) changed_at: u64,
+    /// How many waiting participants wrote here in their last writing step.
+    pub(super) offers: u32,
+    /// Whether it is in its group's list of what watchers have yet to be told.
+    pub(super) is_unannounced: bool,
+    /// Whether the group took an offer because the pool had too few committed parts, which must stay so.
+    pub(crate) is_pinned: bool,
+    /// Whether the pool has gained committed parts since then.
+    pub(crate) has_risen: bool,
+    /// The parts that it has put in, less those that it has taken out.
+    pub(super) change: i128,
+    /// The committed parts that it holds. It keeps those that it hands back, since it relied on them.
+    pub(crate) taken: usize,
+    /// Its rank among the pool's offers, and how many parts it has on offer.
+    pub(super) listing: (u64, usize),
+    pub(super) messages: Option<Box<Mail>>,
+}
+
+/// A group's messages at one pool.
+#[derive(Default)]
+pub(super) struct Mail {
+    /// Those that it has put, and not taken again.
+    pub(super) given: Bundle,
+    /// The committed ones that it holds, and those of them that its commit will remove.
+    pub(super) held: Bundle,
+    pub(super) consumed: Bundle,
+}
+
+impl Hold {
+    #[inline]
+    pub(crate) fn is(&self, part: Part) -> bool {
+        self.positions[part as usize].is_some()
+    }
+
+    /// Whether the group has written the variable, or has dealt with the pool.
+    #[inline]
+    pub(crate) fn has_changed(&self) -> bool {
+        self.changed_at > 0
+    }
+
+    /// The parts that the group can take without asking anyone.
+    #[inline]
+    pub(super) fn spare(&self) -> usize {
+        (self.taken as i128 + self.change).max(0) as usize
+    }
+
+    /// The parts that others could merge for. Those that are only handed back are not among them.
+    #[inline]
+    pub(super) fn gift(&self) -> usize {
+        self.messages.as_ref().map_or(self.change.max(0) as usize, |mail| mail.given.count())
+    }
+}
+
+impl Node {
+    #[inline]
+    pub(crate) fn holds(&self, part: Part) -> &[HoldId] {
+        &self.holds[part as usize]
+    }
+
+    pub(crate) fn is_held(&self) -> bool {
+        self.holds.iter().any(|holds| !holds.is_empty())
+    }
+
+    #[inline]
+    pub(crate) fn crowd_mut(&mut self) -> &mut Crowd {
+        self.crowd.get_or_insert_default()
+    }
+
+    #[inline]
+    pub(crate) fn is_places(&self) -> bool {
+        matches!(self.pool, Some(Pool::Places(_)))
+    }
+
+    /// Whether two groups cannot both use the node in these ways.
+    #[inline]
+    pub(super) fn excludes(&self, one: Mode, other: Mode) -> bool {
+        one.reads && other.writes
+            || one.writes && other.reads
+            || one.writes && other.writes && self.pool.is_none()
+    }
+
+    /// Where readers have lately gone on to write, a read claims the variable outright.
+    #[inline]
+    pub(super) fn by_habit(&self, mode: Mode) -> Mode {
+        let takes_turns = mode.reads && self.slot.memo > 0 && self.holds(Part::Reader).is_empty();
+        Mode { writes: mode.writes || takes_turns, ..mode }
+    }
+}
+
+impl Engine {
+    /// The variable's node, if it is linked here.
+    #[inline]
+    pub(crate) fn node_of(&self, var: VarRef<'_>) -> Option<NodeId> {
+        (var.domain() == Some(self.number)).then(|| NodeId(var.index()))
+    }
+
+    /// `None` if the variable has no handles left. Fails with the domain that has it, if another does.
+    #[inline]
+    pub(super) fn link(&mut self, var: VarRef<'_>) -> Result<Option<NodeId>, u32> {
+        match var.domain() {
+            Some(domain) if domain == self.number => Ok(Some(NodeId(var.index()))),
+            Some(domain) => Err(domain),
+            None => self.add_node(var),
+        }
+    }
+
+    fn add_node(&mut self, var: VarRef<'_>) -> Result<Option<NodeId>, u32> {
+        let id = self.nodes.next_id();
+        self.stamp += 1;
+        let Some(slot) = Slot::link(var, self.number, id.0)? else { return Ok(None) };
+        self.idle.push(id);
+        Ok(Some(self.nodes.insert(Node {
+            slot,
+            pool: None,
+            born: self.stamp,
+            users: 0,
+            touch: u32::MAX,
+            holds: Default::default(),
+            count: 0,
+            taken: 0,
+            // What a pool had before it was linked is news to a step that looked earlier.
+            changed_at: self.stamp,
+            committed_at: 0,
+            is_fresh: false,
+            is_rewritten: false,
+            gifts: 0,
+            held_up_to: 0,
+            crowd: None,
+        })))
+    }
+
+    #[inline]
+    pub(super) fn pin(&mut self, id: NodeId) {
+        self.nodes[id].users += 1;
+    }
+
+    #[inline]
+    pub(crate) fn unpin(&mut self, id: NodeId) {
+        let users = &mut self.nodes[id].users;
+        *users -= 1;
+        if *users == 0 {
+            self.idle.push(id);
+        }
+    }
+
+    /// Gives the variables that nobody uses back to plain transactions.
+    #[inline]
+    pub(crate) fn unlink_idle(&mut self) {
+        while let Some(id) = self.idle.pop() {
+            if self.nodes.get(id).is_some_and(|node| node.users == 0) {
+                let node = self.nodes.remove(id);
+                // Garbage is kept until this thread's attempt ends. A waiter would so keep an old link
+                // of a list, and with it every later one.
+                if node.committed_at > 0 && node.slot.handles() == 1 && node.crowd.is_some() {
+                    node.slot.linger();
+                }
+            }
+        }
+    }
+
+    /// A hold that plays no part yet.
+    #[inline]
+    pub(super) fn add_hold(&mut self, group: GroupId, node: NodeId) -> HoldId {
+        self.pin(node);
+        self.holds.insert(Hold {
+            group,
+            node,
+            is_share: self.nodes[node].pool.is_some(),
+            positions: [None; 3],
+            changed_at: 0,
+            offers: 0,
+            is_unannounced: false,
+            is_pinned: false,
+            has_risen: false,
+            change: 0,
+            taken: 0,
+            listing: (0, 0),
+            messages: None,
+        })
+    }
+
+    #[inline]
+    pub(super) fn give_part(&mut self, id: HoldId, part: Part) {
+        let hold = &mut self.holds[id];
+        if !hold.is(part) {
+            let list = &mut self.nodes[hold.node].holds[part as usize];
+            hold.positions[part as usize] = Some(list.len() as u32);
+            list.push(id);
+        }
+    }
+
+    #[inline]
+    pub(super) fn take_part(&mut self, id: HoldId, part: Part) {
+        let hold = &mut self.holds[id];
+        let Some(position) = hold.positions[part as usize].take() else { return };
+        let list = &mut self.nodes[hold.node].holds[part as usize];
+        list.swap_remove(position as usize);
+        if let Some(&moved) = list.get(position as usize) {
+            self.holds[moved].positions[part as usize] = Some(position);
+        }
+    }
+
+    /// Takes the hold out of its node's lists and out of the table. Its group's list is the caller's.
+    #[inline]
+    pub(super) fn remove_hold(&mut self, id: HoldId) -> Hold {
+        self.list(id, 0);
+        [Part::Reader, Part::Writer, Part::Taker].into_iter().for_each(|part| self.take_part(id, part));
+        let hold = self.holds.remove(id);
+        if hold.is_pinned {
+            self.nodes[hold.node].crowd_mut().pins -= 1;
+        }
+        self.unpin(hold.node);
+        hold
+    }
+
+    /// The groups whose holds play this part at the node.
+    #[inline]
+    pub(crate) fn holders(&self, node: NodeId, part: Part) -> impl Iterator<Item = GroupId> {
+        self.nodes[node].holds(part).iter().map(|&hold| self.holds[hold].group)
+    }
+
+    /// The groups that hold some of the pool's committed parts.
+    pub(crate) fn takers_of_parts(&self, node: NodeId) -> impl Iterator<Item = GroupId> {
+        let holds = self.nodes[node].holds(Part::Taker).iter().map(|&hold| &self.holds[hold]);
+        holds.filter(|hold| hold.taken > 0).map(|hold| hold.group)
+    }
+
+    /// Whether the group has created a variable, which would survive its rollback.
+    pub(crate) fn has_created(&self, id: GroupId) -> bool {
+        self.groups[id].holds.iter().any(|&hold| self.nodes[self.holds[hold].node].is_fresh)
+    }
+
+    /// Whether the node is a pool that is only a number.
+    pub(crate) fn is_count(&self, node: NodeId) -> bool {
+        matches!(self.nodes[node].pool, Some(Pool::Permits(_) | Pool::Sum(_)))
+    }
+
+    /// The groups whose holds rule out the use of the node in this mode, unless they are one's own.
+    #[inline]
+    pub(super) fn opponents(&self, id: NodeId, mode: Mode) -> impl Iterator<Item = GroupId> {
+        let node = &self.nodes[id];
+        let writers = if mode.reads || node.pool.is_none() { node.holds(Part::Writer) } else { &[] };
+        let readers = if mode.writes { node.holds(Part::Reader) } else { &[] };
+        writers.iter().chain(readers).map(|&hold| self.holds[hold].group)
+    }
+}

@@ -1,0 +1,346 @@
+//! Claims on parts: what a step needs of a pool, its group's share, and who gets the parts that are free.
+//!
+//! # Invariant
+//! The committed parts that groups hold are never more than there are. So each group can commit at any
+//! time, whatever the others do.
+
+use stm_core::seam::Attempt;
+use stm_core::seam::parts::{Bundle, Draw, Drawn, Message, Pool};
+
+use super::node::{Hold, Part};
+use super::queue::{Kind, Turns};
+use super::scope::Deed;
+use super::table::HoldId;
+use super::{Engine, GroupId, Node, NodeId, ParticipantId, Touch, Wish};
+
+impl Node {
+    /// Whether it is a pool whose parts one group can take from another.
+    #[inline]
+    pub(super) fn can_be_taken(&self) -> bool {
+        matches!(self.pool, Some(Pool::Permits(_) | Pool::Messages(_)))
+    }
+}
+
+impl Engine {
+    /// How many of the pool's committed parts no group holds.
+    #[inline]
+    pub(crate) fn free_parts(&self, node: NodeId) -> usize {
+        let node = &self.nodes[node];
+        (node.count - node.taken as i128).max(0) as usize
+    }
+
+    /// The group's spare parts at the pool, and how many of those it has on offer.
+    #[inline]
+    fn own_parts(&self, id: ParticipantId, node: NodeId) -> (usize, usize) {
+        let hold = self.hold_of(self.group_of(id), node).map(|hold| &self.holds[hold]);
+        hold.map_or((0, 0), |hold| (hold.spare(), hold.listing.1))
+    }
+
+    /// The free parts, less those that are kept for others who have been woken.
+    #[inline]
+    fn free_parts_for(&self, id: ParticipantId, node: NodeId) -> usize {
+        let kept = self.nodes[node].crowd.as_ref().map_or(0, |crowd| crowd.turns.free);
+        let kept = if kept == 0 || self.participants[id].handle.profile().preempts { 0 } else { kept - self.turn_at(id, node).free };
+        self.free_parts(node).saturating_sub(kept)
+    }
+
+    /// Whether the participant could have so many parts in all, if any would do.
+    pub(super) fn is_supplied(&self, id: ParticipantId, node: NodeId, wanted: usize) -> bool {
+        let supply = self.own_parts(id, node).0.saturating_add(self.free_parts_for(id, node));
+        supply.saturating_add(self.offered_to(id, node, true)) >= wanted
+    }
+
+    /// Whether the participant must queue for so many more of the committed parts.
+    #[inline]
+    pub(super) fn lacks_parts(&self, id: ParticipantId, node: NodeId, need: usize) -> bool {
+        let Some(crowd) = self.nodes[node].crowd.as_ref() else { return self.free_parts(node) < need };
+        if self.free_parts_for(id, node) < need {
+            return true;
+        } else if crowd.queued_takers == 0 || self.turn_at(id, node).free > 0 || self.participants[id].handle.profile().preempts {
+            return false;
+        }
+        let entry = (self.rank_at(id, node), id);
+        let mut elders = crowd.takers.iter().take_while(|&other| other < entry);
+        elders.any(|(_, elder)| matches!(self.take_at(elder, node).1, Kind::Take(_)))
+    }
+
+    /// The position and the kind of the wish by which the participant is among the pool's takers.
+    pub(crate) fn take_at(&self, id: ParticipantId, node: NodeId) -> (usize, Kind) {
+        let is_it = |wish: &Wish| wish.node == node && matches!(wish.kind, Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld);
+        let (position, wish) = self.requests(id).enumerate().find(|one| is_it(one.1)).expect("it is a taker");
+        (position, wish.kind)
+    }
+
+    /// Whether a taker could pass on committed state, and so is kept waiting by those who hold parts.
+    pub(crate) fn is_outdone(&self, id: ParticipantId, node: NodeId, kind: Kind) -> bool {
+        let Kind::Await(wanted) = kind else { return matches!(kind, Kind::Take(_) | Kind::TakeHeld) };
+        let change = self.hold_of(self.group_of(id), node).map_or(0, |hold| self.holds[hold].change);
+        self.nodes[node].count + change >= wanted as i128
+    }
+
+    /// Works out what the step needs of each pool. False if what it has taken is no longer there.
+    #[inline]
+    pub(super) fn measure_draws(&mut self, id: ParticipantId, attempt: &mut Attempt) -> bool {
+        let (purses, draws) = attempt.purses();
+        // The touches of the purses come first, in the same order.
+        let mut counted = Vec::<Bundle>::new();
+        for Draw { purse, drawn } in draws {
+            let node = self.touches[*purse].node;
+            let (need, is_tentative) = match drawn {
+                Drawn::Tentative => (0, true),
+                Drawn::Permits(_) if self.nodes[node].is_places() => (1, false),
+                &Drawn::Permits(depth) => {
+                    let holds = self.seen_holds(id, node).map(|hold| &self.holds[hold]);
+                    let (taken, change) = holds.fold((0, 0), |sum, hold| (sum.0 + hold.taken as i128, sum.1 + hold.change));
+                    let own = self.hold_of(self.group_of(id), node).map_or(0, |hold| self.holds[hold].change);
+                    if depth > self.nodes[node].count + change {
+                        return false;
+                    }
+                    ((depth - change - taken).max(0) as usize, depth > self.nodes[node].count + own)
+                }
+                Drawn::Committed(message) => {
+                    let Some(is_new) = self.is_new_to(id, node, message) else { return false };
+                    counted.resize_with(purses.len(), Bundle::default);
+                    if is_new && !counted[*purse].contains(message.serial()) {
+                        counted[*purse].insert(message.clone());
+                        self.touches[*purse].needs_held |= message.is_held();
+                    }
+                    (counted[*purse].count(), false)
+                }
+            };
+            let touch = &mut self.touches[*purse];
+            (touch.need, touch.draws) = (touch.need.max(need), true);
+            touch.draws_tentative |= is_tentative;
+            touch.mode.writes |= !self.nodes[node].is_places();
+        }
+        // Releases that might not all fit are made one group at a time, each on the whole count.
+        for (touch, purse) in self.touches.iter_mut().zip(purses.iter()).filter(|one| one.1.change > 0) {
+            let node = &self.nodes[touch.node];
+            if matches!(node.pool, Some(Pool::Permits(_))) && node.count + node.gifts + purse.change > Pool::MOST_PERMITS {
+                touch.mode.reads = true;
+            }
+        }
+        self.touches.iter().take(purses.len()).all(|touch| !touch.mode.reads) || {
+            let is_whole = |read: &stm_core::seam::Logged<'_>| {
+                let touch = self.node_of(read.var).and_then(|node| self.touch_of(node));
+                touch.is_some_and(|touch| touch.purse.is_some() && touch.mode.reads)
+            };
+            attempt.reading().iter().filter(is_whole).all(|read| read.is_current())
+        }
+    }
+
+    /// Whether none of the groups that the step sees holds the committed message. `None` if it is gone.
+    fn is_new_to(&self, id: ParticipantId, node: NodeId, message: &Message) -> Option<bool> {
+        let serial = message.serial();
+        let mut mail = self.seen_holds(id, node).filter_map(|hold| self.holds[hold].messages.as_ref());
+        match mail.find(|mail| mail.held.contains(serial)) {
+            Some(mail) => (!mail.consumed.contains(serial)).then_some(false),
+            None => self.nodes[node].pool.as_ref()?.with_stock(|stock| stock.get(serial).map(|_| true))?,
+        }
+    }
+
+    /// Adds the step's purse to its group's share. True if that has changed.
+    pub(super) fn deal(&mut self, id: ParticipantId, group: GroupId, touch: &Touch, has_merged: bool, attempt: &mut Attempt) -> bool {
+        let (node, hold_id) = (touch.node, self.hold(group, touch.node));
+        let (purses, draws) = attempt.purses();
+        let position = touch.purse.expect("it is a pool") as usize;
+        let (purse, spare) = (&mut purses[position], self.holds[hold_id].spare());
+        if touch.draws {
+            self.give_part(hold_id, Part::Taker);
+        }
+        self.holds[hold_id].taken += touch.need;
+        self.nodes[node].taken += touch.need;
+        match purse.pool {
+            Pool::Places(_) => {
+                self.holds[hold_id].change -= 1;
+                self.participants[id].place = Some(node);
+                return false;
+            }
+            Pool::Messages(_) => {
+                let mail = self.holds[hold_id].messages.get_or_insert_default();
+                for draw in draws.iter().filter(|draw| touch.need > 0 && draw.purse == position) {
+                    if let Drawn::Committed(message) = &draw.drawn
+                        && !message.is_held()
+                    {
+                        message.set_held(true);
+                        mail.held.insert(message.clone());
+                    }
+                }
+                while let Some(message) = purse.taken.pop() {
+                    let mail = self.holds[hold_id].messages.get_or_insert_default();
+                    let is_committed = mail.given.remove(message.serial()).is_none();
+                    if is_committed {
+                        mail.consumed.insert(message.clone());
+                    }
+                    self.nodes[node].is_rewritten |= !is_committed && !has_merged;
+                    self.record(id, group, node, Deed::Took(message, is_committed));
+                }
+                for message in purse.given.iter() {
+                    self.record(id, group, node, Deed::Gave(message.serial()));
+                }
+                self.holds[hold_id].messages.get_or_insert_default().given.absorb(&mut purse.given);
+                self.note_held(node, touch.need);
+            }
+            _ => self.nodes[node].is_rewritten |= purse.change < 0 && self.holds[hold_id].change > 0 && !has_merged,
+        }
+        self.record(id, group, node, Deed::Counted(purse.change));
+        self.change_share(hold_id, purse.change);
+        if self.holds[hold_id].spare() > spare {
+            self.nodes[node].changed_at = self.stamp;
+            self.wake_own_takers(hold_id);
+        }
+        // Those who want parts hear of them as they are listed; this is for those who read the whole.
+        if purse.change != 0 {
+            self.owe_announcement(hold_id);
+        }
+        purse.dealings > 0
+    }
+
+    /// So many more of the pool's committed messages are held.
+    fn note_held(&mut self, id: NodeId, count: usize) {
+        let node = &mut self.nodes[id];
+        if let Some(pool) = node.pool.as_ref().filter(|_| count > 0) {
+            let last_held = pool.with_stock(|stock| {
+                stock.after(node.held_up_to).take_while(|message| message.is_held()).last().map(Message::serial)
+            });
+            (node.held_up_to, node.changed_at) = (last_held.flatten().unwrap_or(node.held_up_to), self.stamp);
+        }
+    }
+
+    #[inline]
+    pub(super) fn change_share(&mut self, id: HoldId, change: i128) {
+        let hold = &mut self.holds[id];
+        self.nodes[hold.node].gifts += (hold.change + change).max(0) - hold.change.max(0);
+        (hold.change, hold.changed_at) = (hold.change + change, self.stamp);
+    }
+
+    /// Adds the share of a hold that has been removed.
+    pub(super) fn absorb_share(&mut self, id: HoldId, other: Hold) {
+        self.nodes[other.node].gifts -= other.change.max(0);
+        self.change_share(id, other.change);
+        let hold = &mut self.holds[id];
+        hold.taken += other.taken;
+        match (&mut hold.messages, other.messages) {
+            (Some(own), Some(mut other)) => {
+                own.given.absorb(&mut other.given);
+                own.held.absorb(&mut other.held);
+                own.consumed.absorb(&mut other.consumed);
+            }
+            (own, other) => *own = own.take().or(other),
+        }
+    }
+
+    /// The hold's group has merged because the pool's committed parts were too few.
+    pub(super) fn pin_shortage(&mut self, id: HoldId) {
+        let hold = &mut self.holds[id];
+        if !std::mem::replace(&mut hold.is_pinned, true) {
+            self.nodes[hold.node].crowd_mut().pins += 1;
+        }
+    }
+
+    /// Hands back the participant's place at a service, without waiting for the commit.
+    #[inline]
+    pub(super) fn leave_place(&mut self, id: ParticipantId) {
+        let Some(node) = self.participants[id].place.take() else { return };
+        let hold = self.hold(self.group_of(id), node);
+        (self.holds[hold].taken, self.holds[hold].change) = (self.holds[hold].taken - 1, self.holds[hold].change + 1);
+        if self.holds[hold].taken == 0 {
+            self.take_part(hold, Part::Taker);
+        }
+        (self.nodes[node].changed_at, self.nodes[node].taken) = (self.next_stamp(), self.nodes[node].taken - 1);
+        self.grant(node);
+    }
+
+    /// Wakes the members of the hold's group who want parts there, unless [`grant`](Self::grant) will
+    /// count its spare parts among the offers anyway.
+    pub(super) fn wake_own_takers(&mut self, id: HoldId) {
+        let hold = &self.holds[id];
+        let (group, node) = (&self.groups[hold.group], hold.node);
+        let is_listed = hold.listing.1 > 0 && hold.gift() == hold.spare();
+        if group.queued == 0 && (group.waiting == 0 || is_listed) {
+            return;
+        }
+        let takers = self.nodes[node].crowd.iter().flat_map(|crowd| crowd.takers.iter());
+        let own: Vec<_> = takers.map(|entry| entry.1).filter(|&taker| self.group_of(taker) == hold.group).collect();
+        own.into_iter().for_each(|taker| self.wake(taker));
+    }
+
+    pub(super) fn add_taker(&mut self, id: ParticipantId, Wish { node, rank, kind }: Wish) {
+        let (spare, listed) = self.own_parts(id, node);
+        let taken = self.hold_of(self.group_of(id), node).map_or(0, |hold| self.holds[hold].taken);
+        let crowd = self.nodes[node].crowd_mut();
+        let least = match kind {
+            Kind::Await(wanted) => wanted.saturating_sub(spare).saturating_add(listed),
+            Kind::Take(need) => {
+                crowd.most = if crowd.queued_takers == 0 { need + taken } else { crowd.most.max(need + taken) };
+                crowd.queued_takers += 1;
+                need
+            }
+            _ => usize::MAX,
+        };
+        crowd.least = if crowd.takers.is_empty() { least } else { crowd.least.min(least) };
+        crowd.takers.insert((rank, id));
+    }
+
+    /// Gives turns to as many takers as there are parts for, eldest first. One that queues keeps the free
+    /// parts from those behind it; one that waits does not, since there may never be enough for it.
+    ///
+    /// If the count `has_risen`, the eldest who waits for more is woken too. Its driver counts such
+    /// refusals, and holds the pool's line if they go on.
+    pub(super) fn grant_parts(&mut self, node: NodeId, mut has_risen: bool) {
+        let (free, is_held) = (self.free_parts(node), self.nodes[node].taken > 0);
+        let crowd = self.nodes[node].crowd_mut();
+        let (mut free, mut offered) = (free.saturating_sub(crowd.turns.free), crowd.offered.saturating_sub(crowd.turns.offered));
+        let mut next = crowd.takers.first().filter(|_| has_risen || free.saturating_add(offered) >= crowd.least);
+        let mut least = if next.is_some() { usize::MAX } else { crowd.least };
+        while let Some(entry @ (_, id)) = next {
+            if free == 0 && offered == 0 {
+                least = 0;
+                break;
+            }
+            next = self.nodes[node].crowd_mut().takers.after(entry);
+            let ((position, kind), (spare, listed)) = (self.take_at(id, node), self.own_parts(id, node));
+            let may_merge = self.groups[self.group_of(id)].may_merge(self.is_explored);
+            let (lack, from_others) = match kind {
+                Kind::Await(wanted) => (wanted.saturating_sub(spare), if may_merge { offered.saturating_sub(listed) } else { 0 }),
+                Kind::Take(need) => (need, 0),
+                _ => continue,
+            };
+            if lack <= free.saturating_add(from_others) {
+                let turn = Turns::of_parts(lack.min(free), lack.saturating_sub(free));
+                (free, offered) = (free - turn.free, offered - turn.offered);
+                self.give_turn(id, position, turn);
+                continue;
+            }
+            least = least.min(lack.saturating_add(listed));
+            if matches!(kind, Kind::Take(_)) {
+                free = 0;
+            } else if std::mem::take(&mut has_risen) {
+                self.wake(id);
+            }
+        }
+        let crowd = self.nodes[node].crowd_mut();
+        crowd.least = least;
+        if let Some((_, first)) = crowd.takers.first().filter(|_| is_held) {
+            // Whoever holds parts now may be keeping it waiting.
+            self.put_on_agenda(self.group_of(first));
+        }
+    }
+
+    /// Wakes those who queue for more parts than are now committed, since their steps may do something else.
+    pub(super) fn wake_disappointed(&mut self, id: NodeId) {
+        let node = &self.nodes[id];
+        let Some(crowd) = node.crowd.as_ref().filter(|crowd| crowd.queued_takers > 0 && node.count < crowd.most as i128) else {
+            return;
+        };
+        let is_disappointed = |&taker: &ParticipantId| {
+            let taken = self.hold_of(self.group_of(taker), id).map_or(0, |hold| self.holds[hold].taken);
+            matches!(self.take_at(taker, id).1, Kind::Take(need) if node.count < (need + taken) as i128)
+        };
+        let takers: Vec<_> = crowd.takers.iter().map(|entry| entry.1).filter(is_disappointed).collect();
+        for taker in takers {
+            // Without a turn it would go on holding back those behind it.
+            self.give_turn(taker, self.take_at(taker, id).0, Turns::default());
+        }
+    }
+}

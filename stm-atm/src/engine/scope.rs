@@ -1,0 +1,222 @@
+//! Undoing one call, while the rest of its transaction goes on.
+//!
+//! Each call is a participant with a *scope*, which its forks share. While any call of a group is under
+//! way, the group keeps a journal of what its steps do. That costs a step little, and an undo works out
+//! the rest: which entries are the call's, and whether anybody outside the call has seen them.
+
+use std::mem;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+use stm_core::Exception;
+use stm_core::seam::Draft;
+use stm_core::seam::parts::Message;
+
+use super::{Engine, GroupId, NodeId, ParticipantId, Resources, Role, State, Verdict};
+
+/// Names a call. No two are the same, whatever becomes of their domains.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct ScopeId {
+    domain: u32,
+    stamp: u64,
+}
+
+impl ScopeId {
+    pub(super) const NONE: Self = Self { domain: 0, stamp: 0 };
+
+    #[inline]
+    pub(super) fn is_some(self) -> bool {
+        self.domain != 0
+    }
+}
+
+pub(super) enum Entry {
+    /// A call has begun inside another.
+    Nested { inner: ScopeId, outer: ScopeId },
+    Did(ScopeId, NodeId, Deed),
+    Undone,
+}
+
+pub(super) enum Deed {
+    /// It has read or written a variable, or has read the whole of a pool.
+    Touched,
+    /// With the tentative value that it has replaced.
+    Wrote(Option<Draft>),
+    Created,
+    Counted(i128),
+    Gave(u64),
+    /// With whether the message was a committed one.
+    Took(Message, bool),
+}
+
+/// The call cannot be undone, since another participant has seen what it did.
+pub(crate) struct Seen;
+
+impl Engine {
+    #[inline]
+    pub(super) fn open_scope(&mut self, id: ParticipantId) {
+        let (inner, group) = (ScopeId { domain: self.number, stamp: self.next_stamp() }, self.group_of(id));
+        let (group, call) = (&mut self.groups[group], &mut self.participants[id]);
+        let outer = mem::replace(&mut call.scope, inner);
+        (group.scopes, call.journal_start) = (group.scopes + 1, group.journal.len());
+        if outer.is_some() {
+            group.journal.push(Entry::Nested { inner, outer });
+        }
+    }
+
+    #[inline]
+    pub(super) fn record(&mut self, id: ParticipantId, group: GroupId, node: NodeId, deed: Deed) {
+        let group = &mut self.groups[group];
+        if group.scopes > 0 {
+            group.journal.push(Entry::Did(self.participants[id].scope, node, deed));
+        }
+    }
+
+    /// A call has returned, and what it did is now its caller's. False if that has ended the transaction.
+    #[inline]
+    pub(crate) fn keep_call(&mut self, id: ParticipantId) -> bool {
+        if self.participants[id].calls > 0 && !self.undo_leaked_calls(id) {
+            return false;
+        }
+        if self.participants[id].is_waiting {
+            self.abandon_step(id);
+        }
+        let offer = mem::take(&mut self.participants[id].offer);
+        let (group, caller) = (self.group_of(id), self.remove_call(id));
+        let caller = &mut self.participants[caller];
+        if !offer.is_empty() && !caller.is_waiting {
+            caller.offer = offer;
+        }
+        self.settle(group);
+        true
+    }
+
+    /// Gives the caller.
+    #[inline]
+    fn remove_call(&mut self, id: ParticipantId) -> ParticipantId {
+        let Role::Call { parent, .. } = &self.participants[id].handle.role else { unreachable!("it is a call") };
+        let (caller, group) = (parent.id().expect("a caller enters before its call"), self.group_of(id));
+        self.participants[caller].calls -= 1;
+        if self.participants[caller].calls == 0 && self.participants[caller].state == State::Calling {
+            self.set_state(caller, State::Running);
+        }
+        self.remove_child(id);
+        let group = &mut self.groups[group];
+        group.scopes -= 1;
+        if group.scopes == 0 {
+            group.journal.clear();
+        }
+        caller
+    }
+
+    /// Undoes the calls of a participant that has returned without them. False if that has ended the
+    /// transaction.
+    #[cold]
+    pub(super) fn undo_leaked_calls(&mut self, id: ParticipantId) -> bool {
+        let transaction = self.participants[id].transaction;
+        let is_its_call = |engine: &Self, child: ParticipantId| {
+            matches!(&engine.participants[child].handle.role, Role::Call { parent, .. } if parent.id() == Some(id))
+        };
+        while let Some(&call) = self.transactions[transaction].children.iter().find(|&&child| is_its_call(self, child)) {
+            self.outbox.wakes.push((self.participants[call].handle.clone(), false));
+            match self.undo_call(call) {
+                Ok(resources) => {
+                    let spawn = self.participants[id].handle.profile().host.spawn;
+                    self.outbox.leftovers.get_or_insert_default().orphans.extend(spawn.map(|spawn| (spawn, resources)));
+                }
+                Err(Seen) => {
+                    self.abort(transaction, Verdict::Failed(Exception::CallDropped));
+                    return false;
+                }
+            }
+        }
+        true
+    }
+
+    /// Takes back all that the call and its forks have written, and ends them. What they have read stays
+    /// claimed. Gives their resources, which must hear `abort`. The caller settles the group.
+    pub(crate) fn undo_call(&mut self, id: ParticipantId) -> Result<Resources, Seen> {
+        let (group, start) = (self.group_of(id), self.participants[id].journal_start);
+        let scopes = self.scopes_if_unseen(id)?;
+        let transaction = self.participants[id].transaction;
+        // Callers are older than their calls, and must outlive them.
+        let inside = self.transactions[transaction].children.iter().copied();
+        let mut inside: Vec<_> = inside.filter(|&child| child != id && scopes.contains(&self.participants[child].scope)).collect();
+        inside.sort_by_key(|&child| self.participants[child].born);
+        for child in inside.into_iter().rev() {
+            self.outbox.wakes.push((self.participants[child].handle.clone(), false));
+            match self.participants[child].handle.role {
+                Role::Call { .. } => _ = self.remove_call(child),
+                _ => drop(self.remove_child(child)),
+            }
+        }
+        self.abandon_step(id);
+        self.groups[group].changed_at = self.next_stamp();
+        let mut journal = mem::take(&mut self.groups[group].journal);
+        let created = |entry: &Entry| match entry {
+            Entry::Did(scope, node, Deed::Created) if scopes.contains(scope) => Some(*node),
+            _ => None,
+        };
+        let created: FxHashSet<_> = journal[start..].iter().filter_map(created).collect();
+        for entry in journal[start..].iter_mut().rev() {
+            if matches!(entry, Entry::Did(scope, node, deed) if scopes.contains(scope) && !created.contains(node) && !matches!(deed, Deed::Touched))
+                && let Entry::Did(_, node, deed) = mem::replace(entry, Entry::Undone)
+            {
+                self.take_back(group, node, deed);
+            }
+        }
+        self.groups[group].journal = journal;
+        self.remove_call(id);
+        self.relist(group);
+        let Some(post) = &mut self.transactions[transaction].post else { return Ok(Vec::new()) };
+        let effects = &mut post.effects;
+        let hooks = effects.hooks.extract_if(.., |one| scopes.contains(&one.0));
+        effects.undone.extend(hooks.map(|one| Box::new(one.1) as _));
+        let closings = effects.closings.extract_if(.., |one| scopes.contains(&one.0));
+        effects.undone.extend(closings.map(|one| Box::new(one.1) as _));
+        Ok(effects.resources.extract_if(.., |one| scopes.contains(&one.0)).map(|one| one.1).collect())
+    }
+
+    /// The call's scope and those inside it, unless a step outside them has seen what they changed.
+    fn scopes_if_unseen(&self, id: ParticipantId) -> Result<FxHashSet<ScopeId>, Seen> {
+        let (group, call) = (self.group_of(id), &self.participants[id]);
+        let mut scopes = FxHashSet::from_iter([call.scope]);
+        let (mut changes, mut given) = (FxHashMap::<NodeId, i128>::default(), FxHashSet::default());
+        for entry in &self.groups[group].journal[call.journal_start..] {
+            match entry {
+                Entry::Nested { inner, outer } if scopes.contains(outer) => _ = scopes.insert(*inner),
+                Entry::Did(scope, node, deed) if scopes.contains(scope) => match deed {
+                    Deed::Wrote(_) => _ = changes.insert(*node, 0),
+                    Deed::Counted(change) => *changes.entry(*node).or_default() += change,
+                    Deed::Gave(serial) => _ = given.insert((*node, *serial)),
+                    Deed::Touched | Deed::Created | Deed::Took(..) => {}
+                },
+                Entry::Did(_, node, Deed::Touched) if changes.contains_key(node) => return Err(Seen),
+                Entry::Did(_, node, Deed::Took(message, _)) if given.contains(&(*node, message.serial())) => return Err(Seen),
+                _ => {}
+            }
+        }
+        let is_spent = |(&node, &change): (&NodeId, &i128)| {
+            self.nodes[node].can_be_taken() && self.hold_of(group, node).is_some_and(|hold| (self.holds[hold].spare() as i128) < change)
+        };
+        if changes.iter().any(is_spent) { Err(Seen) } else { Ok(scopes) }
+    }
+
+    fn take_back(&mut self, group: GroupId, node: NodeId, deed: Deed) {
+        let (hold, track) = (self.hold(group, node), self.track_of(group).cloned());
+        let mail = self.holds[hold].messages.as_mut();
+        match (deed, mail) {
+            (Deed::Wrote(earlier), _) => {
+                self.nodes[node].slot.restore(earlier, track.as_deref());
+                self.owe_announcement(hold);
+            }
+            (Deed::Counted(change), _) => self.change_share(hold, -change),
+            (Deed::Gave(serial), Some(mail)) => drop(mail.given.remove(serial)),
+            (Deed::Took(message, true), Some(mail)) => drop(mail.consumed.remove(message.serial())),
+            (Deed::Took(message, false), Some(mail)) => mail.given.insert(message),
+            _ => {}
+        }
+        (self.nodes[node].changed_at, self.holds[hold].changed_at) = (self.stamp, self.stamp);
+        self.wake_watchers(node, false);
+        self.wake_own_takers(hold);
+    }
+}

@@ -1,0 +1,118 @@
+//! What a report says of a schedule. Nothing here claims anything, or leaves a trace in a fingerprint.
+
+use stm_core::seam::parts::{Cursor, Found, Giver, Pool, Seek, Source, View};
+use stm_core::seam::{Attempt, Keeping, Overlay, Reading, Seen, Standing, VarRef};
+use stm_core::{Step, Tx};
+
+use super::{Deed, Stage, Turns, on_stage};
+use crate::engine::{Engine, GroupId, ParticipantId, Published, State, Touch, TransactionId};
+
+impl Turns {
+    fn name(&self, engine: &Engine, id: ParticipantId) -> String {
+        let participant = &engine.participants[id];
+        let name = participant.handle.profile().name.as_deref().unwrap_or_default();
+        participant.script.iter().flat_map(|script| &script.forks).fold(name.to_owned(), |name, fork| format!("{name}/{fork}"))
+    }
+
+    fn names(&self, engine: &Engine, members: &[TransactionId]) -> String {
+        let mut names: Vec<_> = members.iter().map(|&one| self.name(engine, engine.transactions[one].root)).collect();
+        names.sort_unstable();
+        names.join(", ")
+    }
+
+    pub(super) fn log(&mut self, engine: &Engine, id: ParticipantId, what: impl FnOnce() -> String) {
+        if self.monitor.is_some() {
+            let at = engine.participants[id].script.as_ref().and_then(|script| script.at);
+            self.deeds.push(Deed { who: self.name(engine, id), what: what(), at });
+        }
+    }
+
+    pub(super) fn log_group(&mut self, engine: &Engine, group: GroupId, what: &str) {
+        if self.monitor.is_some() {
+            self.deeds.push(Deed { who: self.names(engine, &engine.groups[group].members), what: what.to_owned(), at: None });
+        }
+    }
+
+    pub(super) fn log_step(&mut self, engine: &Engine, step: &Published) {
+        if self.monitor.is_none() {
+            return;
+        }
+        let list = |is_pool: bool, test: fn(&Touch) -> bool| {
+            let nodes = step.touches.iter().filter(|touch| test(touch)).map(|touch| &engine.nodes[touch.node]);
+            let mut names: Vec<_> = nodes.filter(|node| node.pool.is_some() == is_pool).map(|node| node.slot.variable().to_string()).collect();
+            names.sort_unstable();
+            names.dedup();
+            names.join(", ")
+        };
+        let parts = [
+            ("reads", list(false, |touch| touch.mode.reads)),
+            ("writes", list(false, |touch| touch.mode.writes)),
+            ("uses", list(true, |touch| touch.mode.is_any() || touch.draws)),
+            ("merges with", self.names(engine, &step.partners)),
+        ];
+        let parts: Vec<_> = parts.iter().filter(|part| !part.1.is_empty()).map(|(verb, objects)| format!("{verb} {objects}")).collect();
+        self.log(engine, step.participant, || if parts.is_empty() { "steps".to_owned() } else { parts.join("; ") });
+    }
+}
+
+/// Sees every tentative value, and no pool.
+struct Latest;
+
+impl Overlay for Latest {
+    fn read<'log>(&self, var: VarRef<'log>, _: Reading<'_>) -> Option<Option<Seen<'log>>> {
+        Some(on_stage(|_, engine| engine.nodes[engine.node_of(var)?].slot.see(var)))
+    }
+}
+
+impl View for Latest {
+    fn share(&self, _: &Pool, _: Reading<'_>, _: Option<Seek>) -> Option<i128> {
+        None
+    }
+
+    fn has_room(&self, _: &Pool, _: Reading<'_>) -> Option<bool> {
+        None
+    }
+
+    fn browse(&self, _: &Pool, _: Reading<'_>, _: Source, _: &mut Cursor) -> Option<Option<Found>> {
+        None
+    }
+
+    fn accept(&self, _: &Pool, _: Reading<'_>, _: &Found) -> Option<()> {
+        None
+    }
+
+    fn has_taken(&self, _: &Pool, _: Reading<'_>, _: u64) -> Option<bool> {
+        None
+    }
+
+    fn preview(&self, _: Option<Giver>) {}
+}
+
+impl Stage {
+    /// What `look` makes of the latest values. It may read variables, but no pool.
+    pub fn peek<T>(&self, look: impl FnMut(&Tx) -> Step<T>) -> Option<T> {
+        let mut body = Keeping::new(look);
+        Attempt::of_step(&mut Standing::default(), None).run(&mut body, &Latest);
+        body.into_result().ok()
+    }
+
+    /// What each participant waits for.
+    pub fn waits(&self) -> Vec<Deed> {
+        on_stage(|turns, engine| {
+            let wait = |id: ParticipantId| {
+                let participant = &engine.participants[id];
+                let what = match participant.state {
+                    State::Calling => return None,
+                    State::Gated => "waits in a step",
+                    State::Returned if engine.groups[engine.group_of(id)].is_sealed => "waits for its group's resources",
+                    State::Returned => "has returned, and waits for its group",
+                    State::Threw => "has thrown",
+                    _ => "awaits something that is not a step",
+                };
+                let at = participant.script.as_ref().and_then(|script| script.at).filter(|_| participant.state == State::Gated);
+                Some(Deed { who: turns.name(engine, id), what: what.to_owned(), at })
+            };
+            turns.cast(engine).into_iter().filter_map(wait).collect()
+        })
+    }
+}

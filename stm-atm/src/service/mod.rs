@@ -1,0 +1,206 @@
+//! Endpoints, and the services that answer their calls.
+//!
+//! A service is a handler and a count of places. A call takes a place, runs the handler as a participant
+//! of the caller's own transaction, and hands the place back. Nothing merges, and the future that runs
+//! the service only lists it at its endpoint and waits for that to be closed.
+
+pub(crate) mod endpoint;
+
+use std::fmt;
+use std::panic::Location;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+
+use futures::FutureExt;
+use futures::channel::oneshot;
+use futures::future::BoxFuture;
+use stm_core::seam::parts::Places;
+use stm_core::seam::{self, Host};
+
+use self::endpoint::{Endpoint, Shared};
+use crate::driver::{run_open_at, spawn_on_pool, venue};
+use crate::engine::Venue;
+use crate::{Cx, Exception, Options, Step, TVar, Tx, domain, isolated};
+
+type Handler<Q, A> = Arc<dyn Fn(Cx, Q) -> BoxFuture<'static, Step<A>> + Send + Sync>;
+type Run = dyn Fn(Options, Host, Option<Arc<dyn Venue>>) -> BoxFuture<'static, Result<(), Exception>> + Send + Sync;
+
+/// An endpoint with its handler, from [`Endpoint::service`]. Run it here, or with `stm_async::serve`.
+#[derive(Clone)]
+#[must_use = "a service does nothing until it is run"]
+pub struct Service {
+    limit: usize,
+    run: Arc<Run>,
+}
+
+/// One run of a service. Its future keeps it alive, and so does each attempt that has called it.
+pub(crate) struct Serving<Q, A> {
+    places: Places,
+    handler: Handler<Q, A>,
+    venue: Option<Arc<dyn Venue>>,
+    has_stopped: AtomicBool,
+    was_called: AtomicBool,
+    /// Dropping this tells the run that no call is under way any more.
+    _in_use: oneshot::Sender<()>,
+}
+
+impl<Q: 'static, A: 'static> Serving<Q, A> {
+    #[inline]
+    fn has_stopped(&self) -> bool {
+        self.has_stopped.load(Ordering::SeqCst)
+    }
+
+    /// Runs the handler for a call that has one of the places.
+    #[inline]
+    pub(crate) async fn handle(self: Arc<Self>, cx: &Cx, request: Q) -> Step<A> {
+        // The service may have stopped just before the place was taken, and so have missed this call.
+        if self.has_stopped() {
+            domain::recall(&self.places.pool());
+            return std::future::pending().await;
+        }
+        if !self.was_called.load(Ordering::Relaxed) {
+            self.was_called.store(true, Ordering::Relaxed);
+        }
+        let handle = &cx.actor().0;
+        handle.own.has_place.store(true, Ordering::Relaxed);
+        let is_here = |venue: &&Arc<dyn Venue>| !handle.profile().host.blocks && handle.venue.get().is_none() && venue.is_here();
+        let venue = self.venue.as_ref().filter(|venue| !is_here(venue)).cloned();
+        let Some(venue) = venue else {
+            let running = (self.handler)(cx.clone(), request);
+            handle.root().keeps.add(self);
+            return running.await;
+        };
+        handle.venue.set(venue.clone());
+        handle.root().keeps.add(self.clone());
+        venue::run_inside(&*venue, || (self.handler)(cx.clone(), request)).await
+    }
+}
+
+impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoint<Q, A> {
+    /// A service that runs `handler` for each call, with at most `limit` running at once.
+    ///
+    /// The handler is part of its caller's transaction, and is polled by the call, in the runtime that runs
+    /// the service. One that has returned no longer counts, so a transaction may call any number of times.
+    /// If it throws, it is undone, and the call throws that exception. Its panic, its fork's exception and
+    /// its resource's refusal end the caller's transaction. The service goes on.
+    ///
+    /// ```
+    /// # use stm_atm::{Atm, atomic, atomically, meetings::Endpoint};
+    /// let squares = Endpoint::new();
+    /// let service = squares.service(8, async |_, n: u32| Ok(n * n));
+    /// std::thread::scope(|scope| {
+    ///     scope.spawn(|| service.run().unwrap());
+    ///     let both = Atm::new(async |cx| Ok(cx.run(squares.call(3)).await? + cx.run(squares.call(4)).await?));
+    ///     assert_eq!(atomic(both).unwrap(), 25);
+    ///     atomically(|tx| squares.close(tx)).unwrap();
+    /// });
+    /// ```
+    ///
+    /// # Panics
+    /// If `limit` is 0.
+    #[track_caller]
+    pub fn service<F, Fut>(&self, limit: usize, handler: F) -> Service
+    where
+        F: FnOnce(Cx, Q) -> Fut + Clone + Send + Sync + 'static,
+        Fut: Future<Output = Step<A>> + Send + 'static,
+    {
+        assert!(limit > 0, "a service needs a limit of at least 1");
+        let (endpoint, source) = (self.0.clone(), Location::caller());
+        let handler: Handler<Q, A> = Arc::new(move |cx, request| handler.clone()(cx, request).boxed());
+        let run = move |options, host, venue| {
+            let (in_use, is_unused) = oneshot::channel();
+            let places = endpoint.board.label().apply(|| Places::named(format!("{}: places", endpoint.name), limit));
+            let (has_stopped, was_called) = Default::default();
+            let serving = Serving { places, handler: handler.clone(), venue, has_stopped, was_called, _in_use: in_use };
+            serve(endpoint.clone(), Arc::new(serving), (options, host, source), is_unused).boxed()
+        };
+        Service { limit, run: Arc::new(run) }
+    }
+}
+
+/// Takes a service off its endpoint's list when its run ends or is dropped.
+struct Listing<Q: 'static, A: 'static> {
+    services: TVar<Vec<Weak<Serving<Q, A>>>>,
+    serving: Weak<Serving<Q, A>>,
+}
+
+impl<Q, A> Drop for Listing<Q, A> {
+    fn drop(&mut self) {
+        let (services, own) = (self.services.clone(), self.serving.clone());
+        let serving = own.upgrade().inspect(|serving| serving.has_stopped.store(true, Ordering::SeqCst));
+        serving.inspect(|serving| domain::recall(&serving.places.pool()));
+        seam::commit_soon(move |tx| tx.update(&services, |all| all.retain(|other| !other.ptr_eq(&own))));
+    }
+}
+
+async fn serve<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static>(
+    endpoint: Arc<Shared<Q, A>>,
+    serving: Arc<Serving<Q, A>>,
+    (options, host, source): (Options, Host, &'static Location<'static>),
+    is_unused: oneshot::Receiver<()>,
+) -> Result<(), Exception> {
+    let listing = Listing { services: endpoint.services.clone(), serving: Arc::downgrade(&serving) };
+    let list = |tx: &Tx| tx.update(&listing.services, |all| all.push(listing.serving.clone()));
+    seam::run_plain_on(&Options::new(), list, host, source).await?;
+    // As an open transaction, this keeps the endpoint in one domain, where all its callers then begin.
+    let (options, closing) = (options.alone(), isolated(|tx: &Tx| tx.check(endpoint.board.is_closed(tx)?)));
+    loop {
+        match run_open_at(&options, closing.clone(), host, source).await {
+            Err(Exception::TimedOut) if serving.was_called.swap(false, Ordering::Relaxed) || Arc::strong_count(&serving) > 1 => {}
+            ended => break ended?,
+        }
+    }
+    drop(serving);
+    let _ = is_unused.await;
+    Ok(())
+}
+
+/// Where the handlers of a service run that blocks a thread: anywhere, with their forks on the pool.
+struct Threads;
+
+impl Venue for Threads {
+    fn is_here(&self) -> bool {
+        false
+    }
+
+    fn enter(&self, work: &mut dyn FnMut()) {
+        work();
+    }
+
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        spawn_on_pool(task);
+    }
+}
+
+impl Service {
+    /// Serves until the endpoint is closed and the transactions that have called have ended. It blocks this
+    /// thread, but the handlers run on their callers'.
+    ///
+    /// # Errors
+    /// A [`Misuse`](crate::Misuse).
+    pub fn run(&self) -> Result<(), Exception> {
+        self.run_with(&Options::new())
+    }
+
+    /// [`run`](Self::run), with options for its wait. A handler runs under those of its caller.
+    ///
+    /// # Errors
+    /// Also a cancellation, or a timeout if no call has come for that long. The calls under way are then
+    /// undone, and wait for another service.
+    pub fn run_with(&self, options: &Options) -> Result<(), Exception> {
+        seam::may_start(true)?;
+        seam::block_on(run_service(options.clone(), self.clone(), Host::THREAD, Some(Arc::new(Threads))))
+    }
+}
+
+impl fmt::Debug for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Service").field("limit", &self.limit).finish_non_exhaustive()
+    }
+}
+
+/// Runs a service. Its handlers run in `venue`, or else wherever their callers do.
+pub async fn run_service(options: Options, service: Service, host: Host, venue: Option<Arc<dyn Venue>>) -> Result<(), Exception> {
+    seam::may_start(false)?;
+    (service.run)(options, host, venue).await
+}

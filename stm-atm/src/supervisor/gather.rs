@@ -1,0 +1,92 @@
+//! Merges into a stuck holder, one at a time, those behind it that are stuck by themselves.
+//!
+//! This tries one order only, but takes linear time, so it opens a barrier on a counter at any size.
+//! While members join, only the newest runs. The others are woken when it has got past, or when nobody
+//! is left to join.
+
+use super::Round;
+use super::case::Case;
+use crate::engine::{GroupId, Knowledge, Part, State, TransactionId, Trial};
+
+impl Round<'_> {
+    /// Whether the group is one transaction that is known to be stuck by itself, and may merge.
+    fn can_be_gathered(&self, id: GroupId) -> bool {
+        let group = &self.engine.groups[id];
+        let [member] = group.members[..] else { return false };
+        let is_stuck_alone = self.engine.file(member).is_some_and(|file| file.steps_alone.is_some() && file.case.is_none());
+        is_stuck_alone && group.running == 0 && !group.is_alone && !self.engine.root_of(member).handle.profile().is_plain
+    }
+
+    /// Those who queue for the group's claims, and could join it.
+    fn recruits(&self, id: GroupId) -> impl Iterator<Item = GroupId> {
+        let claimants = self.queuers(id).flatten().filter(|queuer| self.engine.wants_claim(queuer.id, queuer.node));
+        claimants.map(|queuer| self.engine.group_of(queuer.id)).filter(|&other| self.can_be_gathered(other))
+    }
+
+    /// Begins a gathering at a stuck holder, or waits to. False if none is called for.
+    pub(super) fn gather(&mut self, id: GroupId) -> bool {
+        let groups: Vec<_> = self.recruits(id).chain([id]).collect();
+        if groups.len() < 2 || !self.can_be_gathered(id) || groups.iter().all(|&one| self.knowledge_of(one) >= Knowledge::Gathered) {
+            return false;
+        }
+        let files = groups.iter().filter_map(|&one| self.engine.file(self.engine.groups[one].members[0]));
+        let not_before = files.map(|file| file.not_before[0]).max().unwrap_or_default();
+        // Those who were rolled back to let the others go first may not have queued again yet.
+        let holds = self.engine.groups[id].holds.iter().map(|&hold| &self.engine.holds[hold]).filter(|hold| hold.is(Part::Writer));
+        let notes = holds.flat_map(|hold| self.engine.nodes[hold.node].crowd.iter().flat_map(|crowd| crowd.notes.keys()));
+        let absent: Vec<TransactionId> = notes.copied().filter(|&one| self.engine.groups[self.engine.transactions[one].group].running > 0).collect();
+        let awaited = absent.into_iter().filter(|&one| !self.is_given_up(one, id)).count();
+        if self.has_come(id, not_before) && awaited == 0 {
+            let holder = self.engine.groups[id].members[0];
+            let case = self.supervisor.cases.insert(Case { members: vec![holder], trial: (id, 0), cost: 0, search: None });
+            self.engine.file_mut(holder).case = Some(case);
+            self.set_trial(case, id, Trial::Gathering { is_hushed: false });
+            self.advance_gathering(case, id);
+        }
+        true
+    }
+
+    /// The trial has stopped.
+    pub(super) fn advance_gathering(&mut self, case: usize, id: GroupId) {
+        let members = &self.supervisor.cases[case].members;
+        let has_moved = members.last().is_some_and(|&newest| self.is_past(newest));
+        let is_hushed = self.engine.groups[id].trial == Trial::Gathering { is_hushed: true };
+        if has_moved && members.iter().all(|&member| self.is_past(member)) {
+            if !self.release_exception(id) {
+                self.set_trial(case, id, Trial::None);
+                self.close_case(case, Some((Knowledge::Gathered, None)));
+                self.wake_members(id);
+                self.engine.put_on_agenda(id);
+            }
+            return;
+        }
+        let recruit = self.recruits(id).next().filter(|_| !(has_moved && is_hushed));
+        match recruit {
+            Some(recruit) => self.recruit(case, id, recruit),
+            None if is_hushed => {
+                self.set_trial(case, id, Trial::Gathering { is_hushed: false });
+                self.wake_members(id);
+                self.next.push_back(id);
+            }
+            None => self.close_case(case, Some((Knowledge::Gathered, None))),
+        }
+    }
+
+    fn recruit(&mut self, case: usize, id: GroupId, recruit: GroupId) {
+        let member = self.engine.groups[recruit].members[0];
+        self.engine.file_mut(member).case = Some(case);
+        self.set_trial(case, recruit, Trial::Gathering { is_hushed: true });
+        self.wake_members(recruit);
+        let id = self.engine.merge(id, recruit);
+        self.set_trial(case, id, Trial::Gathering { is_hushed: true });
+        let case = &mut self.supervisor.cases[case];
+        case.members.push(member);
+        // It will have to run again if the trial fails.
+        case.cost += 2 * (self.engine.file_mut(member).steps_alone.unwrap_or(0) + 1);
+    }
+
+    fn wake_members(&mut self, id: GroupId) {
+        let parked = self.engine.participants_of(id).filter(|&one| self.engine.participants[one].state == State::Parked);
+        parked.collect::<Vec<_>>().into_iter().for_each(|one| self.engine.wake(one));
+    }
+}
