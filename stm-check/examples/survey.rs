@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use std::error::Error;
 
 use clap::Parser;
+use stm_check::generate;
 use stm_check::litmus::Ending;
-use stm_check::{generate, reference};
+use stm_check::reference::{DEFAULT_LIMIT, Merge, explore_with};
 
 #[derive(Parser)]
 struct Args {
@@ -21,8 +22,12 @@ fn main() -> Result<(), Box<dyn Error>> {
     let mut counts = BTreeMap::<&str, u32>::new();
     let mut states = Vec::new();
     for seed in 0..programs {
-        let report = reference::explore(&generate::program(seed), reference::DEFAULT_LIMIT)
-            .map_err(|error| format!("seed {seed}: {error}"))?;
+        let program = generate::program(seed);
+        let explore = |merge| {
+            explore_with(&program, merge, DEFAULT_LIMIT)
+                .map_err(|error| format!("seed {seed}: {error}"))
+        };
+        let (report, from_need) = (explore(Merge::OnConflict)?, explore(Merge::FromNeed)?);
         let endings: Vec<_> = report.outcomes.iter().flat_map(|o| o.endings().concat()).collect();
         for (feature, present) in [
             ("needs a merge", report.needs_merge),
@@ -33,6 +38,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             ("is cancelled", endings.contains(&Ending::Cancelled)),
             ("blocks", endings.contains(&Ending::Blocked)),
             ("has several outcomes", report.outcomes.len() > 1),
+            ("has fewer from need", from_need.outcomes.len() < report.outcomes.len()),
         ] {
             *counts.entry(feature).or_default() += u32::from(present);
         }

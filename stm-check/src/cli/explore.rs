@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use stm_check::explorer::TooManyStates;
 use stm_check::litmus::{MAX_BYTES, Program};
-use stm_check::reference;
+use stm_check::reference::{self, Merge};
 
 use super::Status;
 
@@ -16,6 +16,9 @@ use super::Status;
 pub(super) struct Args {
     /// A litmus program
     file: PathBuf,
+    /// The rule by which transactions merge
+    #[arg(long, value_enum, value_name = "RULE", default_value = "on-conflict")]
+    merge: MergeName,
     /// Give up after this many states
     #[arg(long, value_name = "N", default_value_t = reference::DEFAULT_LIMIT)]
     max_states: usize,
@@ -24,16 +27,33 @@ pub(super) struct Args {
     schedule: Option<String>,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(super) enum MergeName {
+    /// Whenever they touch one variable, as in the paper
+    OnConflict,
+    /// Only those that wait, as the library does by default
+    FromNeed,
+}
+
+impl From<MergeName> for Merge {
+    fn from(name: MergeName) -> Self {
+        match name {
+            MergeName::OnConflict => Self::OnConflict,
+            MergeName::FromNeed => Self::FromNeed,
+        }
+    }
+}
+
 pub(super) fn run(args: Args) -> Status {
-    let program = read_program(&args.file)?;
+    let (program, merge) = (read_program(&args.file)?, args.merge.into());
     let too_large = |error: TooManyStates| {
         let (file, limit) = (args.file.display(), error.limit);
         format!("{file}: more than {limit} states; raise --max-states or shrink the program")
     };
-    let report = reference::explore(&program, args.max_states).map_err(too_large)?;
+    let report = reference::explore_with(&program, merge, args.max_states).map_err(too_large)?;
     let way_to = |outcome| {
-        let schedule =
-            reference::schedule(&program, outcome, args.max_states).map_err(too_large)?;
+        let schedule = reference::schedule_with(&program, outcome, merge, args.max_states)
+            .map_err(too_large)?;
         Ok::<_, String>(format!("{}{outcome}", schedule.expect("the outcome is allowed")))
     };
     if let Some(wanted) = &args.schedule {

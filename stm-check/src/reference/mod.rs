@@ -2,7 +2,7 @@
 //!
 //! It follows Figures 3 to 7 of Miculan and Peressotti, *Software Transactional Memory with
 //! Interactions*, with the decisions listed in `docs/litmus.md`, and shares no logic with the
-//! engine.
+//! engine. [`explore_with`] can also leave out what cannot happen [from need](Merge::FromNeed).
 //!
 //! ```
 //! use stm_check::reference::{DEFAULT_LIMIT, explore};
@@ -37,6 +37,7 @@ mod budget;
 mod duty;
 mod layout;
 mod mailboxes;
+mod merge;
 mod participant;
 mod round;
 mod schedule;
@@ -50,8 +51,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::budget::Budget;
 use self::layout::Layout;
+pub use self::merge::Merge;
 use self::round::{Exit, Round};
-pub use self::schedule::{Schedule, schedule};
+pub use self::schedule::{Schedule, schedule, schedule_with};
 use crate::explorer::{System, TooManyStates};
 use crate::litmus::{Ending, Outcome, Program, Transaction};
 
@@ -77,7 +79,7 @@ pub struct Report {
     pub aborts_partner: bool,
 }
 
-/// Finds every outcome of `program`.
+/// Finds every outcome of `program` on the paper's machine, which merges on conflict.
 ///
 /// # Errors
 /// If that takes more than `limit` states. A state of 64 values or more counts as several.
@@ -85,27 +87,61 @@ pub struct Report {
 /// # Panics
 /// May panic if the program is not [well formed](Program).
 pub fn explore(program: &Program, limit: usize) -> Result<Report, TooManyStates> {
-    let machine = Machine::new(program, limit);
+    explore_with(program, Merge::OnConflict, limit)
+}
+
+/// [`explore`] under either rule of merging. The outcomes from need are among those on conflict.
+///
+/// ```
+/// use stm_check::reference::{DEFAULT_LIMIT, Merge, explore_with};
+///
+/// let program = "
+///     var x = 0
+///     thread writer { atomic { isolated { x := 1 } isolated { x := 0 } } }
+///     thread reader { atomic { isolated { $result := x } } }
+/// ".parse()?;
+/// // Neither waits, so from need the reader never sees the 1.
+/// assert_eq!(explore_with(&program, Merge::OnConflict, DEFAULT_LIMIT)?.outcomes.len(), 2);
+/// assert_eq!(explore_with(&program, Merge::FromNeed, DEFAULT_LIMIT)?.outcomes.len(), 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// # Errors
+/// As for [`explore`].
+///
+/// # Panics
+/// May panic if the program is not [well formed](Program).
+pub fn explore_with(
+    program: &Program,
+    merge: Merge,
+    limit: usize,
+) -> Result<Report, TooManyStates> {
+    let machine = Machine::new(program, merge, limit);
     machine.budget.search(&machine, |_, _| false)?;
     Ok(Report { states: machine.budget.spent(), ..machine.report.take() })
 }
 
 struct Machine<'a> {
     layout: Layout<'a>,
+    merge: Merge,
     budget: Budget,
     /// Earlier results do not affect a round, so many states share one.
     rounds: RefCell<FxHashMap<RoundKey, Rc<Options>>>,
     report: RefCell<Report>,
 }
 
-/// The committed values, and how many transactions each thread has ended.
-type RoundKey = (Vec<i64>, Vec<usize>);
+/// The committed values, how many transactions each thread has ended, and who has been kept apart.
+type RoundKey = (Vec<i64>, Vec<usize>, Vec<bool>);
 
 /// The state between two rounds.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Committed {
     heap: Vec<i64>,
     endings: Vec<Vec<Ending>>,
+    /// For each thread, whether its transaction has been kept from merging in all earlier rounds.
+    /// The past counts because one that has waited may have merged then, and a commit that ends its
+    /// need does not split its group.
+    apart: Vec<bool>,
 }
 
 /// A way from one such state to the next. It numbers the waiting threads only.
@@ -114,29 +150,50 @@ enum Move {
     Cancel(usize),
 }
 
-impl Committed {
-    /// `threads` are those that wait.
-    fn after(&self, taken: &Move, threads: &[usize]) -> Self {
-        let (heap, ended) = match taken {
-            Move::Exit(exit) => (&exit.heap, &exit.endings[..]),
-            &Move::Cancel(at) => (&self.heap, &[(at, Ending::Cancelled)][..]),
-        };
-        let mut endings = self.endings.clone();
-        ended.iter().for_each(|&(at, ending)| endings[threads[at]].push(ending));
-        Self { heap: heap.clone(), endings }
-    }
-}
-
-/// What can come of a round. Its exits number the waiting threads only.
+/// What can come of a round. It numbers the waiting threads only.
 struct Options {
+    /// Which transactions may not merge in it.
+    apart: Vec<bool>,
     exits: FxHashSet<Exit>,
     run_may_end: bool,
 }
 
 impl<'a> Machine<'a> {
-    fn new(program: &'a Program, limit: usize) -> Self {
+    fn new(program: &'a Program, merge: Merge, limit: usize) -> Self {
         let (rounds, report) = Default::default();
-        Self { layout: Layout::new(program), budget: Budget::new(limit), rounds, report }
+        Self { layout: Layout::new(program), merge, budget: Budget::new(limit), rounds, report }
+    }
+
+    /// Whether the transaction that `thread` comes to after `ended` others starts apart.
+    fn starts_apart(&self, thread: usize, ended: usize) -> bool {
+        let next = self.layout.program.threads[thread].transactions.get(ended);
+        next.is_some_and(|transaction| self.merge.starts_apart(transaction))
+    }
+
+    /// `threads` are those that wait in `state`, and `apart` says which of them its round kept apart.
+    fn after(
+        &self,
+        state: &Committed,
+        taken: &Move,
+        threads: &[usize],
+        apart: &[bool],
+    ) -> Committed {
+        let (heap, ended) = match taken {
+            Move::Exit(exit) => (&exit.heap, &exit.endings[..]),
+            &Move::Cancel(at) => (&state.heap, &[(at, Ending::Cancelled)][..]),
+        };
+        let mut next = Committed {
+            heap: heap.clone(),
+            endings: state.endings.clone(),
+            apart: state.apart.clone(),
+        };
+        threads.iter().zip(apart).for_each(|(&thread, &apart)| next.apart[thread] = apart);
+        for &(at, ending) in ended {
+            let thread = threads[at];
+            next.endings[thread].push(ending);
+            next.apart[thread] = self.starts_apart(thread, next.endings[thread].len());
+        }
+        next
     }
 
     /// The threads that have a transaction left, and those transactions.
@@ -147,8 +204,17 @@ impl<'a> Machine<'a> {
         .unzip()
     }
 
-    fn play(&self, heap: &[i64], waiting: &[&'a Transaction]) -> Result<Options, TooManyStates> {
-        let round = Round::new(&self.layout, &self.budget, heap, waiting);
+    fn can_block_alone(&self, heap: &[i64], one: &'a Transaction) -> Result<bool, TooManyStates> {
+        Round::new(&self.layout, &self.budget, heap, &[one], &[true]).can_block()
+    }
+
+    fn play(&self, state: &Committed) -> Result<Options, TooManyStates> {
+        let (heap, (threads, waiting)) = (&state.heap, self.waiting(state));
+        let mut apart = Vec::new();
+        for (&thread, &one) in threads.iter().zip(&waiting) {
+            apart.push(state.apart[thread] && (one.alone || !self.can_block_alone(heap, one)?));
+        }
+        let round = Round::new(&self.layout, &self.budget, heap, &waiting, &apart);
         let mut exits: FxHashSet<_> = round.plain_exits.iter().cloned().collect();
         let mut gets_stuck = false;
         let space = self.budget.search(&round, |state, moves| {
@@ -159,10 +225,10 @@ impl<'a> Machine<'a> {
         })?;
 
         let mut all_can_block = true;
-        for one in waiting.chunks(1) {
-            all_can_block =
-                all_can_block && Round::new(&self.layout, &self.budget, heap, one).can_block()?;
+        for one in &waiting {
+            all_can_block = all_can_block && self.can_block_alone(heap, one)?;
         }
+        // If all can block, then all are in need, so both rules end a run in the same states.
         let run_may_end = all_can_block && !round.owes_commit(&space, &exits);
         let (commits, aborts): (Vec<&Exit>, Vec<&Exit>) =
             exits.iter().partition(|exit| exit.commits());
@@ -175,16 +241,17 @@ impl<'a> Machine<'a> {
         report.needs_search |= all_can_block && gets_stuck && !commits.is_empty();
         report.aborts |= !aborts.is_empty();
         report.aborts_partner |= aborts.iter().any(|exit| exit.merged);
-        Ok(Options { run_may_end, exits })
+        Ok(Options { apart, run_may_end, exits })
     }
 
-    fn options(&self, state: &Committed, waiting: &[&'a Transaction]) -> Option<Rc<Options>> {
-        let key = (state.heap.clone(), state.endings.iter().map(Vec::len).collect());
+    fn options(&self, state: &Committed) -> Option<Rc<Options>> {
+        let ended = state.endings.iter().map(Vec::len).collect();
+        let key = (state.heap.clone(), ended, state.apart.clone());
         let mut rounds = self.rounds.borrow_mut();
         if let Some(options) = rounds.get(&key) {
             return Some(options.clone());
         }
-        let options = Rc::new(self.play(&state.heap, waiting).ok()?);
+        let options = Rc::new(self.play(state).ok()?);
         rounds.insert(key, options.clone());
         Some(options)
     }
@@ -195,14 +262,15 @@ impl System for Machine<'_> {
     type Label = Move;
 
     fn initial(&self) -> Committed {
-        let endings = vec![Vec::new(); self.layout.program.threads.len()];
-        Committed { heap: self.layout.initial_heap(), endings }
+        let threads = self.layout.program.threads.len();
+        let apart = (0..threads).map(|thread| self.starts_apart(thread, 0)).collect();
+        Committed { heap: self.layout.initial_heap(), endings: vec![Vec::new(); threads], apart }
     }
 
     fn successors(&self, state: &Committed, out: &mut Vec<(Move, Committed)>) {
         let (threads, waiting) = self.waiting(state);
         // A round that runs out of budget fails the outer search too.
-        let Some(options) = self.options(state, &waiting) else { return };
+        let Some(options) = self.options(state) else { return };
 
         if options.run_may_end {
             let mut endings = state.endings.clone();
@@ -215,7 +283,7 @@ impl System for Machine<'_> {
         let cancels = (0..waiting.len()).filter(|&at| waiting[at].cancellable).map(Move::Cancel);
         let moves = options.exits.iter().cloned().map(Move::Exit).chain(cancels);
         for taken in moves.take_while(|_| self.budget.affords(size)) {
-            let next = state.after(&taken, &threads);
+            let next = self.after(state, &taken, &threads, &options.apart);
             out.push((taken, next));
         }
     }

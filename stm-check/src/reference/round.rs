@@ -49,6 +49,8 @@ pub(super) struct Round<'a, 'r> {
     pub(super) budget: &'r Budget,
     pub(super) heap: &'r [i64],
     pub(super) waiting: &'r [&'a Transaction],
+    /// For each thread, whether its transaction may not merge.
+    apart: &'r [bool],
     start: State<'a>,
     /// For each thread, what its plain transaction touched in each way that it can retry on
     /// committed state. An open one has a single way, with nothing in it.
@@ -68,13 +70,23 @@ impl<'a, 'r> Round<'a, 'r> {
         budget: &'r Budget,
         heap: &'r [i64],
         waiting: &'r [&'a Transaction],
+        apart: &'r [bool],
     ) -> Self {
         let (groups, claims) = ((0..waiting.len()).collect(), vec![None; heap.len()]);
         let start = State { family: Family::new(), groups, memory: heap.to_vec(), claims };
         let (retried_on, plain_exits) = (vec![Vec::new(); waiting.len()], Vec::new());
         let has_met_choice = Cell::new(false);
-        let mut round =
-            Self { layout, budget, heap, waiting, start, retried_on, plain_exits, has_met_choice };
+        let mut round = Self {
+            layout,
+            budget,
+            heap,
+            waiting,
+            apart,
+            start,
+            retried_on,
+            plain_exits,
+            has_met_choice,
+        };
         for (thread, transaction) in waiting.iter().enumerate() {
             match &transaction.body {
                 Body::Atomic(body) => {
@@ -131,7 +143,7 @@ impl<'a, 'r> Round<'a, 'r> {
     }
 
     /// Rule Isolated, for the participant at `index`: each way that its step can go. One that
-    /// retries, or would merge a transaction that is `alone`, is no move.
+    /// retries, or would merge a transaction that is kept apart, is no move.
     pub(super) fn steps(&self, state: &State<'a>, index: usize) -> Vec<Option<State<'a>>> {
         let participant = state.participant(index);
         let mut moves = Vec::new();
@@ -166,9 +178,9 @@ impl<'a, 'r> Round<'a, 'r> {
         let mut next = State { family, groups, memory: step.memory.clone(), claims };
         let mut participant = Rc::unwrap_or_clone(next.family.remove(index));
         for &location in step.touched.iter().chain(retried_on) {
-            // One that is alone has never merged, so it gives its name to its group.
+            // One that is kept apart has never merged, so it gives its name to its group.
             let merged = next.claim(location, participant.thread);
-            if merged.into_iter().flatten().any(|group| self.waiting[group].alone) {
+            if merged.into_iter().flatten().any(|group| self.apart[group]) {
                 return None;
             }
         }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::round::{Exit, Round, State};
-use super::{Committed, Machine, Move};
+use super::{Committed, Machine, Merge, Move};
 use crate::explorer::{System, TooManyStates};
 use crate::litmus::{Ending, Inline, Outcome, Program};
 
@@ -18,8 +18,8 @@ impl fmt::Display for Schedule {
     }
 }
 
-/// A schedule of `program` that ends in `outcome`, or `None` if that is not allowed. It has the
-/// fewest commits, aborts and cancellations, and the fewest steps before each.
+/// A schedule of `program` that ends in `outcome`, or `None` if the paper's machine does not allow
+/// that. It has the fewest commits, aborts and cancellations, and the fewest steps before each.
 ///
 /// # Errors
 /// If finding it takes more than `limit` states.
@@ -31,7 +31,23 @@ pub fn schedule(
     outcome: &Outcome,
     limit: usize,
 ) -> Result<Option<Schedule>, TooManyStates> {
-    let machine = Machine::new(program, limit);
+    schedule_with(program, outcome, Merge::OnConflict, limit)
+}
+
+/// [`schedule`] under either rule of merging.
+///
+/// # Errors
+/// As for [`schedule`].
+///
+/// # Panics
+/// May panic if the program is not [well formed](Program).
+pub fn schedule_with(
+    program: &Program,
+    outcome: &Outcome,
+    merge: Merge,
+    limit: usize,
+) -> Result<Option<Schedule>, TooManyStates> {
+    let machine = Machine::new(program, merge, limit);
     let is_found = |_: &Committed, _: &[_]| machine.report.borrow().outcomes.contains(outcome);
     let space = machine.budget.search(&machine, is_found)?;
     let Some(last) = space.found() else { return Ok(None) };
@@ -41,14 +57,16 @@ pub fn schedule(
     for taken in space.trace_to(last).expect("the search reached it") {
         let (threads, waiting) = machine.waiting(&state);
         let names: Vec<_> = threads.iter().map(|&at| &*program.threads[at].name).collect();
+        let apart = &machine.options(&state).expect("the search played this round").apart;
         match &taken {
             &Move::Cancel(at) => lines.push(format!("{} is cancelled", names[at])),
             Move::Exit(exit) => {
-                let round = Round::new(&machine.layout, &machine.budget, &state.heap, &waiting);
+                let round =
+                    Round::new(&machine.layout, &machine.budget, &state.heap, &waiting, apart);
                 Narrator { round: &round, names: &names, lines: &mut lines }.round(exit)?;
             }
         }
-        state = state.after(&taken, &threads);
+        state = machine.after(&state, &taken, &threads, apart);
     }
     let blocked = machine.waiting(&state).0.into_iter();
     lines.extend(blocked.map(|at| format!("{} stays blocked", program.threads[at].name)));
