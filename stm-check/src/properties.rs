@@ -1,8 +1,9 @@
 //! Properties of the real engine, checked on generated programs.
 //!
 //! - Each run [passes its recorder's check](Recorder::check), so its history is opaque.
-//! - Its outcome is one that the [reference machine](crate::reference) allows. A missed commit or a
-//!   lost wake-up shows as `blocked` where that is not allowed.
+//! - Its outcome is one that the [reference machine](crate::reference) allows under the same
+//!   [rule of merging](Properties::merge). A missed commit or a lost wake-up shows as `blocked` where
+//!   that is not allowed.
 //! - The monad laws of both languages hold, and those of `or_else`: a program that is phrased as
 //!   either side of a law has only the outcomes of the program itself.
 //!
@@ -22,7 +23,7 @@ use crate::generate;
 use crate::litmus::{Ending, Outcome, Program};
 use crate::real::{Executor, Phrasing, RunError, Runner, for_each_seed};
 use crate::record::{Fault, Recorder};
-use crate::reference;
+use crate::reference::{self, Merge};
 
 /// Most generated programs come to rest in milliseconds, and a long search takes a second of CPU.
 const WATCHDOG: Duration = Duration::from_secs(60);
@@ -72,7 +73,7 @@ pub struct Failure {
     pub seed: u64,
     /// The smallest program that was seen to fail.
     pub program: Program,
-    /// What went wrong in one of its runs.
+    /// What went wrong in one of its runs, and the command that replays it.
     pub reason: String,
 }
 
@@ -101,12 +102,18 @@ struct Failed {
 }
 
 impl Properties {
-    /// Starts a [`Runner`] that fails a run after a minute.
+    /// Starts a [`Runner`] that merges from need, and fails a run after a minute.
     ///
     /// # Errors
     /// If it cannot start.
     pub fn new() -> Result<Self, RunError> {
         Ok(Self { runner: Runner::new()?.watchdog(WATCHDOG) })
+    }
+
+    /// Has both the engine and the reference machine merge by this rule.
+    #[must_use]
+    pub fn merge(self, merge: Merge) -> Self {
+        Self { runner: self.runner.merge(merge) }
     }
 
     /// Checks [the program of each seed](generate::program), `jobs` at a time.
@@ -148,7 +155,7 @@ impl Properties {
     }
 
     fn try_once(&self, program: &Program, seed: u64) -> Result<Statistics, Failed> {
-        self.try_law(program, &allowed(program)?, seed)
+        self.try_law(program, &self.allowed(program)?, seed)
     }
 
     fn try_law(
@@ -216,7 +223,7 @@ impl Properties {
             if is_final(&failed) || Instant::now() > deadline {
                 return false;
             }
-            let Ok(allowed) = allowed(smaller) else { return false };
+            let Ok(allowed) = self.allowed(smaller) else { return false };
             let again = for_each_seed(0..RUNS_TO_REPEAT, 8, |run| {
                 // Each keeps the law, and is among the seeds of the replay that a failure prints.
                 let seed = seed.wrapping_add(run * LAWS.len() as u64);
@@ -224,14 +231,18 @@ impl Properties {
             });
             again.map_err(|smaller| failed = smaller).is_err()
         });
-        Failure { seed, program, reason: format!("{}\n{}", failed.cause, failed.circumstances) }
+        let (Failed { cause, circumstances }, merge) = (failed, self.runner.merge);
+        let replay = format!("stm-check soak THIS_FILE --from {seed} --merge {merge}");
+        Failure { seed, program, reason: format!("{cause}\n{circumstances}\nreplay: {replay}") }
     }
-}
 
-fn allowed(program: &Program) -> Result<BTreeSet<Outcome>, Failed> {
-    let report = reference::explore(program, reference::DEFAULT_LIMIT);
-    let circumstances = "in the reference machine".to_owned();
-    Ok(report.map_err(|error| Failed { cause: Box::new(error.into()), circumstances })?.outcomes)
+    fn allowed(&self, program: &Program) -> Result<BTreeSet<Outcome>, Failed> {
+        let report = reference::explore_with(program, self.runner.merge, reference::DEFAULT_LIMIT);
+        let circumstances = "in the reference machine".to_owned();
+        Ok(report
+            .map_err(|error| Failed { cause: Box::new(error.into()), circumstances })?
+            .outcomes)
+    }
 }
 
 impl AddAssign for Statistics {
@@ -267,7 +278,6 @@ impl fmt::Display for Statistics {
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "# seed {}", self.seed)?;
-        writeln!(f, "# replay: stm-check soak THIS_FILE --from {}", self.seed)?;
         self.reason.lines().try_for_each(|line| writeln!(f, "# {line}"))?;
         write!(f, "{}", self.program)
     }

@@ -78,6 +78,20 @@ fn explore_prints_every_outcomes_file() {
 }
 
 #[test]
+fn explore_from_need_leaves_out_what_only_strangers_see() {
+    let program = litmus("open-sees-tentative.atm");
+    let explore =
+        |merge, rest: &[&str]| ask("explore", &[&[&*program, "--merge", merge], rest].concat());
+    let [whole, half] = [10, 6].map(|sum| format!("from=6 to=4 | transfer: 0 | auditor: {sum}"));
+    explore("on-conflict", &[]).assert_prints(&format!("{whole}\n{half}\n"));
+    explore("from-need", &[]).assert_prints(&format!("{whole}\n"));
+    explore("on-conflict", &["--schedule", &half]).assert_says(0, "merges with transfer");
+    explore("from-need", &["--schedule", &half]).assert_says(1, "no schedule leads");
+    explore("from-need", &["--schedule", &whole]).assert_says(0, "commit | auditor: 10");
+    explore("never", &[]).assert_refuses("on-conflict, from-need");
+}
+
+#[test]
 fn explore_refuses_with_status_2_and_no_outcomes() {
     ask("explore", &[&bad_program("bad-explore.atm")]).assert_refuses("line 2: expected `=`");
     ask("explore", &[&litmus("absent.atm")]).assert_refuses("cannot read");
@@ -131,6 +145,21 @@ fn run_prints_distinct_outcomes_in_order() {
     }
 }
 
+fn run_leaked_exception(options: &[&str]) -> Answer {
+    ask("run", &[&[&*litmus("leaked-exception.atm"), "--on", "simulator"], options].concat())
+}
+
+#[test]
+fn run_merges_from_need_by_default() {
+    run_leaked_exception(&[]).assert_prints("x=0 never=0 | stuck: blocked | v: 0\n");
+}
+
+#[test]
+fn run_merges_strangers_on_conflict() {
+    run_leaked_exception(&["--merge", "on-conflict"])
+        .assert_prints(&read(litmus("leaked-exception.outcomes")));
+}
+
 #[test]
 fn run_records_and_draws_its_first_run() {
     let [history, dot, svg] = ["first-run.history", "first-run.dot", "first-run.svg"].map(scratch);
@@ -153,6 +182,7 @@ fn run_refuses_with_status_2_and_no_outcomes() {
     for (args, cause) in [
         (&[&*bad_program("bad-run.atm")][..], "line 2: expected `=`"),
         (&[&good, "--on", "fibers"], "threads, tokio, mixed"),
+        (&[&good, "--merge", "never"], "on-conflict, from-need"),
         (&[&good, "--runs", "0"], "--runs"),
         (&[&good, "--runs", "1", "--svg", "no/such/folder.svg"], "no/such/folder.svg"),
         (&[&good, "--seed", &u64::MAX.to_string()], "64 bits"),
@@ -165,6 +195,7 @@ fn run_refuses_with_status_2_and_no_outcomes() {
 fn soak_counts_what_it_ran() {
     for (args, first_lines) in [
         (&["--from", "900", "--seeds", "9"][..], "9 programs, 18 runs\n"),
+        (&["--merge", "on-conflict", "--seeds", "9"], "9 programs, 18 runs\n"),
         (&["--containers", "--seeds", "3"], "3 programs, 6 runs\n"),
         (&["--exhaustive", &litmus("barrier.atm")], "exhausted: 1 equal, 0 within\n"),
         (&["--exhaustive", "--schedules", "1", &litmus("barrier.atm")], "exhausted: 0 equal"),
@@ -182,6 +213,7 @@ fn soak_counts_what_it_ran() {
 fn soak_refuses_with_status_2() {
     ask("soak", &[concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.toml")]).assert_refuses("line 1");
     ask("soak", &["--schedules", "9"]).assert_refuses("--exhaustive");
+    ask("soak", &["--exhaustive", "--merge", "from-need"]).assert_refuses("--merge");
     ask("soak", &["--jobs", "0"]).assert_refuses("--jobs");
     ask("soak", &["--from", &u64::MAX.to_string()]).assert_refuses("64 bits");
 }

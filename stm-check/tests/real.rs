@@ -10,6 +10,7 @@ use stm_check::generate;
 use stm_check::litmus::Program;
 use stm_check::real::{Executor, Runner};
 use stm_check::record::Recorder;
+use stm_check::reference::{DEFAULT_LIMIT, Merge, explore_with};
 use stm_test_support::litmus_programs;
 
 use crate::limits::{MAX_NESTING, MAX_OPERATOR_DEPTH};
@@ -49,55 +50,77 @@ fn outcomes_of_every_order(runner: &Runner, text: &str, executor: Executor) -> B
     arrangements(&arrivals).into_iter().zip(0..).map(|case| run(case).to_string()).collect()
 }
 
-fn litmus_programs_stay_within_their_outcomes(executor: Executor) {
-    let runner = runner();
+fn litmus_programs_stay_within_their_outcomes(executor: Executor, merge: Merge) {
+    let runner = runner().merge(merge);
     for path in litmus_programs() {
-        let allowed = fs::read_to_string(path.with_extension("outcomes")).unwrap();
         let text = fs::read_to_string(&path).unwrap();
+        let allowed = explore_with(&text.parse().unwrap(), merge, DEFAULT_LIMIT).unwrap().outcomes;
+        let allowed: BTreeSet<_> = allowed.iter().map(ToString::to_string).collect();
         let ordered = outcomes_of_every_order(&runner, &text, executor);
         for outcome in outcomes(&runner, &text, executor, 16).union(&ordered) {
-            assert!(
-                allowed.lines().any(|line| line == outcome.as_str()),
-                "{path:?} gave {outcome}"
-            );
+            assert!(allowed.contains(outcome), "{path:?} gave {outcome}");
         }
     }
 }
 
 #[test]
-fn litmus_programs_on_threads() {
-    litmus_programs_stay_within_their_outcomes(Executor::Threads);
+fn litmus_programs_on_threads_on_conflict() {
+    litmus_programs_stay_within_their_outcomes(Executor::Threads, Merge::OnConflict);
 }
 
 #[test]
-fn litmus_programs_on_tokio() {
-    litmus_programs_stay_within_their_outcomes(Executor::Tokio);
+fn litmus_programs_on_threads_from_need() {
+    litmus_programs_stay_within_their_outcomes(Executor::Threads, Merge::FromNeed);
 }
 
 #[test]
-fn litmus_programs_on_both() {
-    litmus_programs_stay_within_their_outcomes(Executor::Mixed);
+fn litmus_programs_on_tokio_on_conflict() {
+    litmus_programs_stay_within_their_outcomes(Executor::Tokio, Merge::OnConflict);
 }
 
 #[test]
-fn litmus_programs_on_the_simulator() {
-    litmus_programs_stay_within_their_outcomes(Executor::Simulator);
+fn litmus_programs_on_tokio_from_need() {
+    litmus_programs_stay_within_their_outcomes(Executor::Tokio, Merge::FromNeed);
+}
+
+#[test]
+fn litmus_programs_on_both_on_conflict() {
+    litmus_programs_stay_within_their_outcomes(Executor::Mixed, Merge::OnConflict);
+}
+
+#[test]
+fn litmus_programs_on_both_from_need() {
+    litmus_programs_stay_within_their_outcomes(Executor::Mixed, Merge::FromNeed);
+}
+
+#[test]
+fn litmus_programs_on_the_simulator_on_conflict() {
+    litmus_programs_stay_within_their_outcomes(Executor::Simulator, Merge::OnConflict);
+}
+
+#[test]
+fn litmus_programs_on_the_simulator_from_need() {
+    litmus_programs_stay_within_their_outcomes(Executor::Simulator, Merge::FromNeed);
 }
 
 #[test]
 fn on_the_simulator_a_seed_replays_every_event() {
-    let (runner, mut varied) = (runner(), 0);
-    for seed in 0..60 {
-        let generate = [generate::program, generate::program_with_containers][seed as usize % 2];
-        let [first, again, other] = [seed, seed, seed + 1].map(|run| {
-            let recorder = Recorder::new();
-            let outcome = runner.run_recorded(&generate(seed), Executor::Simulator, run, &recorder);
-            (outcome.unwrap(), recorder.history().unwrap().to_string())
-        });
-        assert_eq!(first, again, "seed {seed}");
-        varied += usize::from(first != other);
+    for &merge in Merge::ALL {
+        let (runner, mut varied) = (runner().merge(merge), 0);
+        for seed in 0..60 {
+            let generate =
+                [generate::program, generate::program_with_containers][seed as usize % 2];
+            let [first, again, other] = [seed, seed, seed + 1].map(|run| {
+                let recorder = Recorder::new();
+                let outcome =
+                    runner.run_recorded(&generate(seed), Executor::Simulator, run, &recorder);
+                (outcome.unwrap(), recorder.history().unwrap().to_string())
+            });
+            assert_eq!(first, again, "seed {seed}, {merge}");
+            varied += usize::from(first != other);
+        }
+        assert!(varied > 40, "another seed gave another run only {varied} times, {merge}");
     }
-    assert!(varied > 40, "another seed gave another run only {varied} times");
 }
 
 #[test]

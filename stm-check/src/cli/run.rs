@@ -11,9 +11,10 @@ use stm_check::litmus::{Outcome, Program};
 use stm_check::opacity::{Checker, Criterion};
 use stm_check::real::{Executor, RunError, Runner};
 use stm_check::record::Recorder;
+use stm_check::reference::Merge;
 
 use super::Status;
-use super::explore::{print_lines, read_program};
+use super::explore::{MergeName, print_lines, read_program};
 use super::history::{TIMELINE_EVENTS, at};
 
 #[derive(clap::Args)]
@@ -27,6 +28,9 @@ pub(super) struct Args {
     /// What its threads run on
     #[arg(long, value_enum, default_value = "threads")]
     on: ExecutorName,
+    /// The rule by which transactions merge
+    #[arg(long, value_enum, value_name = "RULE", default_value = "from-need")]
+    merge: MergeName,
     /// The first run's seed, which picks the order of arrival
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
@@ -91,7 +95,8 @@ pub(super) fn run(args: Args) -> Status {
     let program = read_program(&args.file)?;
     let end = args.seed.checked_add(args.runs).ok_or("--seed and --runs add up to over 64 bits")?;
     let recorder = args.files.are_wanted().then(Recorder::new);
-    let counts = match tally(&program, args.on.into(), args.seed..end, recorder.as_ref()) {
+    let (executor, merge) = (args.on.into(), args.merge.into());
+    let counts = match tally(&program, executor, merge, args.seed..end, recorder.as_ref()) {
         Ok(counts) => counts,
         Err(error @ RunError::Spawn(_)) => return Err(format!("{}: {error}", args.file.display())),
         Err(error) => {
@@ -143,10 +148,11 @@ struct Tally {
 fn tally(
     program: &Program,
     executor: Executor,
+    merge: Merge,
     mut seeds: Range<u64>,
     recorder: Option<&Recorder>,
 ) -> Result<BTreeMap<Outcome, Tally>, RunError> {
-    let (runner, replays) = (Runner::new()?, executor == Executor::Simulator);
+    let (runner, replays) = (Runner::new()?.merge(merge), executor == Executor::Simulator);
     let mut tallies = BTreeMap::new();
     let mut count = |outcome, runs, seed: Option<u64>| {
         let seed = seed.filter(|_| replays);

@@ -7,11 +7,12 @@ use std::process::ExitCode;
 
 use stm_check::litmus::Program;
 use stm_check::properties::{Failure, Properties, Statistics};
+use stm_check::reference::Merge;
 use stm_check::schedules::{self, Agreement, Explorer};
 use stm_check::{generate, reference};
 
 use super::Status;
-use super::explore::read_program;
+use super::explore::{MergeName, read_program};
 
 /// Seeds between two reports of progress.
 const BATCH: u64 = 5000;
@@ -23,7 +24,16 @@ pub(super) struct Args {
     /// Generate programs that use semaphores and mailboxes
     #[arg(long, conflicts_with = "file")]
     containers: bool,
-    /// Try every schedule of each program, and compare all its outcomes with the reference machine's
+    /// The rule by which transactions merge
+    #[arg(
+        long,
+        value_enum,
+        value_name = "RULE",
+        default_value = "from-need",
+        conflicts_with = "exhaustive"
+    )]
+    merge: MergeName,
+    /// Try every schedule of each program, and compare all its outcomes with those of the paper's machine
     #[arg(long, conflicts_with = "jobs")]
     exhaustive: bool,
     /// How many schedules of one program to try, before a hundredth as many samples
@@ -47,14 +57,15 @@ pub(super) fn run(args: Args) -> Status {
     let end =
         args.from.checked_add(args.seeds).ok_or("--from and --seeds add up to over 64 bits")?;
     let program = args.file.as_deref().map(read_program).transpose()?;
+    let merge = if args.exhaustive { Merge::OnConflict } else { args.merge.into() };
     if let Some((program, file)) = program.as_ref().zip(args.file.as_ref()) {
-        reference::explore(program, reference::DEFAULT_LIMIT)
+        reference::explore_with(program, merge, reference::DEFAULT_LIMIT)
             .map_err(|error| format!("{}: {error}", file.display()))?;
     }
     let result = if args.exhaustive {
         exhaust(program, args.from..end, &args)
     } else {
-        let properties = Properties::new().map_err(|error| error.to_string())?;
+        let properties = Properties::new().map_err(|error| error.to_string())?.merge(merge);
         let result = soak(&properties, program.as_ref(), args.from..end, &args);
         result.map(|statistics| statistics.to_string()).map_err(|failure| failure.to_string())
     };

@@ -18,6 +18,7 @@ use super::simulation::{self, Simulation};
 use super::world::{Locals, Thrown, World};
 use super::{Executor, Phrasing, RunError};
 use crate::litmus::{Body, Ending, Outcome, Program, Transaction};
+use crate::reference::Merge;
 
 /// A run comes to rest on purpose about this many times at most, however long its program.
 const MOST_RESTS: usize = 12;
@@ -77,6 +78,7 @@ impl Conductor {
         program: Arc<Program>,
         (executor, runtime): (Executor, Handle),
         (seed, phrasing): (u64, Phrasing),
+        merge: Merge,
         monitor: Monitor,
     ) -> Self {
         let mut rng = Rng::with_seed(seed);
@@ -90,6 +92,10 @@ impl Conductor {
             let token = CancelToken::new();
             let preference = if rng.u8(..4) == 0 { Preference::Writer } else { Preference::Reader };
             let options = Options::new().name(name).monitor(&monitor).preference(preference);
+            let options = match merge {
+                Merge::OnConflict => options.merge_on_conflict(),
+                Merge::FromNeed => options,
+            };
             let options = if transaction.alone { options.alone() } else { options };
             let cancelling = transaction.cancellable.then(|| rng.u8(..4));
             if matches!(cancelling, Some(0 | 1)) {

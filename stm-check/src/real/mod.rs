@@ -41,6 +41,7 @@ pub(crate) use self::parallel::for_each_seed;
 pub(crate) use self::phrasing::Phrasing;
 use crate::litmus::{Outcome, Program};
 use crate::record::Recorder;
+use crate::reference::Merge;
 
 /// What a program's threads run on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,10 +99,11 @@ pub struct Runner {
     /// Taken only when the runner is dropped.
     runtime: Option<Runtime>,
     watchdog: Option<Duration>,
+    pub(crate) merge: Merge,
 }
 
 impl Runner {
-    /// A runner with a tokio runtime of its own, and no watchdog.
+    /// A runner with a tokio runtime of its own, and no watchdog. Its transactions merge from need.
     ///
     /// # Errors
     /// If the runtime cannot start.
@@ -109,7 +111,18 @@ impl Runner {
         // A run sometimes puts a worker to sleep, so there are more than a small machine has cores.
         let workers = thread::available_parallelism().map_or(1, usize::from).max(8);
         let runtime = Builder::new_multi_thread().worker_threads(workers).build();
-        Ok(Self { runtime: Some(runtime.map_err(RunError::Spawn)?), watchdog: None })
+        Ok(Self {
+            runtime: Some(runtime.map_err(RunError::Spawn)?),
+            watchdog: None,
+            merge: Merge::FromNeed,
+        })
+    }
+
+    /// Has every transaction merge by this rule, unless it is `alone`.
+    #[must_use]
+    pub fn merge(mut self, merge: Merge) -> Self {
+        self.merge = merge;
+        self
     }
 
     /// Fails a run that takes longer than `limit`, and leaves its threads behind. The limit never
@@ -211,7 +224,7 @@ impl Runner {
     ) -> Conductor {
         let runtime = self.runtime.as_ref().expect("taken only by drop").handle().clone();
         let program = Arc::new(program.clone());
-        Conductor::new(program, (executor, runtime), (seed, phrasing), monitor.clone())
+        Conductor::new(program, (executor, runtime), (seed, phrasing), self.merge, monitor.clone())
     }
 
     fn watch(&self, conductor: Conductor, monitor: &Monitor) -> Result<Outcome, RunError> {
