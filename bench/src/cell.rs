@@ -2,8 +2,8 @@
 
 use std::fmt::Debug;
 use std::sync::Barrier;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{panic, process, thread};
 
 use core_affinity::CoreId;
 use tokio::runtime::{Builder, Runtime};
@@ -53,6 +53,14 @@ pub fn time(
         let growth = (1.2 * at_least.div_duration_f64(elapsed)).min(10.0);
         job.repeats = (job.repeats as f64 * growth).ceil() as u64;
     }
+}
+
+/// Ends the process at any panic, because the partners of that thread or task would wait for ever.
+pub fn exit_on_panic() {
+    panic::set_hook(Box::new(|panic| {
+        eprintln!("{}", panic.to_string().replace('\n', " "));
+        process::exit(1);
+    }));
 }
 
 pub fn ensure(holds: bool, otherwise: &str) -> Checked<()> {
@@ -113,22 +121,33 @@ pub fn runtime() -> Runtime {
     Builder::new_multi_thread().build().expect("cannot start tokio")
 }
 
-/// Tokio for the workloads that mostly sleep, whose targets are set for two workers.
+/// Tokio's current-thread runtime, on which no wake-up crosses threads.
+pub fn one_thread() -> Runtime {
+    Builder::new_current_thread().enable_time().build().expect("cannot start tokio")
+}
+
+/// Tokio for the workloads whose targets are set for two workers.
 pub fn two_workers() -> Runtime {
     Builder::new_multi_thread().worker_threads(2).enable_time().build().expect("cannot start tokio")
 }
 
-/// Times `main` as a task. Tasks that it leaves behind are dropped afterwards.
+/// Runs `main` as a task. Tasks that it leaves behind are dropped afterwards.
+pub fn on_runtime<T: Send + 'static>(
+    runtime: Runtime,
+    main: impl Future<Output = T> + Send + 'static,
+) -> T {
+    runtime.block_on(runtime.spawn(main)).expect("a panic ends the process")
+}
+
+/// Times `main` as a task, with one worker per core.
 pub fn on_tasks<T: Send + 'static>(
     main: impl Future<Output = T> + Send + 'static,
 ) -> (Duration, T) {
-    let runtime = runtime();
-    let timed = runtime.spawn(async {
+    on_runtime(runtime(), async {
         let start = Instant::now();
         let result = main.await;
         (start.elapsed(), result)
-    });
-    runtime.block_on(timed).expect("a panic ends the process")
+    })
 }
 
 pub async fn join_all<T>(tasks: Vec<JoinHandle<T>>) -> Vec<T> {

@@ -1,6 +1,5 @@
 //! Times the library beside other STMs, locks and channels, and checks every result.
 
-mod cell;
 mod contenders;
 mod driver;
 mod ghc;
@@ -12,13 +11,13 @@ mod workloads;
 
 use std::error::Error;
 use std::path::{Path, PathBuf};
-use std::process::{self, ExitCode};
+use std::process::ExitCode;
 use std::time::Duration;
-use std::{env, fs, panic, thread};
+use std::{env, fs, thread};
 
 use clap::{Parser, Subcommand, value_parser};
+use stm_bench::cell::{self, Job};
 
-use cell::Job;
 use contenders::OURS;
 use driver::Driver;
 use workloads::{Runner, Workload};
@@ -84,11 +83,7 @@ enum Child {
 }
 
 fn main() -> ExitCode {
-    // The partners of a thread or task that panicked would wait for it for ever.
-    panic::set_hook(Box::new(|panic| {
-        eprintln!("{}", panic.to_string().replace('\n', " "));
-        process::exit(1);
-    }));
+    cell::exit_on_panic();
     match run(&Arguments::parse()) {
         Ok(passed) => ExitCode::from(u8::from(!passed)),
         Err(error) => {

@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 
 use stm_atm::containers::{Queue, TMap};
 use stm_atm::{Atm, Exception, Options, TVar, atomic, atomically, atomically_with};
+use stm_bench::costs::bump;
 
 use crate::cell::{Checked, Dice, ensure, ensure_eq, join_all, runtime};
 use crate::contenders::{Accounts, Ours, Stm, Value, Vars, Wide};
 use crate::report::table;
 use crate::results::number;
-use crate::workloads::calls::{ByEndpoint, ByQueue, Service, bump};
+use crate::workloads::calls::{ByEndpoint, ByQueue, Service};
 use crate::workloads::groups::{Marks, library_barrier};
 
 const READINGS: u32 = 20;

@@ -63,10 +63,31 @@ fn all() -> Vec<Target> {
     }
     add("turn/tasks", Faster(1.0), Best(&["tokio"]));
     add("release/10000", Within(2.0), Best(&["tokio"]));
-    add("two-steps/atomic", Within(4.0), Own("two-steps/atomically".into()));
-    for family in ["call-endpoint", "call-queue"] {
-        add(&format!("{family}/threads"), Within(3.0), Own("turn/unpinned".into()));
-        add(&format!("{family}/tasks"), Within(3.0), Own("turn/tasks".into()));
+    for (case, times_tokio) in [
+        ("two-steps/one-thread/1", 1.5),
+        ("semaphore/one-thread/1", 2.0),
+        ("service/one-thread/1", 2.0),
+        ("service/two-workers/1", 1.0),
+        ("request-reply/one-thread/1", 5.0),
+        ("barrier/one-thread/100", 12.0),
+    ] {
+        add(&format!("cost/{case}"), Within(times_tokio), Best(&["tokio"]));
+    }
+    // A second worker must not slow a busy service down, as it would if the callers shared a lock.
+    add("cost/service/two-workers/64", Within(1.0), Own("cost/service/one-thread/64".into()));
+    for family in ["call", "channel"] {
+        for (case, times_tokio) in [
+            ("one-thread/1", 8.0),
+            ("one-thread/64", 12.0),
+            ("two-workers/1", 6.0),
+            ("two-workers/64", 8.0),
+        ] {
+            add(&format!("cost/{family}/{case}"), Within(times_tokio), Best(&["tokio"]));
+        }
+    }
+    for family in ["service", "call"] {
+        let without = Own(format!("cost/{family}/one-thread/1"));
+        add(&format!("cost/{family}-timeout/one-thread/1"), Within(1.2), without);
     }
     for family in ["clients-endpoint", "clients-queue"] {
         add(&format!("{family}/1000"), Within(3.0), Own(format!("{family}/10")));
@@ -92,8 +113,6 @@ fn all() -> Vec<Target> {
         add(&format!("service/{load}/runs"), Within(1.1), Absolute);
         add(&format!("service/{load}/wait"), Within(200.0), Absolute);
     }
-    add("service/instant/1", Faster(0.25), Best(&["tokio"]));
-    add("service/instant/64", Faster(0.2), Best(&["tokio"]));
     add("service/one-permit/pace", Faster(0.33), Best(&["tokio"]));
     add("service/one-permit/attempts", Within(3.0), Absolute);
     add("service/idle-pool/attempts", Within(3.0), Absolute);

@@ -1,40 +1,11 @@
-//! Open transactions of two steps: alone, and merged as a request and its reply.
+//! Open transactions that merge as a request and its reply.
 
 use stm_atm::containers::Queue;
 use stm_atm::meetings::Endpoint;
-use stm_atm::{Atm, Step, TVar, Tx, atomic, atomically};
+use stm_atm::{Atm, TVar};
+use stm_bench::costs::bump;
 
-use crate::cell::{Checked, Job, Placement, Timing, ensure_eq, join_all, on_tasks, on_threads};
-
-pub fn bump(tx: &Tx, var: &TVar<u64>) -> Step<()> {
-    tx.modify(var, |count| count + 1)
-}
-
-/// The action is built anew each time, as most callers do.
-pub fn two_steps_open(job: Job) -> Checked<Timing> {
-    two_steps(job, |first, second| {
-        let action = Atm::new(async |cx| {
-            cx.isolated(|tx| bump(tx, first)).await?;
-            cx.isolated(|tx| bump(tx, second)).await
-        });
-        atomic(action).expect("nothing throws");
-    })
-}
-
-pub fn two_steps_plain(job: Job) -> Checked<Timing> {
-    two_steps(job, |first, second| {
-        atomically(|tx| bump(tx, first).and_then(|()| bump(tx, second))).expect("nothing throws");
-    })
-}
-
-fn two_steps(job: Job, bump_both: impl Fn(&TVar<u64>, &TVar<u64>) + Sync) -> Checked<Timing> {
-    let (first, second) = (TVar::new(0), TVar::new(job.fault));
-    let (elapsed, _) = on_threads(1, Placement::Unpinned, |_| {
-        (0..job.repeats).for_each(|_| bump_both(&first, &second));
-    })?;
-    ensure_eq("the pair of counts", [first.get(), second.get()], [job.repeats; 2])?;
-    Ok(Timing { elapsed, operations: job.repeats })
-}
+use crate::cell::{Checked, Job, Timing, ensure_eq, join_all, on_tasks};
 
 /// A way to ask for a number's double, in a transaction that merges with the server's.
 pub trait Service: Clone + Send + Sync + 'static {
@@ -87,24 +58,9 @@ impl Service for ByQueue {
     }
 }
 
-/// One client and one server.
-pub fn call_on_threads<S: Service>(job: Job) -> Checked<Timing> {
-    let (service, served) = (S::new(), TVar::new(0));
-    let (elapsed, wrong) = on_threads(2, Placement::Unpinned, |thread| {
-        if thread == 0 {
-            (0..job.repeats).for_each(|_| atomic(service.serve(&served)).expect("nothing throws"));
-            return 0;
-        }
-        let ask = |request| atomic(service.call(request + job.fault)).expect("nothing throws");
-        (0..job.repeats).filter(|&request| ask(request) != 2 * request).count()
-    })?;
-    ensure_eq("the number of wrong replies", wrong.iter().sum::<usize>(), 0)?;
-    ensure_eq("the number of calls served", served.get(), job.repeats)?;
-    Ok(Timing { elapsed, operations: job.repeats })
-}
-
 /// `job.size` clients share one service.
-pub fn call_on_tasks<S: Service, const SERVERS: usize>(job: Job) -> Checked<Timing> {
+pub fn call_on_tasks<S: Service>(job: Job) -> Checked<Timing> {
+    const SERVERS: usize = 4;
     let service = S::new();
     let served: [TVar<u64>; SERVERS] = std::array::from_fn(|_| TVar::new(0));
     let counts = served.clone();

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use cpu_time::ProcessTime;
 use stm_atm::meetings::{Barrier, Channel};
 use stm_atm::{Atm, TVar, atomic};
+use stm_bench::costs::bump;
 
-use super::calls::bump;
 use crate::cell::{Checked, Job, Timing, ensure, join_all, on_tasks, two_workers};
 
 /// A variable for each member of a group, which that member increments.

@@ -2,6 +2,7 @@
 
 mod accounts;
 pub mod calls;
+mod costs;
 mod garbage;
 pub mod groups;
 mod holders;
@@ -226,19 +227,9 @@ impl Catalogue {
     fn open(&mut self) {
         self.section = "Open transactions";
         let ours = |runner| [(OURS, runner)];
-        self.one("two-steps/atomically", 1, "ns/transaction", &ours(Timed(calls::two_steps_plain)));
-        self.one("two-steps/atomic", 1, "ns/transaction", &ours(Timed(calls::two_steps_open)));
-        for (name, runner) in [
-            ("call-endpoint/threads", Timed(calls::call_on_threads::<ByEndpoint>)),
-            ("call-endpoint/tasks", Timed(calls::call_on_tasks::<ByEndpoint, 1>)),
-            ("call-queue/threads", Timed(calls::call_on_threads::<ByQueue>)),
-            ("call-queue/tasks", Timed(calls::call_on_tasks::<ByQueue, 1>)),
-        ] {
-            self.one(name, 1, "ns/call", &ours(runner));
-        }
         for (family, runner) in [
-            ("clients-endpoint", Timed(calls::call_on_tasks::<ByEndpoint, 4>)),
-            ("clients-queue", Timed(calls::call_on_tasks::<ByQueue, 4>)),
+            ("clients-endpoint", Timed(calls::call_on_tasks::<ByEndpoint>)),
+            ("clients-queue", Timed(calls::call_on_tasks::<ByQueue>)),
         ] {
             self.sized(family, &[10, 1_000], "ns/call", &ours(runner));
         }
@@ -296,6 +287,7 @@ pub fn all() -> Vec<Workload> {
     let mut catalogue = Catalogue::default();
     catalogue.plain();
     catalogue.waiting();
+    catalogue.costs();
     catalogue.open();
     catalogue.services();
     catalogue.section = "Exploring schedules";

@@ -1,16 +1,12 @@
 //! Clients of services that keep no state. Each service adds one to the number that it is given.
 
-use std::sync::Arc;
-use std::time::Instant;
-
 use stm_atm::meetings::{Channel, Endpoint};
 use stm_atm::{Atm, Cx};
+use stm_bench::servers::{Address, CROWD, endpoint};
 use tokio::sync::{Mutex, mpsc};
 
 use super::load::{Load, Setup, Work, draw};
-use super::servers::{Address, endpoint, service};
-use super::{CROWD, in_time};
-use crate::cell::{Checked, Job, Timing, ensure, ensure_eq, join_all};
+use crate::cell::{Checked, ensure, ensure_eq};
 
 #[derive(Clone, Copy)]
 pub struct Script {
@@ -23,19 +19,11 @@ pub struct Script {
     pub client_millis: u64,
     /// The share of calls whose client throws at the very end.
     pub percent_throwing: u64,
-    /// Whether an endpoint has a `service` in place of loops of `serve`.
-    pub has_service: bool,
 }
 
 impl Script {
-    pub const INSTANT: Self = Self {
-        in_turn: 1,
-        depth: 1,
-        handler_millis: 0,
-        client_millis: 0,
-        percent_throwing: 0,
-        has_service: false,
-    };
+    pub const INSTANT: Self =
+        Self { in_turn: 1, depth: 1, handler_millis: 0, client_millis: 0, percent_throwing: 0 };
 
     fn throws(self, request: u64) -> bool {
         self.percent_throwing > 0 && draw(request, 0, 100) < self.percent_throwing
@@ -79,7 +67,7 @@ impl Load for Calls {
                     None => Ok(number + 1),
                 }
             };
-            if script.has_service { service(handler) } else { endpoint(handler) }
+            endpoint(CROWD, handler)
         })
     }
 
@@ -168,24 +156,4 @@ impl Load for Handovers {
         received.sort_unstable();
         ensure(received == sent, "what was received is not what was sent")
     }
-}
-
-/// Calls with no work on either side, and no clock read for each.
-pub fn instant<L: Load<Plan = Script>>(job: Job, script: Script) -> Checked<Timing> {
-    in_time(async move {
-        let load = Arc::new(L::start(&mut Setup::new(job), script));
-        let client = |client| {
-            let load = load.clone();
-            tokio::spawn(async move {
-                for request in client * job.repeats..(client + 1) * job.repeats {
-                    load.call(request).await?;
-                }
-                Ok(())
-            })
-        };
-        let start = Instant::now();
-        let results = join_all((0..job.size as u64).map(client).collect()).await;
-        let timing = job.took(start.elapsed());
-        results.into_iter().collect::<Checked<()>>().map(|()| timing)
-    })
 }

@@ -4,7 +4,6 @@ mod calls;
 mod crowds;
 mod load;
 mod orders;
-mod servers;
 mod stock;
 mod turns;
 
@@ -13,9 +12,10 @@ use std::time::Duration;
 
 use stm_atm::containers::{Queue, Semaphore};
 use stm_atm::meetings::Channel;
+use stm_bench::servers::CROWD;
 
 use super::Catalogue;
-use super::Runner::{Gauge, Timed};
+use super::Runner::Gauge;
 use crate::cell::{Checked, UNFINISHED, two_workers};
 use crate::contenders::OURS;
 use calls::{Calls, Handovers, Messages, Script};
@@ -35,8 +35,6 @@ pub const LOADS: [&str; 9] = [
     "orders",
 ];
 
-/// The clients of a load, and the servers of each service.
-const CROWD: usize = 64;
 /// Below the driver's default limit, so that a collapse is told from a hang.
 const DEADLINE: Duration = Duration::from_secs(5);
 
@@ -55,8 +53,8 @@ fn in_time<T: Send + 'static>(
 
 /// A row in which we and tokio each run one expression in `$job`.
 macro_rules! pair {
-    ($kind:ident, |$job:ident| $ours:expr, $tokio:expr) => {
-        &[(OURS, $kind(|$job| $ours)), ("tokio", $kind(|$job| $tokio))]
+    (|$job:ident| $ours:expr, $tokio:expr) => {
+        &[(OURS, Gauge(|$job| $ours)), ("tokio", Gauge(|$job| $tokio))]
     };
 }
 
@@ -64,18 +62,6 @@ impl Catalogue {
     pub(super) fn services(&mut self) {
         self.section = "Services";
         self.loads();
-        macro_rules! instant {
-            ($name:literal, $script:expr) => {
-                let cells = pair!(
-                    Timed,
-                    |job| calls::instant::<Calls>(job, $script),
-                    calls::instant::<Messages>(job, $script)
-                );
-                self.sized($name, &[1, CROWD], "ns/call", cells);
-            };
-        }
-        instant!("service/instant", Script::INSTANT);
-        instant!("service/instant-service", Script { has_service: true, ..Script::INSTANT });
         self.turns();
         self.crowds();
     }
@@ -85,13 +71,11 @@ impl Catalogue {
             ($name:literal, $clients:expr, $ours:ty, $tokio:ty, $plan:expr) => {
                 let name = |figure| format!("service/{}/{figure}", $name);
                 let pace = pair!(
-                    Gauge,
                     |job| Ok(drive::<$ours>(job, $plan)?.millis_per_call),
                     Ok(drive::<$tokio>(job, $plan)?.millis_per_call)
                 );
                 let runs = Gauge(|job| Ok(drive::<$ours>(job, $plan)?.runs_per_call));
                 let wait = pair!(
-                    Gauge,
                     |job| Ok(drive::<$ours>(job, $plan)?.worst_wait_millis),
                     Ok(drive::<$tokio>(job, $plan)?.worst_wait_millis)
                 );
@@ -115,24 +99,20 @@ impl Catalogue {
 
     fn turns(&mut self) {
         let pace = pair!(
-            Gauge,
             |job| Ok(turns::one_permit::<Semaphore>(job)?.nanos),
             Ok(turns::one_permit::<tokio::sync::Semaphore>(job)?.nanos)
         );
         let attempts = pair!(
-            Gauge,
             |job| Ok(turns::one_permit::<Semaphore>(job)?.attempts),
             Ok(turns::one_permit::<tokio::sync::Semaphore>(job)?.attempts)
         );
         self.one("service/one-permit/pace", 1_000, "ns/permit", pace);
         self.one("service/one-permit/attempts", 1_000, "attempts/permit", attempts);
         let pace = pair!(
-            Gauge,
             |job| Ok(turns::idle_pool::<Queue<u64>>(job)?.nanos),
             Ok(turns::idle_pool::<turns::SharedReceiver>(job)?.nanos)
         );
         let attempts = pair!(
-            Gauge,
             |job| Ok(turns::idle_pool::<Queue<u64>>(job)?.attempts),
             Ok(turns::idle_pool::<turns::SharedReceiver>(job)?.attempts)
         );
@@ -143,9 +123,7 @@ impl Catalogue {
     fn crowds(&mut self) {
         macro_rules! both {
             ($run:ident $(, $more:expr)?) => {
-                pair!(
-                    Gauge,
-                    |job| crowds::$run::<Channel<u64>>(job $(, $more)?),
+                pair!(|job| crowds::$run::<Channel<u64>>(job $(, $more)?),
                     crowds::$run::<Acknowledged>(job $(, $more)?)
                 )
             };
@@ -154,7 +132,7 @@ impl Catalogue {
         self.sized("service/arrivals", &[1_000, 10_000], cpu, both!(arrivals));
         self.one("service/rare-receiver/send", 1_000, cpu, both!(rare_receiver, Waiting::InSend));
         self.one("service/rare-receiver/select", 100, cpu, both!(rare_receiver, Waiting::InSelect));
-        let cells = pair!(Gauge, |job| crowds::picky_on_channel(job), crowds::picky_by_broker(job));
+        let cells = pair!(|job| crowds::picky_on_channel(job), crowds::picky_by_broker(job));
         self.one("service/recv-if", 400, "ms", cells);
         self.one("service/select-memory", 10_000, "MB", both!(footprint));
     }

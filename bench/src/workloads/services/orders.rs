@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use stm_atm::meetings::Endpoint;
 use stm_atm::{Atm, TVar};
+use stm_bench::servers::{Address, service};
 
 use super::load::{Load, Setup, Work, draw};
-use super::servers::{Address, service};
 use super::stock::{Store, TokioStore};
 use crate::cell::{Checked, ensure_eq};
 

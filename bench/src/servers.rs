@@ -6,17 +6,18 @@ use stm_atm::meetings::Endpoint;
 use stm_atm::{Cx, Step};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
-use super::CROWD;
+/// The clients of a load, and the servers of each service.
+pub const CROWD: usize = 64;
 
-/// An endpoint with a crowd of servers.
-pub fn endpoint<A, F, Fut>(handler: F) -> Endpoint<u64, A>
+/// An endpoint with this many loops of `serve`.
+pub fn endpoint<A, F, Fut>(loops: usize, handler: F) -> Endpoint<u64, A>
 where
     A: Clone + Send + Sync + 'static,
     F: FnOnce(Cx, u64) -> Fut + Clone + Send + Sync + 'static,
     Fut: Future<Output = Step<A>> + Send + 'static,
 {
     let endpoint = Endpoint::new();
-    for _ in 0..CROWD {
+    for _ in 0..loops {
         let serve = endpoint.serve(handler.clone());
         tokio::spawn(async move {
             loop {
@@ -27,8 +28,8 @@ where
     endpoint
 }
 
-/// An endpoint that runs as many handlers at once. Unlike a loop, one that has replied does not wait
-/// for its client to commit.
+/// An endpoint that runs a crowd of handlers at once. Unlike a loop, one that has replied does not
+/// wait for its client to commit.
 pub fn service<A, F, Fut>(handler: F) -> Endpoint<u64, A>
 where
     A: Clone + Send + Sync + 'static,
