@@ -90,7 +90,9 @@ impl Clock for Paused {
 
         impl Drop for Ring {
             fn drop(&mut self) {
-                self.1.iter().for_each(|has_shut_down| has_shut_down.store(true, Ordering::Release));
+                self.1
+                    .iter()
+                    .for_each(|has_shut_down| has_shut_down.store(true, Ordering::Release));
                 self.0.wake_by_ref();
             }
         }

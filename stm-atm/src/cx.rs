@@ -165,7 +165,12 @@ impl Cx {
     /// A variable on which one party of a meeting waits. A name would cost as much as the rest of it, so it
     /// gets one only if a monitor could show that.
     #[inline]
-    pub(crate) fn new_meeting_var<T: Send + Sync + 'static>(&self, label: &Label, name: &str, value: T) -> TVar<T> {
+    pub(crate) fn new_meeting_var<T: Send + Sync + 'static>(
+        &self,
+        label: &Label,
+        name: &str,
+        value: T,
+    ) -> TVar<T> {
         match self.actor.0.profile().probe {
             Some(_) => label.apply(|| TVar::named(name, value)),
             None => TVar::new(value),

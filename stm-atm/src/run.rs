@@ -46,7 +46,8 @@ pub fn atomic_with<'a, T: 'a>(
     action: impl Into<Atm<'a, T>>,
 ) -> Result<T, Exception> {
     seam::may_start(true)?;
-    let run = run_open_at(options, action.into(), seam::Host::THREAD, std::panic::Location::caller());
+    let run =
+        run_open_at(options, action.into(), seam::Host::THREAD, std::panic::Location::caller());
     // A task's budget is renewed only when it yields, which it cannot while this blocks it.
     #[cfg(feature = "__tokio")]
     let run = tokio::task::coop::unconstrained(run);

@@ -165,7 +165,8 @@ impl Attempt {
     #[inline]
     pub fn first_domain(&mut self) -> Option<u32> {
         let linked = self.reading().iter().find_map(|read| read.var.domain());
-        let linked = linked.or_else(|| self.purses().0.iter().find_map(|purse| purse.pool.variable().domain()));
+        let linked = linked
+            .or_else(|| self.purses().0.iter().find_map(|purse| purse.pool.variable().domain()));
         linked.or_else(|| self.written().find_map(VarRef::domain))
     }
 

@@ -109,7 +109,12 @@ pub struct Profile {
 impl Profile {
     /// For a transaction with a result of type `T`.
     #[inline]
-    pub fn new<T>(options: &Options, is_plain: bool, host: Host, watched: Option<&Watched>) -> Self {
+    pub fn new<T>(
+        options: &Options,
+        is_plain: bool,
+        host: Host,
+        watched: Option<&Watched>,
+    ) -> Self {
         Self {
             ticket: None,
             is_plain,

@@ -118,7 +118,10 @@ pub(crate) fn lock_of(handle: &Handle) -> Option<Locked> {
 /// Locks the participant's domain and gives its record, unless it is dead. A transaction that is in no
 /// domain yet enters the one that `choose` names, or else this thread's home.
 #[inline]
-pub(crate) fn enter(handle: &Arc<Handle>, choose: impl FnOnce() -> Option<u32>) -> Option<(Locked, ParticipantId)> {
+pub(crate) fn enter(
+    handle: &Arc<Handle>,
+    choose: impl FnOnce() -> Option<u32>,
+) -> Option<(Locked, ParticipantId)> {
     let mut domain = match lock_of(handle) {
         Some(domain) => domain,
         None if handle.is_dead() => return None,
@@ -131,7 +134,8 @@ pub(crate) fn enter(handle: &Arc<Handle>, choose: impl FnOnce() -> Option<u32>) 
 #[inline]
 fn enter_first(handle: &Arc<Handle>, chosen: Option<u32>) -> Locked {
     // The domain may have been emptied and freed since a variable named it.
-    let mut domain = chosen.map(lock).filter(|domain| domain.engine.size() > 0).unwrap_or_else(lock_home);
+    let mut domain =
+        chosen.map(lock).filter(|domain| domain.engine.size() > 0).unwrap_or_else(lock_home);
     domain.runtime = handle.profile().host.runtime;
     show_to_monitor(handle.root_handle());
     domain
@@ -157,7 +161,8 @@ pub(crate) fn recall(places: &Pool) {
         let engine = &mut lock(number).engine;
         if let Some(node) = engine.node_of(places.variable()) {
             for group in engine.takers_of_parts(node).collect::<Vec<_>>() {
-                engine.roll_back(group, Reason { cause: Cause::Recalled, by: None, at: Some(node) });
+                engine
+                    .roll_back(group, Reason { cause: Cause::Recalled, by: None, at: Some(node) });
             }
             return;
         }
@@ -168,9 +173,16 @@ pub(crate) fn recall(places: &Pool) {
 #[cold]
 pub(crate) fn unite(one: u32, other: u32) {
     let (mut low, mut high) = (lock(one.min(other)), lock(one.max(other)));
-    assert!(low.turns.is_none() && high.turns.is_none(), "an explored test shares a variable with another thread");
+    assert!(
+        low.turns.is_none() && high.turns.is_none(),
+        "an explored test shares a variable with another thread"
+    );
     if low.engine.size() > 0 && high.engine.size() > 0 {
-        let (into, from) = if low.engine.size() >= high.engine.size() { (&mut low, &mut high) } else { (&mut high, &mut low) };
+        let (into, from) = if low.engine.size() >= high.engine.size() {
+            (&mut low, &mut high)
+        } else {
+            (&mut high, &mut low)
+        };
         from.prepare_to_move();
         into.engine.absorb(&mut from.engine);
     }
@@ -216,13 +228,17 @@ impl Errands {
         seam::outside(|| {
             for (handle, is_step) in self.outbox.wakes {
                 // A stranger's broken waker must cost nobody else a wake-up.
-                seam::contain(move || if is_step { handle.step_waker.wake() } else { handle.waker.wake() });
+                seam::contain(
+                    move || if is_step { handle.step_waker.wake() } else { handle.waker.wake() },
+                );
             }
             self.outbox.sleepers.send();
             if let Some(mut leftovers) = self.outbox.leftovers {
                 let orphans = mem::take(&mut leftovers.orphans);
                 seam::contain(|| drop(leftovers));
-                orphans.into_iter().for_each(|(spawn, resources)| spawn(Box::pin(abort_all(resources))));
+                orphans
+                    .into_iter()
+                    .for_each(|(spawn, resources)| spawn(Box::pin(abort_all(resources))));
             }
         });
     }
@@ -295,11 +311,14 @@ impl Locked {
     fn unlock(&mut self) -> Option<Errands> {
         let mut domain = self.guard.take()?;
         let engine = &domain.engine;
-        let needs_supervisor = !engine.events.is_empty() || engine.has_parked || !domain.time.is_ticking && !engine.agenda.is_empty();
+        let needs_supervisor = !engine.events.is_empty()
+            || engine.has_parked
+            || !domain.time.is_ticking && !engine.agenda.is_empty();
         let alarm = if needs_supervisor { domain.supervise(self.runtime, false) } else { None };
         domain.engine.unlink_idle();
         let has_errands = alarm.is_some() || !domain.engine.outbox.is_empty();
-        let errands = has_errands.then(|| Errands { outbox: mem::take(&mut domain.engine.outbox), alarm });
+        let errands =
+            has_errands.then(|| Errands { outbox: mem::take(&mut domain.engine.outbox), alarm });
         if domain.engine.transactions.len() == 0 && domain.turns.is_none() {
             domain.clear();
         }

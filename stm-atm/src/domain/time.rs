@@ -52,7 +52,10 @@ impl Timekeeper {
             (self.own_clock, self.last) = (None, None);
         }
         let now = own.flatten().unwrap_or_else(clock::now);
-        self.elapsed += self.last.replace(now).map_or(Duration::ZERO, |last| now.saturating_duration_since(last));
+        self.elapsed += self
+            .last
+            .replace(now)
+            .map_or(Duration::ZERO, |last| now.saturating_duration_since(last));
         self.elapsed
     }
 
@@ -86,7 +89,11 @@ impl Timekeeper {
             return None;
         }
         (self.due, self.alarms) = (Some(due), self.alarms + 1);
-        Some(Alarm { at: self.last? + delay, clock: self.own_clock.clone(), waker: Arc::new(Tick(domain, self.alarms)).into() })
+        Some(Alarm {
+            at: self.last? + delay,
+            clock: self.own_clock.clone(),
+            waker: Arc::new(Tick(domain, self.alarms)).into(),
+        })
     }
 
     /// An alarm has rung. False if it is not the latest.

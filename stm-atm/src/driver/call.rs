@@ -57,11 +57,14 @@ impl<'c> Call<'c> {
                 return Poll::Pending;
             }
             handle.own.is_polled.store(true, Ordering::Relaxed);
-            let polled = catch_unwind(AssertUnwindSafe(|| actor.perform(|| work.as_mut().poll(task))));
+            let polled =
+                catch_unwind(AssertUnwindSafe(|| actor.perform(|| work.as_mut().poll(task))));
             handle.is_pinged.store(false, Ordering::Relaxed);
             handle.own.is_polled.store(false, Ordering::Relaxed);
             match polled {
-                Ok(Poll::Pending) if handle.own.has_place.load(Ordering::Relaxed) => handle.waker.register(task.waker()),
+                Ok(Poll::Pending) if handle.own.has_place.load(Ordering::Relaxed) => {
+                    handle.waker.register(task.waker())
+                }
                 Ok(polled) => return polled,
                 Err(payload) => actor.fail(Verdict::Panicked(payload)),
             }
@@ -87,7 +90,11 @@ impl<'c> Call<'c> {
             Ok(resources) => abort_all(resources).await,
             Err(Seen) => {
                 let verdict = Verdict::Failed(exception_of(stop));
-                if answerable.0.is_dead() { self.cx.actor().fail(verdict) } else { answerable.fail(verdict) }
+                if answerable.0.is_dead() {
+                    self.cx.actor().fail(verdict)
+                } else {
+                    answerable.fail(verdict)
+                }
                 // In a trial the exception is held, and dropping the call must not end the transaction first.
                 return pending().await;
             }
@@ -111,7 +118,9 @@ impl<'c> Call<'c> {
     fn abandon(&self) {
         match self.try_undo() {
             Ok(resources) => self.caller.actor().abort_later(resources),
-            Err(Seen) if self.if_seen == IfSeen::Keep => drop(self.cx.actor().with_engine(|engine, id| engine.keep_call(id))),
+            Err(Seen) if self.if_seen == IfSeen::Keep => {
+                drop(self.cx.actor().with_engine(|engine, id| engine.keep_call(id)))
+            }
             Err(Seen) => self.cx.actor().fail(Verdict::Failed(Exception::CallDropped)),
         }
     }

@@ -93,7 +93,8 @@ impl Member {
         if !self.seal.change(|progress| std::mem::replace(&mut progress.is_settled, true)) {
             let has_committed = matches!(outcome, Outcome::Agreed);
             let mut domain = domain::lock_of(&self.root.0).expect("a sealed group has entered");
-            let member = domain.engine.participants[self.root.0.id().expect("as above")].transaction;
+            let member =
+                domain.engine.participants[self.root.0.id().expect("as above")].transaction;
             domain.engine.unseal(member, &self.seal, outcome);
             drop(domain);
             self.seal.change(|progress| progress.has_committed = Some(has_committed));

@@ -90,7 +90,9 @@ impl Actor {
     #[cold]
     fn fail(&self, verdict: Verdict) {
         match (domain::enter(&self.0, || None), verdict) {
-            (Some((mut domain, id)), verdict @ Verdict::Panicked(_)) if domain.turns.is_some() => domain.abort(id, verdict),
+            (Some((mut domain, id)), verdict @ Verdict::Panicked(_)) if domain.turns.is_some() => {
+                domain.abort(id, verdict)
+            }
             (Some((mut domain, id)), verdict) => domain.engine.fail(id, verdict),
             (None, verdict) => seam::outside(|| drop(verdict)),
         }

@@ -44,11 +44,7 @@ struct OneStep<'a> {
 }
 
 impl Work for OneStep<'_> {
-    fn poll(
-        &mut self,
-        cx: &mut Context<'_>,
-        root: &Actor,
-    ) -> Poll<Result<(), Exception>> {
+    fn poll(&mut self, cx: &mut Context<'_>, root: &Actor) -> Poll<Result<(), Exception>> {
         ready!(root.perform(|| self.stepper.poll(cx, root, self.body, None)));
         Poll::Ready(self.body.take_exception().map_or(Ok(()), Err))
     }

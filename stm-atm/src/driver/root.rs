@@ -20,11 +20,7 @@ struct Body<'a, T> {
 }
 
 impl<'a, T: 'a> Work for Body<'a, T> {
-    fn poll(
-        &mut self,
-        cx: &mut Context<'_>,
-        root: &Actor,
-    ) -> Poll<Result<(), Exception>> {
+    fn poll(&mut self, cx: &mut Context<'_>, root: &Actor) -> Poll<Result<(), Exception>> {
         let start = || self.action.clone().start(Cx::new(root.clone()));
         let running = self.running.get_or_insert_with(start);
         let result = ready!(root.perform(|| Pin::new(running).poll(cx)));

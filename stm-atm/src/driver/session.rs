@@ -67,12 +67,18 @@ impl Session {
     #[inline]
     pub(super) fn new(mut profile: Profile) -> Self {
         profile.host.spawn.get_or_insert(spawn_on_pool);
-        let root = if explore::has_stage() { explore::begin(profile) } else { Handle::begin(profile) };
+        let root =
+            if explore::has_stage() { explore::begin(profile) } else { Handle::begin(profile) };
         Self { root: Actor(root), phase: Phase::Working, duty: None, panic: None }
     }
 
     #[inline]
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>, work: &mut impl Work, mut limits: Option<&mut Limits>) -> Poll<Result<(), Exception>> {
+    pub(super) fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        work: &mut impl Work,
+        mut limits: Option<&mut Limits>,
+    ) -> Poll<Result<(), Exception>> {
         for _ in 0..ATTEMPTS_PER_POLL {
             if let Some(duty) = &mut self.duty {
                 self.panic = ready!(seam::outside(|| duty.as_mut().poll(cx))).or(self.panic.take());
@@ -114,14 +120,21 @@ impl Session {
 
     /// Polls the body or the closing actions, if they have not returned.
     #[inline]
-    fn advance(&mut self, cx: &mut Context<'_>, work: &mut impl Work, limits: Option<&Limits>) -> Notice {
+    fn advance(
+        &mut self,
+        cx: &mut Context<'_>,
+        work: &mut impl Work,
+        limits: Option<&Limits>,
+    ) -> Notice {
         let check_token = || limits.map_or(Ok(()), Limits::check_token);
         // Destructors that fall due meanwhile must not come between the last step and the commit.
         let _until_finished = Visit::to(Place::BetweenSteps);
         let polled = match &mut self.phase {
             _ if check_token().is_err() => Poll::Pending,
             Phase::Working => work.poll(cx, &self.root),
-            Phase::Closing(closing) => self.root.perform(|| Pin::new(closing).poll(cx)).map_err(exception_of),
+            Phase::Closing(closing) => {
+                self.root.perform(|| Pin::new(closing).poll(cx)).map_err(exception_of)
+            }
             _ => Poll::Pending,
         };
         let Poll::Ready(result) = polled else { return Notice::Nothing };
@@ -135,7 +148,9 @@ impl Session {
     /// The root has returned or thrown.
     #[inline]
     fn finish(&self, thrown: Option<Exception>) -> Notice {
-        let Some(mut domain) = domain::lock_of(&self.root.0) else { return self.end_outside(thrown) };
+        let Some(mut domain) = domain::lock_of(&self.root.0) else {
+            return self.end_outside(thrown);
+        };
         let id = self.root.0.id().expect("it has entered");
         match thrown {
             Some(thrown) if self.root.0.is_dead() => domain.engine.fail_late(id, thrown),
@@ -154,13 +169,18 @@ impl Session {
 
     fn collect(&self) -> Notice {
         let mut domain = domain::lock_of(&self.root.0).expect("only the engine has news");
-        domain.engine.collect(self.root.0.id().expect("it has entered"), matches!(self.phase, Phase::Returned))
+        domain.engine.collect(
+            self.root.0.id().expect("it has entered"),
+            matches!(self.phase, Phase::Returned),
+        )
     }
 
     /// Ends the transaction from outside, unless it has ended or is sealed.
     #[cold]
     fn leave(&self, exception: Exception) -> Notice {
-        let Some(mut domain) = domain::lock_of(&self.root.0) else { return self.end_outside(Some(exception)) };
+        let Some(mut domain) = domain::lock_of(&self.root.0) else {
+            return self.end_outside(Some(exception));
+        };
         let id = self.root.0.id().expect("it has entered");
         domain.abort(id, Verdict::Failed(exception));
         domain.engine.collect(id, matches!(self.phase, Phase::Returned))
@@ -195,7 +215,9 @@ impl Session {
                 self.phase = Phase::Ended(post);
             }
             Notice::Undone(mut post) => self.give_up_attempt(post.as_deref_mut(), work),
-            Notice::Close(actions) => self.phase = Phase::Closing(in_order(actions).start(Cx::new(self.root.clone()))),
+            Notice::Close(actions) => {
+                self.phase = Phase::Closing(in_order(actions).start(Cx::new(self.root.clone())))
+            }
             Notice::Settle(duty) => self.duty = Some(settle(self.root.clone(), duty)),
         }
         true
@@ -203,7 +225,9 @@ impl Session {
 
     #[cold]
     fn give_up_attempt(&mut self, post: Option<&mut Post>, work: &mut impl Work) {
-        let (rollback, mut effects) = post.map(|post| (post.rollback.take(), std::mem::take(&mut post.effects))).unwrap_or_default();
+        let (rollback, mut effects) = post
+            .map(|post| (post.rollback.take(), std::mem::take(&mut post.effects)))
+            .unwrap_or_default();
         if let Some((probe, rollback)) = self.root.0.profile().probe.as_ref().zip(rollback) {
             probe.note_rollback(rollback);
         }
@@ -222,7 +246,9 @@ impl Session {
 
     #[inline]
     fn deliver(&mut self) -> Result<(), Exception> {
-        let Phase::Ended(post) = std::mem::replace(&mut self.phase, Phase::Over) else { unreachable!("it has ended") };
+        let Phase::Ended(post) = std::mem::replace(&mut self.phase, Phase::Over) else {
+            unreachable!("it has ended")
+        };
         let root = self.root.0.root();
         let _keeps = root.keeps.take();
         root.backlog.release();
@@ -250,7 +276,9 @@ impl Session {
         if let (None, Phase::Ended(post)) = (&self.duty, &mut self.phase) {
             // A partner may have committed the group while nobody was polling this root, and then its hooks
             // still run. Nobody is left to hear of a failure.
-            post.iter_mut().filter_map(|post| post.failure.as_mut()).for_each(|failure| *failure = Verdict::Failed(Exception::Cancelled));
+            post.iter_mut()
+                .filter_map(|post| post.failure.as_mut())
+                .for_each(|failure| *failure = Verdict::Failed(Exception::Cancelled));
             self.panic = None;
             drop(self.deliver());
         }

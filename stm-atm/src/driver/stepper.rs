@@ -73,12 +73,15 @@ impl Stepper {
         let mut attempt = Attempt::of_step(&mut self.standing, recorded);
         handle.own.has_seen_tentative.store(false, Ordering::Relaxed);
         // The panic goes straight to the root's caller, so the body cannot catch it.
-        let ending = catch_unwind(AssertUnwindSafe(|| attempt.run(body, actor))).unwrap_or_else(|payload| {
-            actor.fail(Verdict::Panicked(payload));
-            Ending::Conflicted
-        });
+        let ending =
+            catch_unwind(AssertUnwindSafe(|| attempt.run(body, actor))).unwrap_or_else(|payload| {
+                actor.fail(Verdict::Panicked(payload));
+                Ending::Conflicted
+            });
         let age = self.standing.age();
-        let held = (ending == Ending::Returned && !handle.profile().preempts).then(|| attempt.held_back(age)).flatten();
+        let held = (ending == Ending::Returned && !handle.profile().preempts)
+            .then(|| attempt.held_back(age))
+            .flatten();
         // A step that gives way to a hold on a line does not count, as after a conflict.
         let ending = if held.is_some() { Ending::Conflicted } else { ending };
         if let Some(venue) = handle.venue.get() {
@@ -108,9 +111,16 @@ impl Stepper {
 impl Actor {
     /// Gives what comes of a run, and how many members the group has if it has merged.
     #[inline]
-    fn conclude(&self, ending: Ending, attempt: &mut Attempt, age: stm_core::seam::Ticket) -> (Next, usize) {
+    fn conclude(
+        &self,
+        ending: Ending,
+        attempt: &mut Attempt,
+        age: stm_core::seam::Ticket,
+    ) -> (Next, usize) {
         loop {
-            let Some((mut domain, id)) = domain::enter(&self.0, || attempt.first_domain()) else { return (Next::Again, 0) };
+            let Some((mut domain, id)) = domain::enter(&self.0, || attempt.first_domain()) else {
+                return (Next::Again, 0);
+            };
             let engine = &mut domain.engine;
             match engine.conclude(id, ending, attempt, age) {
                 Ok(Next::Done(merges @ 1..)) if !self.0.is_dead() => {

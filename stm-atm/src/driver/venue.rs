@@ -22,7 +22,10 @@ fn inside<R>(venue: &dyn Venue, work: impl FnOnce() -> R) -> R {
 }
 
 /// Makes a future and polls it, all inside the venue.
-pub(crate) async fn run_inside<F: Future>(venue: &dyn Venue, start: impl FnOnce() -> F) -> F::Output {
+pub(crate) async fn run_inside<F: Future>(
+    venue: &dyn Venue,
+    start: impl FnOnce() -> F,
+) -> F::Output {
     let mut future = pin!(inside(venue, start));
     poll_fn(|task| inside(venue, || future.as_mut().poll(task))).await
 }
@@ -65,7 +68,10 @@ impl Enlisted for Bound<Box<dyn Enlisted>> {
     }
 }
 
-pub(crate) fn bind_resource(venue: &Arc<dyn Venue>, resource: Box<dyn Enlisted>) -> Box<dyn Enlisted> {
+pub(crate) fn bind_resource(
+    venue: &Arc<dyn Venue>,
+    resource: Box<dyn Enlisted>,
+) -> Box<dyn Enlisted> {
     Box::new(Bound(venue.clone(), Some(resource)))
 }
 

@@ -60,29 +60,44 @@ impl Overlay for Actor {
 impl View for Actor {
     fn share(&self, pool: &Pool, reads: Reading<'_>, seek: Option<Seek>) -> Option<i128> {
         let (var, seeks_offers) = (pool.variable(), seek.is_some_and(|seek| seek.share > 0));
-        let share = self.ask((var, seeks_offers), 0, |engine, id| engine.share(id, var, reads, seek));
+        let share =
+            self.ask((var, seeks_offers), 0, |engine, id| engine.share(id, var, reads, seek));
         self.note_seen(share, |&share| share != 0 || seeks_offers)
     }
 
     fn has_room(&self, pool: &Pool, reads: Reading<'_>) -> Option<bool> {
-        self.ask((pool.variable(), true), true, |engine, id| engine.has_room(id, pool.variable(), reads))
+        self.ask((pool.variable(), true), true, |engine, id| {
+            engine.has_room(id, pool.variable(), reads)
+        })
     }
 
-    fn browse(&self, pool: &Pool, reads: Reading<'_>, source: Source, cursor: &mut Cursor) -> Option<Option<Found>> {
+    fn browse(
+        &self,
+        pool: &Pool,
+        reads: Reading<'_>,
+        source: Source,
+        cursor: &mut Cursor,
+    ) -> Option<Option<Found>> {
         let var = pool.variable();
         let found = self.ask((var, true), None, |engine, id| match source {
             Source::Seen => engine.browse_seen(id, var, reads, cursor),
-            Source::Offered { is_last_resort } => engine.browse_offered(id, var, reads, is_last_resort, cursor),
+            Source::Offered { is_last_resort } => {
+                engine.browse_offered(id, var, reads, is_last_resort, cursor)
+            }
         });
         self.note_seen(found, Option::is_some)
     }
 
     fn accept(&self, pool: &Pool, reads: Reading<'_>, found: &Found) -> Option<()> {
-        self.ask((pool.variable(), true), (), |engine, id| engine.accept(id, pool.variable(), reads, found))
+        self.ask((pool.variable(), true), (), |engine, id| {
+            engine.accept(id, pool.variable(), reads, found)
+        })
     }
 
     fn has_taken(&self, pool: &Pool, reads: Reading<'_>, serial: u64) -> Option<bool> {
-        let has_taken = self.ask((pool.variable(), false), false, |engine, id| engine.has_taken(id, pool.variable(), reads, serial));
+        let has_taken = self.ask((pool.variable(), false), false, |engine, id| {
+            engine.has_taken(id, pool.variable(), reads, serial)
+        });
         self.note_seen(has_taken, |&has_taken| has_taken)
     }
 

@@ -24,7 +24,11 @@ struct Walk {
 
 impl Engine {
     /// The groups that the wish of a participant waits for, and whether any one of them would do.
-    pub(crate) fn obstacles(&self, id: ParticipantId, wish: &Wish) -> (impl Iterator<Item = GroupId>, bool) {
+    pub(crate) fn obstacles(
+        &self,
+        id: ParticipantId,
+        wish: &Wish,
+    ) -> (impl Iterator<Item = GroupId>, bool) {
         let (group, node) = (self.group_of(id), wish.node);
         let crowd = self.nodes[node].crowd.as_ref().expect("the wish is registered");
         let (mode, is_short) = match wish.kind {
@@ -35,7 +39,9 @@ impl Engine {
         // The head of the queue holds back those behind it.
         let head = match wish.kind {
             Kind::Claim(_) => crowd.queue.first(),
-            Kind::Take(_) if !is_short => crowd.takers.iter().find(|one| matches!(self.take_at(one.1, node).1, Kind::Take(_))),
+            Kind::Take(_) if !is_short => {
+                crowd.takers.iter().find(|one| matches!(self.take_at(one.1, node).1, Kind::Take(_)))
+            }
             _ => None,
         };
         let strangers = mode.into_iter().flat_map(move |mode| self.strangers(id, node, mode));
@@ -47,8 +53,12 @@ impl Engine {
     /// The pools at which the group has messages on offer for which nobody has been woken.
     pub(crate) fn untaken_offers(&self, id: GroupId) -> impl Iterator<Item = NodeId> {
         let holds = self.groups[id].shares.iter().map(|&hold| &self.holds[hold]);
-        let nodes = holds.filter(|hold| hold.listing.1 > 0 && hold.messages.is_some()).map(|hold| hold.node);
-        nodes.filter(|&node| self.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.turns.offered == 0))
+        let nodes = holds
+            .filter(|hold| hold.listing.1 > 0 && hold.messages.is_some())
+            .map(|hold| hold.node);
+        nodes.filter(|&node| {
+            self.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.turns.offered == 0)
+        })
     }
 
     /// The other groups that have taken an offer at the pool, and may come back for another.
@@ -63,40 +73,53 @@ impl Engine {
         group.index.is_some()
             || group.holds.iter().map(|&hold| &self.holds[hold]).any(|hold| {
                 self.nodes[hold.node].crowd.as_ref().is_some_and(|crowd| {
-                    !crowd.queue.is_empty() || hold.taken > 0 && !crowd.takers.is_empty() || hold.is_pinned && !crowd.offers.is_empty()
+                    !crowd.queue.is_empty()
+                        || hold.taken > 0 && !crowd.takers.is_empty()
+                        || hold.is_pinned && !crowd.offers.is_empty()
                 })
             })
-            || group.queued > 0 && self.participants_of(id).any(|one| self.requests(one).nth(1).is_some())
+            || group.queued > 0
+                && self.participants_of(id).any(|one| self.requests(one).nth(1).is_some())
     }
 
     fn is_free(&self, id: GroupId, walk: &mut Walk) -> bool {
         let group = &self.groups[id];
-        if group.running > 0 || group.queued == 0 && group.shares.is_empty() || walk.free.contains(&id) {
+        if group.running > 0
+            || group.queued == 0 && group.shares.is_empty()
+            || walk.free.contains(&id)
+        {
             return true;
         } else if walk.awaited.contains_key(&id) {
             return false;
         }
         walk.awaited.insert(id, Vec::new());
         let mut awaited = Vec::new();
-        let mut lets_go = |others: &mut dyn Iterator<Item = GroupId>, is_any: bool, node: NodeId| {
-            let mut is_stopped = false;
-            for other in others {
-                let is_free = with_stack(|| self.is_free(other, walk));
-                if is_free && is_any {
-                    return true;
-                } else if !is_free {
-                    awaited.push((other, node));
-                    is_stopped = true;
+        let mut lets_go =
+            |others: &mut dyn Iterator<Item = GroupId>, is_any: bool, node: NodeId| {
+                let mut is_stopped = false;
+                for other in others {
+                    let is_free = with_stack(|| self.is_free(other, walk));
+                    if is_free && is_any {
+                        return true;
+                    } else if !is_free {
+                        awaited.push((other, node));
+                        is_stopped = true;
+                    }
                 }
-            }
-            !is_stopped
-        };
-        let queuers = self.participants_of(id).take_while(|_| group.queued > 0).filter(|&one| self.participants[one].is_queued);
+                !is_stopped
+            };
+        let queuers = self
+            .participants_of(id)
+            .take_while(|_| group.queued > 0)
+            .filter(|&one| self.participants[one].is_queued);
         let mut wishes = queuers.flat_map(|one| self.requests(one).map(move |wish| (one, wish)));
         let is_free = wishes.all(|(one, wish)| {
             let (mut others, is_any) = self.obstacles(one, wish);
             lets_go(&mut others, is_any, wish.node)
-        }) && (group.has_freed_taker || self.untaken_offers(id).all(|node| lets_go(&mut self.servers(node, id), true, node)));
+        }) && (group.has_freed_taker
+            || self
+                .untaken_offers(id)
+                .all(|node| lets_go(&mut self.servers(node, id), true, node)));
         if is_free {
             walk.free.insert(id);
         }
@@ -119,7 +142,9 @@ impl Engine {
         }
         let mut waiters = FxHashMap::<GroupId, Vec<(GroupId, NodeId)>>::default();
         for (&waiter, awaited) in &walk.awaited {
-            awaited.iter().for_each(|&(other, node)| waiters.entry(other).or_default().push((waiter, node)));
+            awaited
+                .iter()
+                .for_each(|&(other, node)| waiters.entry(other).or_default().push((waiter, node)));
         }
         let (mut cycle, mut next) = (Vec::new(), vec![start]);
         while let Some(group) = next.pop() {
@@ -140,7 +165,9 @@ impl Engine {
         let born = self.groups[id].born;
         while self.groups[id].running == 0 && self.may_be_awaited(id) {
             let cycle = self.deadlock(id);
-            let Some(&(victim, waiter, node)) = cycle.iter().max_by_key(|one| (self.groups[one.0].rank, self.groups[one.0].born)) else {
+            let Some(&(victim, waiter, node)) =
+                cycle.iter().max_by_key(|one| (self.groups[one.0].rank, self.groups[one.0].born))
+            else {
                 break;
             };
             // The freed taker may pass over the offer again, and must not then be rolled back for ever.
@@ -158,14 +185,22 @@ impl Engine {
     #[inline]
     fn waits_for_own_places(&self, id: GroupId) -> Option<ParticipantId> {
         let group = &self.groups[id];
-        if group.queued == 0 || group.waiting > 0 || group.shares.is_empty() || group.trial != Trial::None {
+        if group.queued == 0
+            || group.waiting > 0
+            || group.shares.is_empty()
+            || group.trial != Trial::None
+        {
             return None;
         }
         let is_own = |wish: &Wish| {
             let node = &self.nodes[wish.node];
-            node.is_places() && self.hold_of(id, wish.node).is_some_and(|hold| self.holds[hold].taken as i128 == node.count)
+            node.is_places()
+                && self
+                    .hold_of(id, wish.node)
+                    .is_some_and(|hold| self.holds[hold].taken as i128 == node.count)
         };
-        let mut queuers = self.participants_of(id).filter(|&one| self.participants[one].is_queued).peekable();
+        let mut queuers =
+            self.participants_of(id).filter(|&one| self.participants[one].is_queued).peekable();
         let first = queuers.peek().copied();
         first.filter(|_| queuers.all(|one| self.requests(one).any(is_own)))
     }

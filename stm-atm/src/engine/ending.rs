@@ -58,7 +58,9 @@ impl Slots for Written<'_> {
     #[inline]
     fn each(&mut self, mut visit: impl FnMut(&mut Slot)) {
         let holds = self.of.iter().map(|&hold| &self.holds[hold]);
-        holds.filter(|hold| hold.is(Part::Writer)).for_each(|hold| visit(&mut self.nodes[hold.node].slot));
+        holds
+            .filter(|hold| hold.is(Part::Writer))
+            .for_each(|hold| visit(&mut self.nodes[hold.node].slot));
     }
 }
 
@@ -86,7 +88,8 @@ impl Engine {
     /// The root of a sealed group has gone, so its transaction is to be forgotten when that group ends.
     pub(crate) fn disown(&mut self, root: ParticipantId) {
         let id = self.participants[root].transaction;
-        if self.transactions[id].has_ended() || !self.groups[self.transactions[id].group].is_sealed {
+        if self.transactions[id].has_ended() || !self.groups[self.transactions[id].group].is_sealed
+        {
             return self.forget(id);
         }
         self.transactions[id].post_mut().is_disowned = true;
@@ -125,10 +128,14 @@ impl Engine {
     #[inline]
     pub(crate) fn complete(&mut self, id: GroupId, last: Option<ParticipantId>) {
         let members = &self.groups[id].members;
-        if members.iter().any(|&member| self.transactions[member].post.is_some()) && (self.close(id) || self.seal(id)) {
+        if members.iter().any(|&member| self.transactions[member].post.is_some())
+            && (self.close(id) || self.seal(id))
+        {
             return;
         }
-        match last.and_then(|last| self.committer(id).filter(|&one| self.transactions[one].root != last)) {
+        match last
+            .and_then(|last| self.committer(id).filter(|&one| self.transactions[one].root != last))
+        {
             Some(committer) => self.recall(committer),
             None => self.commit(id),
         }
@@ -140,10 +147,12 @@ impl Engine {
     fn committer(&self, id: GroupId) -> Option<TransactionId> {
         let profile = |member| self.root_of(member).handle.profile();
         let only = |test: fn(&stm_core::seam::Profile) -> bool| {
-            let mut found = self.groups[id].members.iter().copied().filter(|&member| test(profile(member)));
+            let mut found =
+                self.groups[id].members.iter().copied().filter(|&member| test(profile(member)));
             found.next().filter(|_| found.next().is_none())
         };
-        only(|profile| profile.is_plain && !profile.host.blocks).or_else(|| only(|profile| profile.has_result))
+        only(|profile| profile.is_plain && !profile.host.blocks)
+            .or_else(|| only(|profile| profile.has_result))
     }
 
     /// Has a root that has returned come back.
@@ -154,12 +163,16 @@ impl Engine {
     }
 
     pub(crate) fn has_closings(&self, member: TransactionId) -> bool {
-        self.transactions[member].post.as_ref().is_some_and(|post| !post.effects.closings.is_empty())
+        self.transactions[member]
+            .post
+            .as_ref()
+            .is_some_and(|post| !post.effects.closings.is_empty())
     }
 
     /// Starts the group's closing actions. False if it has none.
     fn close(&mut self, id: GroupId) -> bool {
-        let closers: Vec<_> = self.groups[id].members.iter().copied().filter(|&one| self.has_closings(one)).collect();
+        let closers: Vec<_> =
+            self.groups[id].members.iter().copied().filter(|&one| self.has_closings(one)).collect();
         closers.iter().for_each(|&closer| self.recall(closer));
         !closers.is_empty()
     }
@@ -183,7 +196,8 @@ impl Engine {
         if transaction.has_ended() || self.groups[transaction.group].is_sealed {
             return self.outbox.discard(Some(verdict));
         }
-        let has_left = matches!(verdict, Verdict::Failed(Exception::TimedOut | Exception::Cancelled));
+        let has_left =
+            matches!(verdict, Verdict::Failed(Exception::TimedOut | Exception::Cancelled));
         let cause = if has_left { Cause::PartnerLeft } else { Cause::PartnerFailed };
         transaction.post_mut().failure = Some(verdict);
         self.roll_back(self.transactions[id].group, Reason { cause, by: Some(id), at: None });
@@ -192,10 +206,15 @@ impl Engine {
     /// Undoes the group. Each member that has not failed is then a group of one, and starts again.
     pub(crate) fn roll_back(&mut self, id: GroupId, reason: Reason) {
         let probe_of = |member| self.root_of(member).handle.profile().probe.as_ref();
-        let rollback = self.groups[id].members.iter().any(|&member| probe_of(member).is_some()).then(|| {
-            let by = reason.by.and_then(probe_of).map(|probe| probe.number());
-            Rollback::new(reason.cause, by, reason.at.map(|node| self.nodes[node].slot.variable()))
-        });
+        let rollback =
+            self.groups[id].members.iter().any(|&member| probe_of(member).is_some()).then(|| {
+                let by = reason.by.and_then(probe_of).map(|probe| probe.number());
+                Rollback::new(
+                    reason.cause,
+                    by,
+                    reason.at.map(|node| self.nodes[node].slot.variable()),
+                )
+            });
         self.set_resting(id, false);
         let participants: Vec<_> = self.participants_of(id).collect();
         for &participant in &participants {
@@ -231,7 +250,8 @@ impl Engine {
             self.outbox.wakes.push((handle, false));
         }
         let handle = self.participants[root].handle.clone();
-        let fresh = Participant { state: State::Restarting, ..Participant::new(handle.clone(), id) };
+        let fresh =
+            Participant { state: State::Restarting, ..Participant::new(handle.clone(), id) };
         let before = mem::replace(&mut self.participants[root], fresh);
         self.outbox.discard(before.script.and_then(|script| script.thrown));
         self.summon(id);
@@ -258,7 +278,10 @@ impl Engine {
             self.stage_share(id, self.groups[id].shares[at]);
         }
         let is_searched = self.groups[id].trial == Trial::Gated && !self.is_explored;
-        let (group, stamp) = self.publish_and_free(id, if is_searched { Fate::CommittedBySearch } else { Fate::Committed });
+        let (group, stamp) = self.publish_and_free(
+            id,
+            if is_searched { Fate::CommittedBySearch } else { Fate::Committed },
+        );
         for &member in &group.members {
             let transaction = &mut self.transactions[member];
             transaction.has_committed = true;
@@ -273,7 +296,10 @@ impl Engine {
     #[inline]
     fn stage_share(&mut self, group: GroupId, id: HoldId) {
         let hold = &self.holds[id];
-        let has_mail = hold.messages.as_ref().is_some_and(|mail| mail.given.count() + mail.consumed.count() > 0);
+        let has_mail = hold
+            .messages
+            .as_ref()
+            .is_some_and(|mail| mail.given.count() + mail.consumed.count() > 0);
         if hold.change == 0 && !has_mail {
             return;
         }
@@ -319,13 +345,18 @@ impl Engine {
             if node.pool.is_some() {
                 release_share(node, &hold, has_committed, self.stamp);
             } else if is_writer && node.slot.memo > 0 {
-                node.slot.memo = if hold.changed_at > 0 { MOST_HABIT.min(node.slot.memo + 1) } else { node.slot.memo - 1 };
+                node.slot.memo = if hold.changed_at > 0 {
+                    MOST_HABIT.min(node.slot.memo + 1)
+                } else {
+                    node.slot.memo - 1
+                };
             }
             if node.holds(Part::Writer).is_empty() {
                 (node.is_fresh, node.is_rewritten) = (false, false);
             }
             if node.crowd.is_some() {
-                let is_noticed = is_committed || hold.taken > 0 || !has_committed && is_writer && group.was_seen;
+                let is_noticed =
+                    is_committed || hold.taken > 0 || !has_committed && is_writer && group.was_seen;
                 crowded.push((hold.node, Change { is_committed, has_risen, is_noticed }));
             }
         }
@@ -357,7 +388,8 @@ impl Engine {
         let node = &self.nodes[id];
         let Some(crowd) = &node.crowd else { return };
         // The first giver may have been waiting for the last taker, and is now expecting nobody.
-        if let Some((_, hold)) = crowd.offers.first().filter(|_| node.holds(Part::Taker).is_empty()) {
+        if let Some((_, hold)) = crowd.offers.first().filter(|_| node.holds(Part::Taker).is_empty())
+        {
             self.put_on_agenda(self.holds[hold].group);
         }
     }
@@ -374,7 +406,9 @@ impl Engine {
             let hold = self.hold(id, node);
             self.holds[hold].has_risen = true;
             let group = &self.groups[id];
-            if !group.is_sealed && group.members.iter().any(|&one| self.root_of(one).handle.profile().is_plain) {
+            if !group.is_sealed
+                && group.members.iter().any(|&one| self.root_of(one).handle.profile().is_plain)
+            {
                 self.roll_back(id, Reason { cause: Cause::Overwritten, by: None, at: Some(node) });
             } else {
                 self.put_on_agenda(id);
@@ -448,7 +482,10 @@ fn release_share(node: &mut Node, hold: &Hold, has_committed: bool, stamp: u64) 
         node.changed_at = stamp;
     }
     let Some(mail) = &hold.messages else { return };
-    let freed = mail.held.iter().filter(|message| !has_committed || !mail.consumed.contains(message.serial()));
+    let freed = mail
+        .held
+        .iter()
+        .filter(|message| !has_committed || !mail.consumed.contains(message.serial()));
     for message in freed.chain(mail.given.iter().take(1)) {
         message.set_held(false);
         node.held_up_to = node.held_up_to.min(message.serial() - 1);

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use stm_core::diagnostics::Search;
 
-use super::{Engine, Event, Hold, Kind, NodeId, Part, ParticipantId, Rank, Touch, TransactionId, Wish};
+use super::{
+    Engine, Event, Hold, Kind, NodeId, Part, ParticipantId, Rank, Touch, TransactionId, Wish,
+};
 
 /// What has been tried in vain for a transaction since its inputs last changed. Each includes the earlier.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -75,7 +77,10 @@ impl Touch {
 impl Hold {
     pub(crate) fn note(&self) -> Note {
         // A writer of a variable may have read it too.
-        let only_gives = self.is(Part::Writer) && !self.is(Part::Reader) && !self.is(Part::Taker) && self.is_share;
+        let only_gives = self.is(Part::Writer)
+            && !self.is(Part::Reader)
+            && !self.is(Part::Taker)
+            && self.is_share;
         Note { reads: !only_gives, writes: self.is(Part::Writer), waits: false }
     }
 }
@@ -104,7 +109,11 @@ impl Engine {
         let crowd = self.nodes[node].crowd_mut();
         let is_new = !crowd.notes.contains_key(&id);
         let note = crowd.notes.entry(id).or_default();
-        *note = Note { reads: note.reads | more.reads, writes: note.writes | more.writes, waits: note.waits | more.waits };
+        *note = Note {
+            reads: note.reads | more.reads,
+            writes: note.writes | more.writes,
+            waits: note.waits | more.waits,
+        };
         let note = *note;
         crowd.memory.has_valid_notes = true;
         if is_new {
@@ -137,7 +146,11 @@ impl Engine {
     }
 
     /// Drops the transaction's notes that `keeps` refuses.
-    pub(crate) fn retain_notes(&mut self, id: TransactionId, keeps: impl Fn(&super::Node, Note) -> bool) {
+    pub(crate) fn retain_notes(
+        &mut self,
+        id: TransactionId,
+        keeps: impl Fn(&super::Node, Note) -> bool,
+    ) {
         let mut nodes = std::mem::take(&mut self.file_mut(id).nodes);
         nodes.retain(|&node_id| {
             let note = self.nodes[node_id].crowd_mut().notes[&id];
@@ -152,7 +165,12 @@ impl Engine {
 
     /// Notes what a step of a tracked transaction has touched, as it is published or parks.
     #[inline]
-    pub(super) fn note_touches(&mut self, id: ParticipantId, touches: &[Touch], is_published: bool) {
+    pub(super) fn note_touches(
+        &mut self,
+        id: ParticipantId,
+        touches: &[Touch],
+        is_published: bool,
+    ) {
         let transaction = self.participants[id].transaction;
         if !self.file(transaction).is_some_and(|file| file.is_tracked) {
             return;
@@ -160,11 +178,13 @@ impl Engine {
         let mut reads_its_wait = false;
         for touch in touches {
             if !self.nodes[touch.node].is_places() {
-                reads_its_wait |= self.add_note(transaction, touch.node, touch.note()).waits && touch.note().reads;
+                reads_its_wait |= self.add_note(transaction, touch.node, touch.note()).waits
+                    && touch.note().reads;
             }
         }
         let (steps, file) = (self.transactions[transaction].steps, self.file_mut(transaction));
-        file.is_past |= is_published && reads_its_wait && file.steps_alone.is_some_and(|alone| steps > alone);
+        file.is_past |=
+            is_published && reads_its_wait && file.steps_alone.is_some_and(|alone| steps > alone);
     }
 
     /// The transaction has ended.
@@ -172,8 +192,13 @@ impl Engine {
     pub(super) fn close_file(&mut self, id: TransactionId) {
         if let Some(file) = self.file(id) {
             let (nodes, case) = (file.nodes.clone(), file.case);
-            let is_written = |&node: &NodeId| self.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.notes[&id].writes);
-            self.events.push(Event::Left { written: nodes.into_iter().filter(is_written).collect(), case });
+            let is_written = |&node: &NodeId| {
+                self.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.notes[&id].writes)
+            };
+            self.events.push(Event::Left {
+                written: nodes.into_iter().filter(is_written).collect(),
+                case,
+            });
             self.retain_notes(id, |_, _| false);
             self.transactions[id].file = None;
         } else if self.is_explored {

@@ -124,7 +124,12 @@ impl Group {
 impl Engine {
     /// A group of one transaction, whose root runs.
     #[inline]
-    pub(super) fn add_group(&mut self, member: TransactionId, rank: Rank, profile: &Profile) -> GroupId {
+    pub(super) fn add_group(
+        &mut self,
+        member: TransactionId,
+        rank: Rank,
+        profile: &Profile,
+    ) -> GroupId {
         let born = self.next_stamp();
         self.groups.insert(Group {
             members: smallvec![member],
@@ -249,11 +254,15 @@ impl Engine {
 
     /// Wakes the members of either group who wait for what the other has written.
     fn wake_for_merge(&mut self, larger: GroupId, smaller: GroupId) {
-        let has_written = |group, node| self.hold_of(group, node).is_some_and(|hold| self.holds[hold].changed_at > 0);
+        let has_written = |group, node| {
+            self.hold_of(group, node).is_some_and(|hold| self.holds[hold].changed_at > 0)
+        };
         let has_parked = |group| self.groups[group].waiting + self.groups[group].queued > 0;
         let mut woken = SmallVec::<[ParticipantId; 4]>::new();
         if has_parked(smaller) && !self.groups[larger].holds.is_empty() {
-            let is_concerned = |&one: &ParticipantId| self.participants[one].wishes.iter().any(|wish| has_written(larger, wish.node));
+            let is_concerned = |&one: &ParticipantId| {
+                self.participants[one].wishes.iter().any(|wish| has_written(larger, wish.node))
+            };
             woken.extend(self.participants_of(smaller).filter(is_concerned));
         }
         for &hold in self.groups[smaller].holds.iter().filter(|_| has_parked(larger)) {
@@ -261,8 +270,13 @@ impl Engine {
             // Offers are counted for every taker, whichever group that is in.
             let has_hidden_parts = hold.spare() > hold.listing.1;
             for crowd in self.nodes[hold.node].crowd.iter().filter(|_| hold.changed_at > 0) {
-                let parked = crowd.watchers.iter().chain(crowd.takers.iter().take_while(|_| has_hidden_parts));
-                woken.extend(parked.map(|entry| entry.1).filter(|&one| self.group_of(one) == larger));
+                let parked = crowd
+                    .watchers
+                    .iter()
+                    .chain(crowd.takers.iter().take_while(|_| has_hidden_parts));
+                woken.extend(
+                    parked.map(|entry| entry.1).filter(|&one| self.group_of(one) == larger),
+                );
             }
         }
         woken.into_iter().for_each(|one| self.wake(one));
@@ -311,7 +325,8 @@ impl Engine {
     pub(crate) fn set_resting(&mut self, id: GroupId, is_resting: bool) {
         if mem::replace(&mut self.groups[id].is_resting, is_resting) != is_resting {
             let members = self.groups[id].members.iter();
-            let probes = members.filter_map(|&one| self.root_of(one).handle.profile().probe.as_ref());
+            let probes =
+                members.filter_map(|&one| self.root_of(one).handle.profile().probe.as_ref());
             probes.for_each(|probe| probe.set_asleep(is_resting));
         }
     }

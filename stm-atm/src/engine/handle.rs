@@ -57,9 +57,14 @@ pub(crate) struct Own {
 pub(crate) enum Role {
     Root(Root),
     /// It runs on a task of its own.
-    Fork { root: Arc<Handle> },
+    Fork {
+        root: Arc<Handle>,
+    },
     /// Its parent polls it, and can undo it.
-    Call { root: Arc<Handle>, parent: Arc<Handle> },
+    Call {
+        root: Arc<Handle>,
+        parent: Arc<Handle>,
+    },
 }
 
 /// What the participants of one attempt share.

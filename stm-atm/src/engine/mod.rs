@@ -43,8 +43,8 @@ mod table;
 mod transfer;
 
 use stm_core::diagnostics::Cause;
-use stm_core::seam::{Spawn, Wakeups};
 use stm_core::seam::sync::Arc;
+use stm_core::seam::{Spawn, Wakeups};
 
 pub(crate) use self::ending::{Notice, Reason, Verdict};
 pub(crate) use self::file::{File, Knowledge, Note};
@@ -60,8 +60,8 @@ pub(crate) use self::queue::{Kind, Wish};
 pub(crate) use self::scope::Seen;
 pub(crate) use self::seal::{Duty, Enlisted, Outcome, Seal, abort_all};
 pub(crate) use self::step::{Next, Published, Touch};
-use self::table::{HoldId, Table};
 pub(crate) use self::table::{GroupId, NodeId, ParticipantId, TransactionId};
+use self::table::{HoldId, Table};
 
 /// The state of the open transactions of one domain.
 #[derive(Default)]
@@ -102,7 +102,10 @@ pub(crate) enum Event {
     Committed(NodeId),
     RolledBack(TransactionId, Cause),
     /// A transaction has ended. It was noted as writing these nodes, and was part of this case.
-    Left { written: Vec<NodeId>, case: Option<usize> },
+    Left {
+        written: Vec<NodeId>,
+        case: Option<usize>,
+    },
     /// A step of a gated group has been published.
     Published(Published),
 }
@@ -164,7 +167,9 @@ impl Engine {
     /// The groups on the agenda that have not ended, each once.
     pub(crate) fn take_agenda(&mut self) -> Vec<GroupId> {
         let mut agenda = std::mem::take(&mut self.agenda);
-        agenda.retain(|&id| self.groups.get_mut(id).is_some_and(|group| std::mem::take(&mut group.is_on_agenda)));
+        agenda.retain(|&id| {
+            self.groups.get_mut(id).is_some_and(|group| std::mem::take(&mut group.is_on_agenda))
+        });
         agenda
     }
 

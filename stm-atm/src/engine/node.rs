@@ -327,7 +327,9 @@ impl Engine {
     #[inline]
     pub(super) fn remove_hold(&mut self, id: HoldId) -> Hold {
         self.list(id, 0);
-        [Part::Reader, Part::Writer, Part::Taker].into_iter().for_each(|part| self.take_part(id, part));
+        [Part::Reader, Part::Writer, Part::Taker]
+            .into_iter()
+            .for_each(|part| self.take_part(id, part));
         let hold = self.holds.remove(id);
         if hold.is_pinned {
             self.nodes[hold.node].crowd_mut().pins -= 1;
@@ -362,7 +364,8 @@ impl Engine {
     #[inline]
     pub(super) fn opponents(&self, id: NodeId, mode: Mode) -> impl Iterator<Item = GroupId> {
         let node = &self.nodes[id];
-        let writers = if mode.reads || node.pool.is_none() { node.holds(Part::Writer) } else { &[] };
+        let writers =
+            if mode.reads || node.pool.is_none() { node.holds(Part::Writer) } else { &[] };
         let readers = if mode.writes { node.holds(Part::Reader) } else { &[] };
         writers.iter().chain(readers).map(|&hold| self.holds[hold].group)
     }

@@ -15,7 +15,10 @@ impl Engine {
     #[inline]
     pub(super) fn mixes_with(&self, id: ParticipantId, other: GroupId) -> bool {
         let (own, other) = (&self.groups[self.group_of(id)], &self.groups[other]);
-        own.mixes && other.mixes && own.may_merge(self.is_explored) && other.may_merge(self.is_explored)
+        own.mixes
+            && other.mixes
+            && own.may_merge(self.is_explored)
+            && other.may_merge(self.is_explored)
     }
 
     /// Whether the participant's step may merge with the hold's group for what that has written.
@@ -39,11 +42,20 @@ impl Engine {
     /// How many of the pool's parts the step may take from others. It looks at offers only if it has
     /// retried or is sure to, and leaves those that are kept for takers who have been woken.
     #[inline]
-    pub(super) fn offered_to(&self, id: ParticipantId, node: NodeId, is_last_resort: bool) -> usize {
-        let Some(crowd) = self.nodes[node].crowd.as_ref().filter(|crowd| crowd.offered > 0) else { return 0 };
+    pub(super) fn offered_to(
+        &self,
+        id: ParticipantId,
+        node: NodeId,
+        is_last_resort: bool,
+    ) -> usize {
+        let Some(crowd) = self.nodes[node].crowd.as_ref().filter(|crowd| crowd.offered > 0) else {
+            return 0;
+        };
         let (participant, group) = (&self.participants[id], self.group_of(id));
         let is_eager = self.groups[group].mixes && !participant.handle.profile().is_plain;
-        if !is_last_resort && !is_eager && participant.sight.retried_at == 0 || !self.groups[group].may_merge(self.is_explored) {
+        if !is_last_resort && !is_eager && participant.sight.retried_at == 0
+            || !self.groups[group].may_merge(self.is_explored)
+        {
             return 0;
         }
         let own = self.hold_of(group, node).map_or(0, |hold| self.holds[hold].listing.1);
@@ -52,7 +64,12 @@ impl Engine {
     }
 
     /// The next hold after `position` whose parts the step may take, and which it does not see yet.
-    pub(super) fn next_offer(&self, id: ParticipantId, node: NodeId, position: &mut (u64, u32)) -> Option<HoldId> {
+    pub(super) fn next_offer(
+        &self,
+        id: ParticipantId,
+        node: NodeId,
+        position: &mut (u64, u32),
+    ) -> Option<HoldId> {
         let offers = &self.nodes[node].crowd.as_ref()?.offers;
         loop {
             let (rank, hold) = offers.after((position.0, HoldId(position.1)))?;
@@ -92,7 +109,8 @@ impl Engine {
             let is_offered = (hold.offers > 0 || group.is_open || group.mixes)
                 && group.may_merge(self.is_explored)
                 && self.nodes[hold.node].can_be_taken();
-            let (parts, before, node) = (if is_offered { hold.gift() } else { 0 }, hold.listing.1, hold.node);
+            let (parts, before, node) =
+                (if is_offered { hold.gift() } else { 0 }, hold.listing.1, hold.node);
             // Those who merge on conflict have their parts listed all the time, for their own kind.
             let is_news = parts > before || parts > 0 && group.mixes && group.waiting > 0;
             self.list(share, parts);
@@ -141,31 +159,57 @@ impl Engine {
     /// The hold that has a tentative value of the variable, or those that would change what a step finds
     /// if it reads the whole of the pool.
     #[inline]
-    pub(super) fn tentative_holds(&self, node: NodeId, reads_whole: bool) -> impl Iterator<Item = HoldId> {
+    pub(super) fn tentative_holds(
+        &self,
+        node: NodeId,
+        reads_whole: bool,
+    ) -> impl Iterator<Item = HoldId> {
         let node = &self.nodes[node];
-        let writers = if node.pool.is_none() || reads_whole { node.holds(Part::Writer) } else { &[] };
-        writers.iter().copied().filter(|&hold| node.slot.is_staged() || node.pool.is_some() && self.holds[hold].change != 0)
+        let writers =
+            if node.pool.is_none() || reads_whole { node.holds(Part::Writer) } else { &[] };
+        writers.iter().copied().filter(|&hold| {
+            node.slot.is_staged() || node.pool.is_some() && self.holds[hold].change != 0
+        })
     }
 
     /// Whether somebody has been woken for what the group has written, and has not come yet.
     pub(crate) fn has_invited(&self, id: GroupId) -> bool {
-        self.groups[id].holds.iter().map(|&hold| &self.holds[hold]).filter(|hold| hold.has_changed()).any(|hold| {
-            self.nodes[hold.node].crowd.as_ref().is_some_and(|crowd| {
-                hold.listing.1 > 0 && crowd.turns.offered > 0
-                    || crowd.watchers.iter().any(|one| self.participants[one.1].state == super::State::Woken)
+        self.groups[id]
+            .holds
+            .iter()
+            .map(|&hold| &self.holds[hold])
+            .filter(|hold| hold.has_changed())
+            .any(|hold| {
+                self.nodes[hold.node].crowd.as_ref().is_some_and(|crowd| {
+                    hold.listing.1 > 0 && crowd.turns.offered > 0
+                        || crowd
+                            .watchers
+                            .iter()
+                            .any(|one| self.participants[one.1].state == super::State::Woken)
+                })
             })
-        })
     }
 
     /// Notes whether the participant waits and whether it queues, and posts or withdraws its offer. True
     /// if somebody has been woken for that.
     #[inline]
-    pub(super) fn set_status(&mut self, id: ParticipantId, is_waiting: bool, is_queued: bool) -> bool {
+    pub(super) fn set_status(
+        &mut self,
+        id: ParticipantId,
+        is_waiting: bool,
+        is_queued: bool,
+    ) -> bool {
         let participant = &mut self.participants[id];
         let was_waiting = mem::replace(&mut participant.is_waiting, is_waiting);
         let was_queued = mem::replace(&mut participant.is_queued, is_queued);
         if was_queued != is_queued {
-            participant.handle.profile().probe.iter().filter(|_| !is_queued).for_each(|probe| probe.note_wait(None));
+            participant
+                .handle
+                .profile()
+                .probe
+                .iter()
+                .filter(|_| !is_queued)
+                .for_each(|probe| probe.note_wait(None));
             let group = &mut self.groups[self.transactions[participant.transaction].group];
             group.queued = group.queued + u32::from(is_queued) - u32::from(was_queued);
         }
@@ -197,7 +241,8 @@ impl Engine {
             let hold = &self.holds[share];
             let is_awaited = |crowd: &super::node::Crowd| crowd.turns.offered > 0;
             hold.listing.1 > 0
-                && (hold.messages.is_some() || self.nodes[hold.node].crowd.as_deref().is_some_and(is_awaited))
+                && (hold.messages.is_some()
+                    || self.nodes[hold.node].crowd.as_deref().is_some_and(is_awaited))
         };
         if group.running == 0 && group.queued == 0 && !group.shares.iter().any(is_expecting) {
             self.open(id);
@@ -207,7 +252,11 @@ impl Engine {
     /// Puts all the group's writes on offer, if somebody in it waits. False if nothing has changed.
     pub(crate) fn open(&mut self, id: GroupId) -> bool {
         let group = &mut self.groups[id];
-        if group.is_open || group.waiting == 0 || group.holds.is_empty() || !group.may_merge(self.is_explored) {
+        if group.is_open
+            || group.waiting == 0
+            || group.holds.is_empty()
+            || !group.may_merge(self.is_explored)
+        {
             return false;
         }
         group.is_open = true;

@@ -280,7 +280,12 @@ impl Engine {
             let script = parent.script_mut();
             script.children += 1;
             let path = [&script.path[..], &[script.children]].concat();
-            Box::new(Script { path, forks: script.forks.clone(), trace: script.trace, ..Script::default() })
+            Box::new(Script {
+                path,
+                forks: script.forks.clone(),
+                trace: script.trace,
+                ..Script::default()
+            })
         });
         let child = Participant {
             position: transaction.children.len() as u32,

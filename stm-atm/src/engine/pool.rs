@@ -40,7 +40,11 @@ impl Engine {
     #[inline]
     fn free_parts_for(&self, id: ParticipantId, node: NodeId) -> usize {
         let kept = self.nodes[node].crowd.as_ref().map_or(0, |crowd| crowd.turns.free);
-        let kept = if kept == 0 || self.participants[id].handle.profile().preempts { 0 } else { kept - self.turn_at(id, node).free };
+        let kept = if kept == 0 || self.participants[id].handle.profile().preempts {
+            0
+        } else {
+            kept - self.turn_at(id, node).free
+        };
         self.free_parts(node).saturating_sub(kept)
     }
 
@@ -53,10 +57,15 @@ impl Engine {
     /// Whether the participant must queue for so many more of the committed parts.
     #[inline]
     pub(super) fn lacks_parts(&self, id: ParticipantId, node: NodeId, need: usize) -> bool {
-        let Some(crowd) = self.nodes[node].crowd.as_ref() else { return self.free_parts(node) < need };
+        let Some(crowd) = self.nodes[node].crowd.as_ref() else {
+            return self.free_parts(node) < need;
+        };
         if self.free_parts_for(id, node) < need {
             return true;
-        } else if crowd.queued_takers == 0 || self.turn_at(id, node).free > 0 || self.participants[id].handle.profile().preempts {
+        } else if crowd.queued_takers == 0
+            || self.turn_at(id, node).free > 0
+            || self.participants[id].handle.profile().preempts
+        {
             return false;
         }
         let entry = (self.rank_at(id, node), id);
@@ -66,15 +75,22 @@ impl Engine {
 
     /// The position and the kind of the wish by which the participant is among the pool's takers.
     pub(crate) fn take_at(&self, id: ParticipantId, node: NodeId) -> (usize, Kind) {
-        let is_it = |wish: &Wish| wish.node == node && matches!(wish.kind, Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld);
-        let (position, wish) = self.requests(id).enumerate().find(|one| is_it(one.1)).expect("it is a taker");
+        let is_it = |wish: &Wish| {
+            wish.node == node
+                && matches!(wish.kind, Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld)
+        };
+        let (position, wish) =
+            self.requests(id).enumerate().find(|one| is_it(one.1)).expect("it is a taker");
         (position, wish.kind)
     }
 
     /// Whether a taker could pass on committed state, and so is kept waiting by those who hold parts.
     pub(crate) fn is_outdone(&self, id: ParticipantId, node: NodeId, kind: Kind) -> bool {
-        let Kind::Await(wanted) = kind else { return matches!(kind, Kind::Take(_) | Kind::TakeHeld) };
-        let change = self.hold_of(self.group_of(id), node).map_or(0, |hold| self.holds[hold].change);
+        let Kind::Await(wanted) = kind else {
+            return matches!(kind, Kind::Take(_) | Kind::TakeHeld);
+        };
+        let change =
+            self.hold_of(self.group_of(id), node).map_or(0, |hold| self.holds[hold].change);
         self.nodes[node].count + change >= wanted as i128
     }
 
@@ -91,8 +107,12 @@ impl Engine {
                 Drawn::Permits(_) if self.nodes[node].is_places() => (1, false),
                 &Drawn::Permits(depth) => {
                     let holds = self.seen_holds(id, node).map(|hold| &self.holds[hold]);
-                    let (taken, change) = holds.fold((0, 0), |sum, hold| (sum.0 + hold.taken as i128, sum.1 + hold.change));
-                    let own = self.hold_of(self.group_of(id), node).map_or(0, |hold| self.holds[hold].change);
+                    let (taken, change) = holds.fold((0, 0), |sum, hold| {
+                        (sum.0 + hold.taken as i128, sum.1 + hold.change)
+                    });
+                    let own = self
+                        .hold_of(self.group_of(id), node)
+                        .map_or(0, |hold| self.holds[hold].change);
                     if depth > self.nodes[node].count + change {
                         return false;
                     }
@@ -114,9 +134,13 @@ impl Engine {
             touch.mode.writes |= !self.nodes[node].is_places();
         }
         // Releases that might not all fit are made one group at a time, each on the whole count.
-        for (touch, purse) in self.touches.iter_mut().zip(purses.iter()).filter(|one| one.1.change > 0) {
+        for (touch, purse) in
+            self.touches.iter_mut().zip(purses.iter()).filter(|one| one.1.change > 0)
+        {
             let node = &self.nodes[touch.node];
-            if matches!(node.pool, Some(Pool::Permits(_))) && node.count + node.gifts + purse.change > Pool::MOST_PERMITS {
+            if matches!(node.pool, Some(Pool::Permits(_)))
+                && node.count + node.gifts + purse.change > Pool::MOST_PERMITS
+            {
                 touch.mode.reads = true;
             }
         }
@@ -132,15 +156,26 @@ impl Engine {
     /// Whether none of the groups that the step sees holds the committed message. `None` if it is gone.
     fn is_new_to(&self, id: ParticipantId, node: NodeId, message: &Message) -> Option<bool> {
         let serial = message.serial();
-        let mut mail = self.seen_holds(id, node).filter_map(|hold| self.holds[hold].messages.as_ref());
+        let mut mail =
+            self.seen_holds(id, node).filter_map(|hold| self.holds[hold].messages.as_ref());
         match mail.find(|mail| mail.held.contains(serial)) {
             Some(mail) => (!mail.consumed.contains(serial)).then_some(false),
-            None => self.nodes[node].pool.as_ref()?.with_stock(|stock| stock.get(serial).map(|_| true))?,
+            None => self.nodes[node]
+                .pool
+                .as_ref()?
+                .with_stock(|stock| stock.get(serial).map(|_| true))?,
         }
     }
 
     /// Adds the step's purse to its group's share. True if that has changed.
-    pub(super) fn deal(&mut self, id: ParticipantId, group: GroupId, touch: &Touch, has_merged: bool, attempt: &mut Attempt) -> bool {
+    pub(super) fn deal(
+        &mut self,
+        id: ParticipantId,
+        group: GroupId,
+        touch: &Touch,
+        has_merged: bool,
+        attempt: &mut Attempt,
+    ) -> bool {
         let (node, hold_id) = (touch.node, self.hold(group, touch.node));
         let (purses, draws) = attempt.purses();
         let position = touch.purse.expect("it is a pool") as usize;
@@ -181,7 +216,10 @@ impl Engine {
                 self.holds[hold_id].messages.get_or_insert_default().given.absorb(&mut purse.given);
                 self.note_held(node, touch.need);
             }
-            _ => self.nodes[node].is_rewritten |= purse.change < 0 && self.holds[hold_id].change > 0 && !has_merged,
+            _ => {
+                self.nodes[node].is_rewritten |=
+                    purse.change < 0 && self.holds[hold_id].change > 0 && !has_merged
+            }
         }
         self.record(id, group, node, Deed::Counted(purse.change));
         self.change_share(hold_id, purse.change);
@@ -201,9 +239,14 @@ impl Engine {
         let node = &mut self.nodes[id];
         if let Some(pool) = node.pool.as_ref().filter(|_| count > 0) {
             let last_held = pool.with_stock(|stock| {
-                stock.after(node.held_up_to).take_while(|message| message.is_held()).last().map(Message::serial)
+                stock
+                    .after(node.held_up_to)
+                    .take_while(|message| message.is_held())
+                    .last()
+                    .map(Message::serial)
             });
-            (node.held_up_to, node.changed_at) = (last_held.flatten().unwrap_or(node.held_up_to), self.stamp);
+            (node.held_up_to, node.changed_at) =
+                (last_held.flatten().unwrap_or(node.held_up_to), self.stamp);
         }
     }
 
@@ -243,11 +286,13 @@ impl Engine {
     pub(super) fn leave_place(&mut self, id: ParticipantId) {
         let Some(node) = self.participants[id].place.take() else { return };
         let hold = self.hold(self.group_of(id), node);
-        (self.holds[hold].taken, self.holds[hold].change) = (self.holds[hold].taken - 1, self.holds[hold].change + 1);
+        (self.holds[hold].taken, self.holds[hold].change) =
+            (self.holds[hold].taken - 1, self.holds[hold].change + 1);
         if self.holds[hold].taken == 0 {
             self.take_part(hold, Part::Taker);
         }
-        (self.nodes[node].changed_at, self.nodes[node].taken) = (self.next_stamp(), self.nodes[node].taken - 1);
+        (self.nodes[node].changed_at, self.nodes[node].taken) =
+            (self.next_stamp(), self.nodes[node].taken - 1);
         self.grant(node);
     }
 
@@ -261,7 +306,10 @@ impl Engine {
             return;
         }
         let takers = self.nodes[node].crowd.iter().flat_map(|crowd| crowd.takers.iter());
-        let own: Vec<_> = takers.map(|entry| entry.1).filter(|&taker| self.group_of(taker) == hold.group).collect();
+        let own: Vec<_> = takers
+            .map(|entry| entry.1)
+            .filter(|&taker| self.group_of(taker) == hold.group)
+            .collect();
         own.into_iter().for_each(|taker| self.wake(taker));
     }
 
@@ -272,7 +320,11 @@ impl Engine {
         let least = match kind {
             Kind::Await(wanted) => wanted.saturating_sub(spare).saturating_add(listed),
             Kind::Take(need) => {
-                crowd.most = if crowd.queued_takers == 0 { need + taken } else { crowd.most.max(need + taken) };
+                crowd.most = if crowd.queued_takers == 0 {
+                    need + taken
+                } else {
+                    crowd.most.max(need + taken)
+                };
                 crowd.queued_takers += 1;
                 need
             }
@@ -290,8 +342,14 @@ impl Engine {
     pub(super) fn grant_parts(&mut self, node: NodeId, mut has_risen: bool) {
         let (free, is_held) = (self.free_parts(node), self.nodes[node].taken > 0);
         let crowd = self.nodes[node].crowd_mut();
-        let (mut free, mut offered) = (free.saturating_sub(crowd.turns.free), crowd.offered.saturating_sub(crowd.turns.offered));
-        let mut next = crowd.takers.first().filter(|_| has_risen || free.saturating_add(offered) >= crowd.least);
+        let (mut free, mut offered) = (
+            free.saturating_sub(crowd.turns.free),
+            crowd.offered.saturating_sub(crowd.turns.offered),
+        );
+        let mut next = crowd
+            .takers
+            .first()
+            .filter(|_| has_risen || free.saturating_add(offered) >= crowd.least);
         let mut least = if next.is_some() { usize::MAX } else { crowd.least };
         while let Some(entry @ (_, id)) = next {
             if free == 0 && offered == 0 {
@@ -299,10 +357,14 @@ impl Engine {
                 break;
             }
             next = self.nodes[node].crowd_mut().takers.after(entry);
-            let ((position, kind), (spare, listed)) = (self.take_at(id, node), self.own_parts(id, node));
+            let ((position, kind), (spare, listed)) =
+                (self.take_at(id, node), self.own_parts(id, node));
             let may_merge = self.groups[self.group_of(id)].may_merge(self.is_explored);
             let (lack, from_others) = match kind {
-                Kind::Await(wanted) => (wanted.saturating_sub(spare), if may_merge { offered.saturating_sub(listed) } else { 0 }),
+                Kind::Await(wanted) => (
+                    wanted.saturating_sub(spare),
+                    if may_merge { offered.saturating_sub(listed) } else { 0 },
+                ),
                 Kind::Take(need) => (need, 0),
                 _ => continue,
             };
@@ -330,14 +392,20 @@ impl Engine {
     /// Wakes those who queue for more parts than are now committed, since their steps may do something else.
     pub(super) fn wake_disappointed(&mut self, id: NodeId) {
         let node = &self.nodes[id];
-        let Some(crowd) = node.crowd.as_ref().filter(|crowd| crowd.queued_takers > 0 && node.count < crowd.most as i128) else {
+        let Some(crowd) = node
+            .crowd
+            .as_ref()
+            .filter(|crowd| crowd.queued_takers > 0 && node.count < crowd.most as i128)
+        else {
             return;
         };
         let is_disappointed = |&taker: &ParticipantId| {
-            let taken = self.hold_of(self.group_of(taker), id).map_or(0, |hold| self.holds[hold].taken);
+            let taken =
+                self.hold_of(self.group_of(taker), id).map_or(0, |hold| self.holds[hold].taken);
             matches!(self.take_at(taker, id).1, Kind::Take(need) if node.count < (need + taken) as i128)
         };
-        let takers: Vec<_> = crowd.takers.iter().map(|entry| entry.1).filter(is_disappointed).collect();
+        let takers: Vec<_> =
+            crowd.takers.iter().map(|entry| entry.1).filter(is_disappointed).collect();
         for taker in takers {
             // Without a turn it would go on holding back those behind it.
             self.give_turn(taker, self.take_at(taker, id).0, Turns::default());

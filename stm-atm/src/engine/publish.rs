@@ -67,7 +67,8 @@ impl Engine {
 
     fn merge_views(&mut self, id: ParticipantId) {
         let views = mem::take(&mut self.participants[id].sight.views);
-        let group = views.iter().fold(self.group_of(id), |group, view| self.merge(group, view.group));
+        let group =
+            views.iter().fold(self.group_of(id), |group, view| self.merge(group, view.group));
         if self.groups[group].mixes && !self.participants[id].handle.profile().is_plain {
             return;
         }
@@ -110,14 +111,21 @@ impl Engine {
     pub(super) fn note_upgrade(&mut self, group: GroupId, touch: &Touch) {
         let node = &self.nodes[touch.node];
         if node.slot.memo == 0 && node.pool.is_none() && !node.holds(Part::Reader).is_empty() {
-            let is_reader = self.hold_of(group, touch.node).is_some_and(|hold| self.holds[hold].is(Part::Reader));
+            let is_reader = self
+                .hold_of(group, touch.node)
+                .is_some_and(|hold| self.holds[hold].is(Part::Reader));
             self.nodes[touch.node].slot.memo = u8::from(is_reader && touch.mode.writes);
         }
     }
 
     /// Moves the written values into their slots, and gives their nodes.
     #[inline]
-    fn stage_writes(&mut self, id: ParticipantId, group: GroupId, attempt: &mut Attempt) -> smallvec::SmallVec<[NodeId; 2]> {
+    fn stage_writes(
+        &mut self,
+        id: ParticipantId,
+        group: GroupId,
+        attempt: &mut Attempt,
+    ) -> smallvec::SmallVec<[NodeId; 2]> {
         let mut written = smallvec::SmallVec::new();
         let (lane, can_undo) = (self.participants[id].lane, self.participants[id].scope.is_some());
         attempt.publish(lane, |write| {
@@ -150,7 +158,9 @@ impl Engine {
         let closings = attempt.take_closings().into_iter();
         effects.closings.extend(closings.map(|action| (scope, Box::new(action) as _)));
         let resources = attempt.resources().drain(..);
-        effects.resources.extend(resources.map(|one| (scope, *one.downcast().expect("it is enlisted"))));
+        effects
+            .resources
+            .extend(resources.map(|one| (scope, *one.downcast().expect("it is enlisted"))));
     }
 
     /// Wakes those who see the step's writes without a merge of their own, and the members who queue for
@@ -164,7 +174,10 @@ impl Engine {
         }
         let is_contested = |touch: &Touch| {
             touch.mode != Mode::default()
-                && self.nodes[touch.node].crowd.as_ref().is_some_and(|crowd| !crowd.queue.is_empty())
+                && self.nodes[touch.node]
+                    .crowd
+                    .as_ref()
+                    .is_some_and(|crowd| !crowd.queue.is_empty())
         };
         if has_queuers && (has_merged || touches.iter().any(is_contested)) {
             let members = self.participants_of(group_id);

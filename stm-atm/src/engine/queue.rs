@@ -98,13 +98,19 @@ impl Engine {
     /// Whether the step merges with the group, or would if it did not have to queue.
     #[inline]
     fn is_with(&self, id: ParticipantId, group: GroupId) -> bool {
-        let is_it = |view: &super::sight::View| view.group == group && view.born == self.groups[group].born;
+        let is_it =
+            |view: &super::sight::View| view.group == group && view.born == self.groups[group].born;
         self.sees(id, group) || self.participants[id].partners.iter().any(is_it)
     }
 
     /// The strangers whose holds keep the participant from claiming the node.
     #[inline]
-    pub(crate) fn strangers(&self, id: ParticipantId, node: NodeId, mode: Mode) -> impl Iterator<Item = GroupId> {
+    pub(crate) fn strangers(
+        &self,
+        id: ParticipantId,
+        node: NodeId,
+        mode: Mode,
+    ) -> impl Iterator<Item = GroupId> {
         self.opponents(node, mode).filter(move |&group| !self.is_with(id, group))
     }
 
@@ -114,32 +120,46 @@ impl Engine {
         let rank = self.groups[self.group_of(id)].rank;
         let is_in_the_way = |hold| {
             let hold = &self.holds[hold];
-            hold.is(Part::Reader) || hold.taken > 0 || hold.is(Part::Writer) && self.nodes[node].pool.is_none()
+            hold.is(Part::Reader)
+                || hold.taken > 0
+                || hold.is(Part::Writer) && self.nodes[node].pool.is_none()
         };
         if self.seen_holds(id, node).any(is_in_the_way) { rank.as_holder().0 } else { rank.0 }
     }
 
     #[inline]
     pub(super) fn is_blocked(&self, id: ParticipantId, touch: &Touch) -> bool {
-        self.lacks_claim(id, touch) || touch.needs_held || touch.need > 0 && self.lacks_parts(id, touch.node, touch.need)
+        self.lacks_claim(id, touch)
+            || touch.needs_held
+            || touch.need > 0 && self.lacks_parts(id, touch.node, touch.need)
     }
 
     #[inline]
     fn lacks_claim(&self, id: ParticipantId, touch: &Touch) -> bool {
         touch.mode.is_any()
             && (self.strangers(id, touch.node, touch.mode).next().is_some()
-                || self.nodes[touch.node].crowd.is_some() && self.must_give_way(id, touch.node, touch.mode, None))
+                || self.nodes[touch.node].crowd.is_some()
+                    && self.must_give_way(id, touch.node, touch.mode, None))
     }
 
     /// Whether another's turn, or an elder in the queue, comes first. `rank` is that of a queuer.
-    fn must_give_way(&self, id: ParticipantId, node_id: NodeId, wanted: Mode, rank: Option<u64>) -> bool {
+    fn must_give_way(
+        &self,
+        id: ParticipantId,
+        node_id: NodeId,
+        wanted: Mode,
+        rank: Option<u64>,
+    ) -> bool {
         let node = &self.nodes[node_id];
         let Some(crowd) = &node.crowd else { return false };
-        if crowd.queue.is_empty() && !crowd.turns.mode().is_any() || self.participants[id].handle.profile().preempts {
+        if crowd.queue.is_empty() && !crowd.turns.mode().is_any()
+            || self.participants[id].handle.profile().preempts
+        {
             return false;
         }
         let (own, mode) = (self.turn_at(id, node_id), node.by_habit(wanted));
-        let has_turn = own.writes >= wanted.writes.into() && (own.reads >= wanted.reads.into() || node.pool.is_none());
+        let has_turn = own.writes >= wanted.writes.into()
+            && (own.reads >= wanted.reads.into() || node.pool.is_none());
         // Those who queue wait for a holder anyway, so it would be a deadlock to hold that back.
         let holds = |hold| self.holds[hold].is(Part::Reader) || self.holds[hold].is(Part::Writer);
         if has_turn && own.mode().is_any() || self.seen_holds(id, node_id).any(holds) {
@@ -149,7 +169,8 @@ impl Engine {
         let mut elders = crowd.queue.iter().take_while(|&entry| entry < (rank, id));
         node.excludes(mode, crowd.turns.minus(own).mode())
             || elders.any(|(_, elder)| {
-                self.group_of(elder) != group && node.excludes(mode, node.by_habit(self.claim_at(elder, node_id)))
+                self.group_of(elder) != group
+                    && node.excludes(mode, node.by_habit(self.claim_at(elder, node_id)))
             })
     }
 
@@ -157,7 +178,8 @@ impl Engine {
     pub(crate) fn is_kept_out(&self, id: ParticipantId, hold: super::table::HoldId) -> bool {
         let hold = &self.holds[hold];
         let held = Mode { reads: hold.is(Part::Reader), writes: hold.is(Part::Writer) };
-        self.nodes[hold.node].excludes(self.claim_at(id, hold.node), held) && !self.is_with(id, hold.group)
+        self.nodes[hold.node].excludes(self.claim_at(id, hold.node), held)
+            && !self.is_with(id, hold.group)
     }
 
     pub(crate) fn wants_claim(&self, id: ParticipantId, node: NodeId) -> bool {
@@ -179,11 +201,18 @@ impl Engine {
         let mut wishes = SmallVec::new();
         for touch in self.touches.iter().filter(|touch| touch.lack > 0) {
             // One that has refused what there is must see each new part, and can make no use of a turn.
-            let kind = if self.is_supplied(id, touch.node, touch.lack) { Kind::Watch } else { Kind::Await(touch.lack) };
+            let kind = if self.is_supplied(id, touch.node, touch.lack) {
+                Kind::Watch
+            } else {
+                Kind::Await(touch.lack)
+            };
             wishes.push((touch.node, kind));
         }
         let participant = &mut self.participants[id];
-        let had_turn = participant.wishes.first().is_some_and(|wish| wish.kind == Kind::Turn(Turns::of(Mode::READ)));
+        let had_turn = participant
+            .wishes
+            .first()
+            .is_some_and(|wish| wish.kind == Kind::Turn(Turns::of(Mode::READ)));
         participant.wakeups.1 += u32::from(had_turn && participant.is_waiting);
         participant.script.iter_mut().for_each(|script| script.pass = None);
         self.park(id, wishes, true, false);
@@ -193,18 +222,25 @@ impl Engine {
     /// stays in the queues that it was in before, so that it is not overtaken at one while it waits at
     /// another.
     pub(super) fn queue(&mut self, id: ParticipantId) -> Next {
-        let touch = *self.touches.iter().find(|touch| self.is_blocked(id, touch)).expect("one is blocked");
+        let touch =
+            *self.touches.iter().find(|touch| self.is_blocked(id, touch)).expect("one is blocked");
         let kind = match touch.needs_held {
             _ if self.lacks_claim(id, &touch) => Kind::Claim(touch.mode),
-            true if self.nodes[touch.node].changed_at > self.participants[id].sight.began_at => return Next::Conflict,
+            true if self.nodes[touch.node].changed_at > self.participants[id].sight.began_at => {
+                return Next::Conflict;
+            }
             true if self.free_parts(touch.node) > 0 => Kind::TakeHeld,
             _ => Kind::Take(touch.need),
         };
         self.note_upgrade(self.group_of(id), &touch);
         let mut wishes: SmallVec<[_; 4]> = smallvec::smallvec![(touch.node, kind)];
         for wish in self.requests(id) {
-            let was_queued = matches!(wish.kind, Kind::Claim(_)) || matches!(wish.kind, Kind::Turn(turn) if turn.mode().is_any());
-            let mode = self.touch_of(wish.node).map(|touch| touch.mode).filter(|mode| was_queued && mode.is_any());
+            let was_queued = matches!(wish.kind, Kind::Claim(_))
+                || matches!(wish.kind, Kind::Turn(turn) if turn.mode().is_any());
+            let mode = self
+                .touch_of(wish.node)
+                .map(|touch| touch.mode)
+                .filter(|mode| was_queued && mode.is_any());
             if let Some(mode) = mode.filter(|_| wishes.iter().all(|other| other.0 != wish.node)) {
                 wishes.push((wish.node, Kind::Claim(mode)));
             }
@@ -212,14 +248,20 @@ impl Engine {
         // The step is run again before it claims what others hold now, so it need not hear of each change.
         for at in 0..self.touches.len() {
             let other = self.touches[at];
-            let is_queued = wishes.iter().any(|wish| wish.0 == other.node) || self.lacks_claim(id, &other);
+            let is_queued =
+                wishes.iter().any(|wish| wish.0 == other.node) || self.lacks_claim(id, &other);
             self.touches[at].is_watched &= !is_queued;
         }
-        self.touch(touch.node).is_watched |= kind == Kind::TakeHeld || self.groups[self.group_of(id)].mixes;
+        self.touch(touch.node).is_watched |=
+            kind == Kind::TakeHeld || self.groups[self.group_of(id)].mixes;
         let participant = &mut self.participants[id];
         let is_waiting = !participant.sight.views.is_empty();
         participant.partners.extend_from_slice(&participant.sight.views);
-        participant.script.iter_mut().filter(|_| self.is_explored).for_each(|script| script.pass = None);
+        participant
+            .script
+            .iter_mut()
+            .filter(|_| self.is_explored)
+            .for_each(|script| script.pass = None);
         if let Some(probe) = &participant.handle.profile().probe {
             probe.note_wait(Some(self.nodes[touch.node].slot.variable()));
         }
@@ -241,7 +283,13 @@ impl Engine {
     }
 
     /// Replaces the participant's wishes with these, and with a watch for each watched touch.
-    fn park(&mut self, id: ParticipantId, wishes: SmallVec<[(NodeId, Kind); 4]>, is_waiting: bool, is_queued: bool) {
+    fn park(
+        &mut self,
+        id: ParticipantId,
+        wishes: SmallVec<[(NodeId, Kind); 4]>,
+        is_waiting: bool,
+        is_queued: bool,
+    ) {
         if self.is_explored && self.participants[id].script.is_some() {
             self.reset_sight(id);
             return self.set_state(id, State::Gated);
@@ -261,7 +309,8 @@ impl Engine {
         for touch in touches.iter().filter(|touch| touch.is_watched) {
             self.register(id, touch.node, Kind::Watch);
             let hidden = self.tentative_holds(touch.node, touch.is_whole);
-            let hidden: SmallVec<[_; 2]> = hidden.filter(|&hold| !self.sees(id, self.holds[hold].group)).collect();
+            let hidden: SmallVec<[_; 2]> =
+                hidden.filter(|&hold| !self.sees(id, self.holds[hold].group)).collect();
             hidden.into_iter().for_each(|hold| self.owe_announcement(hold));
         }
         self.note_touches(id, &touches, false);
@@ -275,8 +324,14 @@ impl Engine {
             self.open_unless_expecting(group);
         }
         let participant = &self.participants[id];
-        let mut nodes = participant.wishes.iter().map(|wish| wish.node).chain(participant.offer.iter().copied());
-        if nodes.any(|node| self.nodes[node].crowd.as_ref().is_some_and(|crowd| !crowd.notes.is_empty())) {
+        let mut nodes = participant
+            .wishes
+            .iter()
+            .map(|wish| wish.node)
+            .chain(participant.offer.iter().copied());
+        if nodes.any(|node| {
+            self.nodes[node].crowd.as_ref().is_some_and(|crowd| !crowd.notes.is_empty())
+        }) {
             self.events.push(Event::Stopped(group));
         }
         self.has_parked = true;
@@ -286,7 +341,11 @@ impl Engine {
 
     #[inline]
     fn register(&mut self, id: ParticipantId, node: NodeId, kind: Kind) {
-        let rank = if kind == Kind::Watch { self.groups[self.group_of(id)].rank.0 } else { self.rank_at(id, node) };
+        let rank = if kind == Kind::Watch {
+            self.groups[self.group_of(id)].rank.0
+        } else {
+            self.rank_at(id, node)
+        };
         self.pin(node);
         self.participants[id].wishes.push(Wish { node, rank, kind });
         let crowd = self.nodes[node].crowd_mut();
@@ -331,7 +390,9 @@ impl Engine {
                 self.regrant.push(wish.node);
             }
             // Others have not been shown an offer that was kept for this one.
-            if matches!(wish.kind, Kind::Turn(turn) if turn.offered > 0) && self.nodes[wish.node].crowd_mut().offered > 0 {
+            if matches!(wish.kind, Kind::Turn(turn) if turn.offered > 0)
+                && self.nodes[wish.node].crowd_mut().offered > 0
+            {
                 self.nodes[wish.node].changed_at = self.next_stamp();
                 self.wake_watchers_if(wish.node, |_, watcher| watcher != id);
             }
@@ -409,8 +470,13 @@ impl Engine {
 
     /// Wakes the node's watchers that pass the test. True if any does.
     #[inline]
-    pub(super) fn wake_watchers_if(&mut self, node: NodeId, test: impl Fn(&Self, ParticipantId) -> bool) -> bool {
-        let (mut next, mut has_any) = (self.nodes[node].crowd.as_ref().and_then(|crowd| crowd.watchers.first()), false);
+    pub(super) fn wake_watchers_if(
+        &mut self,
+        node: NodeId,
+        test: impl Fn(&Self, ParticipantId) -> bool,
+    ) -> bool {
+        let (mut next, mut has_any) =
+            (self.nodes[node].crowd.as_ref().and_then(|crowd| crowd.watchers.first()), false);
         while let Some(entry @ (_, watcher)) = next {
             if test(self, watcher) {
                 has_any = true;
@@ -425,12 +491,18 @@ impl Engine {
     /// unless that has lately been in vain. So the eldest of them gets it, and not the quickest.
     #[inline]
     pub(super) fn wake_watchers(&mut self, node: NodeId, gives_turns: bool) {
-        let Some(crowd) = self.nodes[node].crowd.as_mut().filter(|crowd| crowd.has_sleepers) else { return };
+        let Some(crowd) = self.nodes[node].crowd.as_mut().filter(|crowd| crowd.has_sleepers) else {
+            return;
+        };
         crowd.has_sleepers = false;
         let mut next = crowd.watchers.first();
         while let Some(entry @ (rank, id)) = next {
             let watcher = &mut self.participants[id];
-            if gives_turns && watcher.state == State::Parked && !watcher.is_queued && !Rank(rank).is_demoted() {
+            if gives_turns
+                && watcher.state == State::Parked
+                && !watcher.is_queued
+                && !Rank(rank).is_demoted()
+            {
                 let (wakeups, in_vain) = &mut watcher.wakeups;
                 *wakeups += 1;
                 if wakeups.checked_shr(3 * *in_vain).is_some_and(|earned| earned > 0) {

@@ -20,15 +20,30 @@ impl Engine {
     /// The groups that have a member with a probe, and those that hold what somebody waits for.
     pub(crate) fn report(&self, is_shown: impl Fn(u64) -> bool) -> Vec<Group> {
         let is_watched = |&member: &TransactionId| {
-            self.root_of(member).handle.profile().probe.as_ref().is_some_and(|probe| is_shown(probe.number()))
+            self.root_of(member)
+                .handle
+                .profile()
+                .probe
+                .as_ref()
+                .is_some_and(|probe| is_shown(probe.number()))
         };
-        let mut shown: Vec<_> = self.groups.iter().filter(|one| one.1.members.iter().any(is_watched)).map(|one| one.0).collect();
+        let mut shown: Vec<_> = self
+            .groups
+            .iter()
+            .filter(|one| one.1.members.iter().any(is_watched))
+            .map(|one| one.0)
+            .collect();
         let mut nodes: Vec<_> = (shown.iter().flat_map(|&group| self.participants_of(group)))
             .flat_map(|one| self.participants[one].wishes.iter().map(|wish| wish.node))
             .collect();
         nodes.sort_unstable();
         nodes.dedup();
-        shown.extend(nodes.into_iter().flat_map(|node| self.nodes[node].holds.iter().flatten()).map(|&hold| self.holds[hold].group));
+        shown.extend(
+            nodes
+                .into_iter()
+                .flat_map(|node| self.nodes[node].holds.iter().flatten())
+                .map(|&hold| self.holds[hold].group),
+        );
         shown.sort_unstable();
         shown.dedup();
         shown.into_iter().map(|group| self.report_group(group)).collect()
@@ -46,13 +61,23 @@ impl Engine {
         let (transaction, profile) = (&self.transactions[id], self.root_of(id).handle.profile());
         let group = &self.groups[transaction.group];
         let participants = || transaction.participants().map(|one| &self.participants[one]);
-        let status = participants().map(status_of).min().filter(|_| !group.is_sealed).unwrap_or(Status::Sealed);
+        let status = participants()
+            .map(status_of)
+            .min()
+            .filter(|_| !group.is_sealed)
+            .unwrap_or(Status::Sealed);
         let parked = participants().filter(|one| one.state == State::Parked);
-        let wishes = parked.flat_map(|one| one.wishes.iter().filter(|wish| !one.is_queued || wish.kind != Kind::Watch));
+        let wishes = parked.flat_map(|one| {
+            one.wishes.iter().filter(|wish| !one.is_queued || wish.kind != Kind::Watch)
+        });
         let waits_on = wishes.map(|wish| self.nodes[wish.node].slot.variable()).collect();
         // One that rests without a search is in nobody's way, and nothing else could be tried for it.
-        let search = self.file(id).and_then(|file| file.search).or(group.is_resting.then_some(Search::Ended));
-        let number = profile.probe.as_ref().map_or_else(|| transaction.number(), |probe| probe.number());
+        let search = self
+            .file(id)
+            .and_then(|file| file.search)
+            .or(group.is_resting.then_some(Search::Ended));
+        let number =
+            profile.probe.as_ref().map_or_else(|| transaction.number(), |probe| probe.number());
         Transaction::new(number, profile.name.clone(), status, waits_on, search)
     }
 }

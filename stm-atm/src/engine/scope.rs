@@ -31,7 +31,10 @@ impl ScopeId {
 
 pub(super) enum Entry {
     /// A call has begun inside another.
-    Nested { inner: ScopeId, outer: ScopeId },
+    Nested {
+        inner: ScopeId,
+        outer: ScopeId,
+    },
     Did(ScopeId, NodeId, Deed),
     Undone,
 }
@@ -54,7 +57,8 @@ pub(crate) struct Seen;
 impl Engine {
     #[inline]
     pub(super) fn open_scope(&mut self, id: ParticipantId) {
-        let (inner, group) = (ScopeId { domain: self.number, stamp: self.next_stamp() }, self.group_of(id));
+        let (inner, group) =
+            (ScopeId { domain: self.number, stamp: self.next_stamp() }, self.group_of(id));
         let (group, call) = (&mut self.groups[group], &mut self.participants[id]);
         let outer = mem::replace(&mut call.scope, inner);
         (group.scopes, call.journal_start) = (group.scopes + 1, group.journal.len());
@@ -93,10 +97,14 @@ impl Engine {
     /// Gives the caller.
     #[inline]
     fn remove_call(&mut self, id: ParticipantId) -> ParticipantId {
-        let Role::Call { parent, .. } = &self.participants[id].handle.role else { unreachable!("it is a call") };
-        let (caller, group) = (parent.id().expect("a caller enters before its call"), self.group_of(id));
+        let Role::Call { parent, .. } = &self.participants[id].handle.role else {
+            unreachable!("it is a call")
+        };
+        let (caller, group) =
+            (parent.id().expect("a caller enters before its call"), self.group_of(id));
         self.participants[caller].calls -= 1;
-        if self.participants[caller].calls == 0 && self.participants[caller].state == State::Calling {
+        if self.participants[caller].calls == 0 && self.participants[caller].state == State::Calling
+        {
             self.set_state(caller, State::Running);
         }
         self.remove_child(id);
@@ -113,15 +121,19 @@ impl Engine {
     #[cold]
     pub(super) fn undo_leaked_calls(&mut self, id: ParticipantId) -> bool {
         let transaction = self.participants[id].transaction;
-        let is_its_call = |engine: &Self, child: ParticipantId| {
-            matches!(&engine.participants[child].handle.role, Role::Call { parent, .. } if parent.id() == Some(id))
-        };
-        while let Some(&call) = self.transactions[transaction].children.iter().find(|&&child| is_its_call(self, child)) {
+        let is_its_call = |engine: &Self, child: ParticipantId| matches!(&engine.participants[child].handle.role, Role::Call { parent, .. } if parent.id() == Some(id));
+        while let Some(&call) =
+            self.transactions[transaction].children.iter().find(|&&child| is_its_call(self, child))
+        {
             self.outbox.wakes.push((self.participants[call].handle.clone(), false));
             match self.undo_call(call) {
                 Ok(resources) => {
                     let spawn = self.participants[id].handle.profile().host.spawn;
-                    self.outbox.leftovers.get_or_insert_default().orphans.extend(spawn.map(|spawn| (spawn, resources)));
+                    self.outbox
+                        .leftovers
+                        .get_or_insert_default()
+                        .orphans
+                        .extend(spawn.map(|spawn| (spawn, resources)));
                 }
                 Err(Seen) => {
                     self.abort(transaction, Verdict::Failed(Exception::CallDropped));
@@ -140,7 +152,9 @@ impl Engine {
         let transaction = self.participants[id].transaction;
         // Callers are older than their calls, and must outlive them.
         let inside = self.transactions[transaction].children.iter().copied();
-        let mut inside: Vec<_> = inside.filter(|&child| child != id && scopes.contains(&self.participants[child].scope)).collect();
+        let mut inside: Vec<_> = inside
+            .filter(|&child| child != id && scopes.contains(&self.participants[child].scope))
+            .collect();
         inside.sort_by_key(|&child| self.participants[child].born);
         for child in inside.into_iter().rev() {
             self.outbox.wakes.push((self.participants[child].handle.clone(), false));
@@ -173,7 +187,11 @@ impl Engine {
         effects.undone.extend(hooks.map(|one| Box::new(one.1) as _));
         let closings = effects.closings.extract_if(.., |one| scopes.contains(&one.0));
         effects.undone.extend(closings.map(|one| Box::new(one.1) as _));
-        Ok(effects.resources.extract_if(.., |one| scopes.contains(&one.0)).map(|one| one.1).collect())
+        Ok(effects
+            .resources
+            .extract_if(.., |one| scopes.contains(&one.0))
+            .map(|one| one.1)
+            .collect())
     }
 
     /// The call's scope and those inside it, unless a step outside them has seen what they changed.
@@ -183,20 +201,31 @@ impl Engine {
         let (mut changes, mut given) = (FxHashMap::<NodeId, i128>::default(), FxHashSet::default());
         for entry in &self.groups[group].journal[call.journal_start..] {
             match entry {
-                Entry::Nested { inner, outer } if scopes.contains(outer) => _ = scopes.insert(*inner),
+                Entry::Nested { inner, outer } if scopes.contains(outer) => {
+                    _ = scopes.insert(*inner)
+                }
                 Entry::Did(scope, node, deed) if scopes.contains(scope) => match deed {
                     Deed::Wrote(_) => _ = changes.insert(*node, 0),
                     Deed::Counted(change) => *changes.entry(*node).or_default() += change,
                     Deed::Gave(serial) => _ = given.insert((*node, *serial)),
                     Deed::Touched | Deed::Created | Deed::Took(..) => {}
                 },
-                Entry::Did(_, node, Deed::Touched) if changes.contains_key(node) => return Err(Seen),
-                Entry::Did(_, node, Deed::Took(message, _)) if given.contains(&(*node, message.serial())) => return Err(Seen),
+                Entry::Did(_, node, Deed::Touched) if changes.contains_key(node) => {
+                    return Err(Seen);
+                }
+                Entry::Did(_, node, Deed::Took(message, _))
+                    if given.contains(&(*node, message.serial())) =>
+                {
+                    return Err(Seen);
+                }
                 _ => {}
             }
         }
         let is_spent = |(&node, &change): (&NodeId, &i128)| {
-            self.nodes[node].can_be_taken() && self.hold_of(group, node).is_some_and(|hold| (self.holds[hold].spare() as i128) < change)
+            self.nodes[node].can_be_taken()
+                && self
+                    .hold_of(group, node)
+                    .is_some_and(|hold| (self.holds[hold].spare() as i128) < change)
         };
         if changes.iter().any(is_spent) { Err(Seen) } else { Ok(scopes) }
     }

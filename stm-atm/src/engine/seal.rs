@@ -15,9 +15,9 @@ use std::task::{Poll, Waker};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use stm_core::diagnostics::Cause;
-use stm_core::{Exception, Misuse};
 use stm_core::seam::sync::{Arc, Mutex, statics};
 use stm_core::seam::{Kept, VarId, contain};
+use stm_core::{Exception, Misuse};
 
 use super::node::Part;
 use super::{Engine, GroupId, Reason, Resources, TransactionId, Verdict};
@@ -170,12 +170,18 @@ impl Seal {
 
 impl Engine {
     fn resources_of(&self, member: TransactionId) -> impl Iterator<Item = &dyn Enlisted> {
-        self.transactions[member].post.iter().flat_map(|post| &post.effects.resources).map(|one| &*one.1)
+        self.transactions[member]
+            .post
+            .iter()
+            .flat_map(|post| &post.effects.resources)
+            .map(|one| &*one.1)
     }
 
     /// The members of the group, once for each decider that they have.
     pub(crate) fn deciders(&self, id: GroupId) -> Vec<TransactionId> {
-        let deciders = |&member: &TransactionId| self.resources_of(member).filter(|one| one.decides()).map(move |_| member);
+        let deciders = |&member: &TransactionId| {
+            self.resources_of(member).filter(|one| one.decides()).map(move |_| member)
+        };
         self.groups[id].members.iter().flat_map(deciders).collect()
     }
 
@@ -194,13 +200,17 @@ impl Engine {
             return true;
         }
         let members = self.groups[id].members.clone();
-        let roots = members.iter().filter(|&&member| self.resources_of(member).next().is_some()).count();
+        let roots =
+            members.iter().filter(|&&member| self.resources_of(member).next().is_some()).count();
         let seal = Seal::new(roots, !deciders.is_empty(), self.accesses(id));
         self.groups[id].is_sealed = true;
         self.relist(id);
         for member in members {
             let post = self.transactions[member].post_mut();
-            post.duty = Some(Duty(seal.clone(), post.effects.resources.drain(..).map(|one| one.1).collect()));
+            post.duty = Some(Duty(
+                seal.clone(),
+                post.effects.resources.drain(..).map(|one| one.1).collect(),
+            ));
             self.summon(member);
         }
         true
@@ -214,22 +224,27 @@ impl Engine {
             deciders.iter().for_each(|&decider| self.file_mut(decider).keeps_apart = true);
             return self.roll_back(id, Reason { cause: Cause::Rearranged, by: None, at: None });
         }
-        let eldest = deciders.iter().copied().min_by_key(|&decider| self.transactions[decider].rank);
-        self.abort(eldest.expect("there are two"), Verdict::Failed(Exception::Misuse(Misuse::TwoDeciders)));
+        let eldest =
+            deciders.iter().copied().min_by_key(|&decider| self.transactions[decider].rank);
+        self.abort(
+            eldest.expect("there are two"),
+            Verdict::Failed(Exception::Misuse(Misuse::TwoDeciders)),
+        );
     }
 
     fn accesses(&self, id: GroupId) -> Vec<(Kept, Access)> {
         let access = |&hold: &_| {
             let hold = &self.holds[hold];
             let node = &self.nodes[hold.node];
-            let access = match (hold.taken > 0, hold.spare() > 0 || hold.change != 0 && hold.taken == 0) {
-                _ if node.pool.is_none() && hold.is(Part::Writer) => Access::Whole,
-                _ if hold.is(Part::Reader) => Access::Shared,
-                (true, true) => Access::Shared,
-                (true, false) => Access::Takes,
-                (false, true) => Access::Gives,
-                (false, false) => return None,
-            };
+            let access =
+                match (hold.taken > 0, hold.spare() > 0 || hold.change != 0 && hold.taken == 0) {
+                    _ if node.pool.is_none() && hold.is(Part::Writer) => Access::Whole,
+                    _ if hold.is(Part::Reader) => Access::Shared,
+                    (true, true) => Access::Shared,
+                    (true, false) => Access::Takes,
+                    (false, true) => Access::Gives,
+                    (false, false) => return None,
+                };
             Some((node.slot.keep(), access))
         };
         self.groups[id].holds.iter().filter_map(access).collect()
@@ -239,8 +254,11 @@ impl Engine {
     pub(crate) fn unseal(&mut self, member: TransactionId, seal: &Arc<Seal>, outcome: Outcome) {
         let group = self.transactions[member].group;
         self.groups[group].is_sealed = false;
-        let is_disowned = |&one: &TransactionId| self.transactions[one].post.as_ref().is_some_and(|post| post.is_disowned);
-        let disowned: Vec<_> = self.groups[group].members.iter().copied().filter(is_disowned).collect();
+        let is_disowned = |&one: &TransactionId| {
+            self.transactions[one].post.as_ref().is_some_and(|post| post.is_disowned)
+        };
+        let disowned: Vec<_> =
+            self.groups[group].members.iter().copied().filter(is_disowned).collect();
         match outcome {
             Outcome::Agreed => {
                 seal.precede_others();

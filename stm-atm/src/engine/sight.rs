@@ -117,7 +117,11 @@ impl Engine {
 
     /// The holds on the node of the groups that the step sees.
     #[inline]
-    pub(super) fn seen_holds(&self, id: ParticipantId, node: NodeId) -> impl Iterator<Item = HoldId> {
+    pub(super) fn seen_holds(
+        &self,
+        id: ParticipantId,
+        node: NodeId,
+    ) -> impl Iterator<Item = HoldId> {
         let views = self.participants[id].sight.views.iter().map(|view| view.group);
         let groups = std::iter::once(self.group_of(id)).chain(views);
         groups.filter_map(move |group| self.hold_of(group, node))
@@ -128,7 +132,11 @@ impl Engine {
     pub(super) fn reset_sight(&mut self, id: ParticipantId) {
         let sight = &mut self.participants[id].sight;
         (sight.began_at, sight.checked_at, sight.is_void) = (0, 0, false);
-        if sight.retried_at != 0 || sight.keeps_views || !sight.views.is_empty() || sight.more.is_some() {
+        if sight.retried_at != 0
+            || sight.keeps_views
+            || !sight.views.is_empty()
+            || sight.more.is_some()
+        {
             let grounds = std::mem::take(sight).grounds;
             grounds.iter().for_each(|ground| self.unpin(ground.node));
         }
@@ -137,7 +145,12 @@ impl Engine {
     /// Checks that the step's reads agree with the present state of the groups that it sees. They must
     /// also be the latest committed values if the step is to read on.
     #[inline]
-    pub(super) fn refresh(&mut self, id: ParticipantId, reads: Reading<'_>, reads_on: bool) -> Option<()> {
+    pub(super) fn refresh(
+        &mut self,
+        id: ParticipantId,
+        reads: Reading<'_>,
+        reads_on: bool,
+    ) -> Option<()> {
         let sight = &self.participants[id].sight;
         let since = sight.checked_at;
         if sight.is_void {
@@ -150,7 +163,8 @@ impl Engine {
             let group = self.groups.get(view.group).filter(|group| group.born == view.born)?;
             has_changed |= group.changed_at > since;
         }
-        let holds_good = |read: Logged<'_>| (!reads_on || read.is_current()) && self.agrees(id, read, since);
+        let holds_good =
+            |read: Logged<'_>| (!reads_on || read.is_current()) && self.agrees(id, read, since);
         if has_changed && !reads.iter().all(holds_good) {
             return None;
         }
@@ -192,7 +206,13 @@ impl Engine {
 
     /// Gives the step a view in the middle of its run. If that changes something which it has read, it
     /// must run again, and then has the view from the start.
-    fn gain_view(&mut self, id: ParticipantId, group: GroupId, need: Need, reads: Reading<'_>) -> Option<()> {
+    fn gain_view(
+        &mut self,
+        id: ParticipantId,
+        group: GroupId,
+        need: Need,
+        reads: Reading<'_>,
+    ) -> Option<()> {
         reads.iter().all(Logged::is_current).then_some(())?;
         self.add_view(id, group, need);
         // More parts do not change the fact that there were enough.
@@ -227,7 +247,12 @@ impl Engine {
 
     /// Begins a question about a pool, whose read is the last of `reads` unless it has been asked about.
     #[inline]
-    fn ask(&mut self, id: ParticipantId, pool: VarRef<'_>, reads: Reading<'_>) -> Option<Option<NodeId>> {
+    fn ask(
+        &mut self,
+        id: ParticipantId,
+        pool: VarRef<'_>,
+        reads: Reading<'_>,
+    ) -> Option<Option<NodeId>> {
         self.refresh(id, reads.before_last(pool), true)?;
         let node = self.node_of(pool);
         // The committed count and the shares must be of one moment.
@@ -258,7 +283,12 @@ impl Engine {
         Some(share)
     }
 
-    pub(crate) fn has_room(&mut self, id: ParticipantId, pool: VarRef<'_>, reads: Reading<'_>) -> Option<bool> {
+    pub(crate) fn has_room(
+        &mut self,
+        id: ParticipantId,
+        pool: VarRef<'_>,
+        reads: Reading<'_>,
+    ) -> Option<bool> {
         self.refresh(id, reads, true)?;
         Some(self.node_of(pool).is_none_or(|node| !self.lacks_parts(id, node, 1)))
     }
@@ -277,7 +307,8 @@ impl Engine {
         loop {
             let position = cursor.group.1 as usize;
             let group = position.checked_sub(1).map_or(self.group_of(id), |at| views[at].group);
-            let found = self.hold_of(group, node).and_then(|hold| self.next_message(hold, None, cursor));
+            let found =
+                self.hold_of(group, node).and_then(|hold| self.next_message(hold, None, cursor));
             if found.is_some() || position == views.len() {
                 return Some(found);
             }
@@ -300,7 +331,10 @@ impl Engine {
         };
         // The hold at the cursor may have further messages, so the search starts just before it.
         let current = cursor.group;
-        let mut position = current.1.checked_sub(1).map_or((current.0.saturating_sub(1), u32::MAX), |at| (current.0, at));
+        let mut position = current
+            .1
+            .checked_sub(1)
+            .map_or((current.0.saturating_sub(1), u32::MAX), |at| (current.0, at));
         while let Some(hold) = self.next_offer(id, node, &mut position) {
             if position != current {
                 (cursor.group, cursor.serial) = (position, 0);
@@ -312,7 +346,12 @@ impl Engine {
         Some(None)
     }
 
-    fn next_message(&self, hold: HoldId, giver: Option<GroupId>, cursor: &mut Cursor) -> Option<Found> {
+    fn next_message(
+        &self,
+        hold: HoldId,
+        giver: Option<GroupId>,
+        cursor: &mut Cursor,
+    ) -> Option<Found> {
         let message = self.holds[hold].messages.as_ref()?.given.after(cursor.serial)?.clone();
         cursor.serial = message.serial();
         Some(Found { message, giver: giver.map(|giver| Giver(giver.0)) })
@@ -335,7 +374,10 @@ impl Engine {
         }
         // The guard has read a variable, and so has gained the view already.
         let mut views = self.participants[id].sight.views.iter_mut().rev();
-        views.find(|view| view.group == giver).into_iter().for_each(|view| view.need = Need::ForParts(node));
+        views
+            .find(|view| view.group == giver)
+            .into_iter()
+            .for_each(|view| view.need = Need::ForParts(node));
         Some(())
     }
 
@@ -347,7 +389,8 @@ impl Engine {
         serial: u64,
     ) -> Option<bool> {
         let Some(node) = self.ask(id, pool, reads)? else { return Some(false) };
-        let mut mail = self.seen_holds(id, node).filter_map(|hold| self.holds[hold].messages.as_ref());
+        let mut mail =
+            self.seen_holds(id, node).filter_map(|hold| self.holds[hold].messages.as_ref());
         Some(mail.any(|mail| mail.consumed.contains(serial)))
     }
 }

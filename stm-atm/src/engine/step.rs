@@ -119,12 +119,18 @@ impl Engine {
 
     /// Links all that the run depends on, so that it cannot change any more. False if it has changed.
     #[inline]
-    fn gather_touches(&mut self, id: ParticipantId, has_retried: bool, attempt: &mut Attempt) -> Result<bool, u32> {
+    fn gather_touches(
+        &mut self,
+        id: ParticipantId,
+        has_retried: bool,
+        attempt: &mut Attempt,
+    ) -> Result<bool, u32> {
         self.touches.clear();
         for (at, purse) in attempt.purses().0.iter().enumerate() {
             let node = self.link(purse.pool.variable())?.expect("the purse has a handle");
             if self.nodes[node].pool.is_none() {
-                (self.nodes[node].pool, self.nodes[node].count) = (Some(purse.pool.clone()), purse.pool.count());
+                (self.nodes[node].pool, self.nodes[node].count) =
+                    (Some(purse.pool.clone()), purse.pool.count());
             }
             let touch = self.touch(node);
             (touch.purse, touch.lack) = (Some(at as u32), purse.lack);
@@ -136,7 +142,9 @@ impl Engine {
             let node = self.link(read.var)?;
             let touch = node.map(|node| self.touch(node));
             if read.is(Marks::PART) {
-                is_current &= !has_retried || !touch.is_some_and(|touch| touch.is_watched) || read.is_current();
+                is_current &= !has_retried
+                    || !touch.is_some_and(|touch| touch.is_watched)
+                    || read.is_current();
                 continue;
             }
             if let Some(touch) = touch {
@@ -153,7 +161,9 @@ impl Engine {
                 }
             }
         }
-        Ok(is_current && self.refresh(id, attempt.reading(), false).is_some() && self.has_grounds(id))
+        Ok(is_current
+            && self.refresh(id, attempt.reading(), false).is_some()
+            && self.has_grounds(id))
     }
 
     /// Whether the step would still retry without its views.
@@ -161,10 +171,15 @@ impl Engine {
     fn has_grounds(&self, id: ParticipantId) -> bool {
         let (sight, group) = (&self.participants[id].sight, self.group_of(id));
         sight.grounds.iter().all(|ground| {
-            let own_change = self.hold_of(group, ground.node).map_or(0, |hold| self.holds[hold].changed_at);
+            let own_change =
+                self.hold_of(group, ground.node).map_or(0, |hold| self.holds[hold].changed_at);
             let node = &self.nodes[ground.node];
             // This run has not looked at the pool, so it cannot have refused what has come since.
-            let arrival = if ground.lack > 0 && self.touch_of(ground.node).is_none() { node.changed_at } else { 0 };
+            let arrival = if ground.lack > 0 && self.touch_of(ground.node).is_none() {
+                node.changed_at
+            } else {
+                0
+            };
             node.committed_at.max(own_change).max(arrival) <= sight.retried_at
         })
     }
@@ -184,10 +199,17 @@ impl Engine {
         for touch in &self.touches {
             let (node, is_watched, lack) = (touch.node, touch.is_watched, touch.lack);
             let is_claimed = is_own && touch.mode.reads && lack == 0;
-            sight.grounds.push(Ground { node, is_watched, is_whole: touch.is_whole, is_claimed, lack });
+            sight.grounds.push(Ground {
+                node,
+                is_watched,
+                is_whole: touch.is_whole,
+                is_claimed,
+                lack,
+            });
             self.nodes[node].users += 1;
         }
-        let has_passed_over = is_first && attempt.purses().0.iter().any(|purse| purse.has_passed_over);
+        let has_passed_over =
+            is_first && attempt.purses().0.iter().any(|purse| purse.has_passed_over);
         if self.may_find_parts(id, has_passed_over) || self.widen(id) {
             return Next::Again;
         }
@@ -210,16 +232,25 @@ impl Engine {
         if self.mix(id, true) {
             return true;
         }
-        let is_new = |&hold: &_| !self.sees(id, self.holds[hold].group) && self.is_on_offer(hold, id);
+        let is_new =
+            |&hold: &_| !self.sees(id, self.holds[hold].group) && self.is_on_offer(hold, id);
         let givers = |ground: &Ground| -> SmallVec<[GroupId; 2]> {
             let holds = self.tentative_holds(ground.node, ground.is_whole).filter(is_new);
             holds.map(|hold| self.holds[hold].group).collect()
         };
-        let Some(givers) = self.participants[id].sight.grounds.iter().rev().map(givers).find(|givers| !givers.is_empty()) else {
+        let Some(givers) = self.participants[id]
+            .sight
+            .grounds
+            .iter()
+            .rev()
+            .map(givers)
+            .find(|givers| !givers.is_empty())
+        else {
             return false;
         };
         // The step has retried without the new views, but not without each of the earlier ones.
-        let proven = self.participants[id].sight.views.iter_mut().filter(|view| view.need == Need::Proven);
+        let proven =
+            self.participants[id].sight.views.iter_mut().filter(|view| view.need == Need::Proven);
         proven.for_each(|view| view.need = Need::Unknown);
         let need = if givers.len() == 1 { Need::Proven } else { Need::Unknown };
         givers.into_iter().for_each(|giver| self.add_view(id, giver, need));
@@ -246,7 +277,8 @@ impl Engine {
                 true => touch.mode,
                 false => Mode { writes: touch.mode.is_any(), ..touch.mode },
             };
-            let mut groups: Vec<_> = self.opponents(touch.node, mode).filter(|_| mode.is_any()).filter(is_new).collect();
+            let mut groups: Vec<_> =
+                self.opponents(touch.node, mode).filter(|_| mode.is_any()).filter(is_new).collect();
             if groups.is_empty() && touch.need > 0 && self.lacks_parts(id, touch.node, touch.need) {
                 let has_spare = |&&hold: &&_| self.holds[hold].spare() > 0;
                 let takers = self.nodes[touch.node].holds(Part::Taker).iter().filter(has_spare);
@@ -254,7 +286,8 @@ impl Engine {
             }
             groups
         };
-        let Some(groups) = self.touches.iter().map(conflicts_at).find(|groups| !groups.is_empty()) else {
+        let Some(groups) = self.touches.iter().map(conflicts_at).find(|groups| !groups.is_empty())
+        else {
             return false;
         };
         for group in groups {
@@ -266,11 +299,18 @@ impl Engine {
     }
 
     #[inline]
-    fn after_pass(&mut self, id: ParticipantId, has_thrown: bool, attempt: &mut Attempt, age: Ticket) -> Next {
+    fn after_pass(
+        &mut self,
+        id: ParticipantId,
+        has_thrown: bool,
+        attempt: &mut Attempt,
+        age: Ticket,
+    ) -> Next {
         let participant = &mut self.participants[id];
         participant.partners.clear();
         let has_views = !participant.sight.views.is_empty();
-        let (is_plain, preempts) = (participant.handle.profile().is_plain, participant.handle.profile().preempts);
+        let (is_plain, preempts) =
+            (participant.handle.profile().is_plain, participant.handle.profile().preempts);
         if !self.measure_draws(id, attempt) {
             return Next::Conflict;
         }
@@ -281,10 +321,14 @@ impl Engine {
             return Next::Again;
         }
         // A plain transaction that does not merge commits at once, so its reads need no claim.
-        let commits_now = is_plain && !has_views && self.groups[self.group_of(id)].members.len() == 1;
+        let commits_now =
+            is_plain && !has_views && self.groups[self.group_of(id)].members.len() == 1;
         if commits_now && self.is_deferred(id) {
             return Next::Again;
-        } else if commits_now && attempt.resources().is_empty() && self.participants[id].script.is_none() {
+        } else if commits_now
+            && attempt.resources().is_empty()
+            && self.participants[id].script.is_none()
+        {
             self.touches.iter_mut().for_each(|touch| touch.mode.reads = false);
             if has_thrown {
                 self.touches.clear();
@@ -357,14 +401,24 @@ impl Engine {
         for at in 0..self.touches.len() {
             let touch = self.touches[at];
             loop {
-                let is_stranger = |&group: &GroupId| !self.sees(id, group) && !self.groups[group].is_sealed;
+                let is_stranger =
+                    |&group: &GroupId| !self.sees(id, group) && !self.groups[group].is_sealed;
                 let is_short = touch.needs_held || self.free_parts(touch.node) < touch.need;
-                let takers = self.holders(touch.node, Part::Taker).filter(|_| is_short).filter(is_stranger);
-                let opponent = self.opponents(touch.node, touch.mode).filter(|_| touch.mode.is_any()).find(is_stranger);
-                let Some(victim) = opponent.or_else(|| takers.max_by_key(|&group| self.groups[group].rank)) else {
+                let takers =
+                    self.holders(touch.node, Part::Taker).filter(|_| is_short).filter(is_stranger);
+                let opponent = self
+                    .opponents(touch.node, touch.mode)
+                    .filter(|_| touch.mode.is_any())
+                    .find(is_stranger);
+                let Some(victim) =
+                    opponent.or_else(|| takers.max_by_key(|&group| self.groups[group].rank))
+                else {
                     break;
                 };
-                self.roll_back(victim, Reason { cause: Cause::Overwritten, by: None, at: Some(touch.node) });
+                self.roll_back(
+                    victim,
+                    Reason { cause: Cause::Overwritten, by: None, at: Some(touch.node) },
+                );
             }
             self.touches[at].needs_held &= self.nodes[touch.node].taken > 0;
         }

@@ -159,7 +159,9 @@ impl<I: Id + Ord> Ranked<I> {
         match self.first? {
             first if first > entry => Some(first),
             _ if self.rest.is_empty() => None,
-            _ => self.rest.range((Bound::Excluded(entry), Bound::Unbounded)).next().map(|one| *one.0),
+            _ => {
+                self.rest.range((Bound::Excluded(entry), Bound::Unbounded)).next().map(|one| *one.0)
+            }
         }
     }
 

@@ -27,8 +27,10 @@ impl Engine {
 
     /// Moves the records to tables that just fit them.
     pub(crate) fn compact(&mut self) {
-        let (number, is_explored, outbox) = (self.number, self.is_explored, mem::take(&mut self.outbox));
-        let mut before = mem::replace(self, Self { number, is_explored, outbox, ..Self::default() });
+        let (number, is_explored, outbox) =
+            (self.number, self.is_explored, mem::take(&mut self.outbox));
+        let mut before =
+            mem::replace(self, Self { number, is_explored, outbox, ..Self::default() });
         self.absorb(&mut before);
     }
 
@@ -50,9 +52,14 @@ impl Engine {
             node.changed_at = if node.pool.is_some() { stamp } else { node.changed_at };
             holds.apply(node.holds.iter_mut().flatten());
             let Some(crowd) = &mut node.crowd else { continue };
-            [&mut crowd.watchers, &mut crowd.queue, &mut crowd.takers].into_iter().for_each(|set| set.renumber(&participants));
+            [&mut crowd.watchers, &mut crowd.queue, &mut crowd.takers]
+                .into_iter()
+                .for_each(|set| set.renumber(&participants));
             crowd.offers.renumber(&holds);
-            crowd.notes = mem::take(&mut crowd.notes).into_iter().map(|(id, note)| (transactions.of(id), note)).collect();
+            crowd.notes = mem::take(&mut crowd.notes)
+                .into_iter()
+                .map(|(id, note)| (transactions.of(id), note))
+                .collect();
             (crowd.memory.promoted_at, crowd.memory.reported_in) = Default::default();
         }
         for id in holds.arrivals() {
@@ -75,22 +82,32 @@ impl Engine {
                 _ => None,
             }));
             for index in &mut group.index {
-                **index = index.iter().map(|(&node, &hold)| (nodes.of(node), holds.of(hold))).collect();
+                **index =
+                    index.iter().map(|(&node, &hold)| (nodes.of(node), holds.of(hold))).collect();
             }
             // The other supervisor's times mean nothing here.
-            let had_review = group.review.as_mut().map(|review| **review = Review { blocked_for: review.blocked_for, ..Review::default() });
+            let had_review = group.review.as_mut().map(|review| {
+                **review = Review { blocked_for: review.blocked_for, ..Review::default() }
+            });
             if mem::take(&mut group.is_on_agenda) || had_review.is_some() && !group.is_resting {
                 self.put_on_agenda(id);
             }
         }
-        let unblocked = participants.arrivals().filter(|&id| !self.participants[id].partners.is_empty());
+        let unblocked =
+            participants.arrivals().filter(|&id| !self.participants[id].partners.is_empty());
         for id in unblocked.collect::<Vec<_>>() {
             self.participants[id].partners.clear();
             self.wake(id);
         }
     }
 
-    fn renumber_transaction(&mut self, id: TransactionId, groups: &Moves<GroupId>, nodes: &Moves<NodeId>, participants: &Moves<ParticipantId>) {
+    fn renumber_transaction(
+        &mut self,
+        id: TransactionId,
+        groups: &Moves<GroupId>,
+        nodes: &Moves<NodeId>,
+        participants: &Moves<ParticipantId>,
+    ) {
         let transaction = &mut self.transactions[id];
         if !transaction.has_ended() {
             transaction.group = groups.of(transaction.group);
@@ -103,7 +120,12 @@ impl Engine {
         }
     }
 
-    fn renumber_participant(&mut self, id: ParticipantId, nodes: &Moves<NodeId>, transactions: &Moves<TransactionId>) {
+    fn renumber_participant(
+        &mut self,
+        id: ParticipantId,
+        nodes: &Moves<NodeId>,
+        transactions: &Moves<TransactionId>,
+    ) {
         let participant = &mut self.participants[id];
         participant.transaction = transactions.of(participant.transaction);
         nodes.apply(participant.wishes.iter_mut().map(|wish| &mut wish.node));

@@ -55,14 +55,25 @@ pub(crate) fn has_stage() -> bool {
 pub(crate) fn begin(mut profile: Profile) -> Arc<Handle> {
     profile.preempts = !explored::is_on() || profile.host.blocks;
     if profile.preempts {
-        assert!(profile.is_plain, "a blocking runner would stop the exploration; await its twin in `stm_async`");
+        assert!(
+            profile.is_plain,
+            "a blocking runner would stop the exploration; await its twin in `stm_async`"
+        );
         return Handle::begin(profile);
     }
-    assert!(seam::place() == Place::Outside, "a transaction that is started inside another cannot be explored");
-    let (spawn, monitor, number) = on_stage(|turns, _| (turns.spawn, turns.monitor.clone(), turns.begun + 1));
+    assert!(
+        seam::place() == Place::Outside,
+        "a transaction that is started inside another cannot be explored"
+    );
+    let (spawn, monitor, number) =
+        on_stage(|turns, _| (turns.spawn, turns.monitor.clone(), turns.begun + 1));
     let watched = monitor.and_then(|monitor| {
         let name = profile.name.get_or_insert_with(|| format!("#{number}").into());
-        Watched::start(&Options::new().monitor(&monitor).name(name.clone()), Location::caller(), true)
+        Watched::start(
+            &Options::new().monitor(&monitor).name(name.clone()),
+            Location::caller(),
+            true,
+        )
     });
     profile.probe = watched.map(|watched| watched.probe().clone());
     (profile.host, profile.merges_on_conflict) = (Host::spawning(spawn), !profile.is_alone);
@@ -146,7 +157,8 @@ pub struct Stage(PhantomData<*const ()>);
 impl Stage {
     pub(crate) fn open(spawn: Spawn, monitor: Option<Monitor>) -> Self {
         let mut domain = domain::move_home();
-        (domain.turns, domain.engine.is_explored) = (Some(Box::new(Turns::new(spawn, monitor))), true);
+        (domain.turns, domain.engine.is_explored) =
+            (Some(Box::new(Turns::new(spawn, monitor))), true);
         DOMAIN.with(|number| number.set(domain.engine.number));
         explored::set(true);
         Self(PhantomData)
@@ -158,7 +170,11 @@ impl Stage {
     }
 
     /// Begins a move of the latest position. The tasks are then to run until they all wait.
-    pub fn start(&self, Move { act, participant: id, transaction: number, .. }: Move, picks: &[usize]) {
+    pub fn start(
+        &self,
+        Move { act, participant: id, transaction: number, .. }: Move,
+        picks: &[usize],
+    ) {
         explored::choices(|all| *all = Choices { picks: picks.to_vec(), ..Choices::default() });
         on_stage(|turns, engine| {
             let (transaction, group) = (engine.participants[id].transaction, engine.group_of(id));
@@ -185,10 +201,16 @@ impl Stage {
                     turns.log_group(engine, group, what);
                     engine.complete(group, None);
                 }
-                Act::TimeOut => turns.cut_short(engine, transaction, Verdict::Failed(Exception::TimedOut), "times out"),
+                Act::TimeOut => turns.cut_short(
+                    engine,
+                    transaction,
+                    Verdict::Failed(Exception::TimedOut),
+                    "times out",
+                ),
                 Act::Throw => {
                     // Only a variable that leaks can tell how far the others had got.
-                    let others = if engine.has_created(group) { turns.fingerprint(engine) } else { 0 };
+                    let others =
+                        if engine.has_created(group) { turns.fingerprint(engine) } else { 0 };
                     turns.log(engine, id, || "throws".to_owned());
                     turns.past = mix(mix(turns.past, turns.trace_of(engine, id)), others);
                     let verdict = engine.participants[id].script_mut().thrown.take();
@@ -201,7 +223,10 @@ impl Stage {
     /// What came of the move, and how many ways each of a step's choices had.
     pub fn finish(&self) -> (Tried, Vec<usize>) {
         let tried = on_stage(|turns, engine| {
-            let Some(id) = turns.turn.take().filter(|&id| engine.participants.get(id).is_some()) else { return turns.tried };
+            let Some(id) = turns.turn.take().filter(|&id| engine.participants.get(id).is_some())
+            else {
+                return turns.tried;
+            };
             let has_pass = engine.participants[id].script_mut().pass.take().is_some();
             match engine.participants[id].state {
                 State::Gated if has_pass => return Tried::Deferred,
@@ -225,7 +250,8 @@ impl Stage {
             let has_ended = mem::take(&mut turns.has_ended);
             for group in turns.started_groups(engine).into_iter().filter(|_| has_ended) {
                 if !engine.groups[group].is_sealed {
-                    engine.roll_back(group, Reason { cause: Cause::Rearranged, by: None, at: None });
+                    engine
+                        .roll_back(group, Reason { cause: Cause::Rearranged, by: None, at: None });
                 }
             }
             has_ended

@@ -11,16 +11,26 @@ impl Turns {
     fn name(&self, engine: &Engine, id: ParticipantId) -> String {
         let participant = &engine.participants[id];
         let name = participant.handle.profile().name.as_deref().unwrap_or_default();
-        participant.script.iter().flat_map(|script| &script.forks).fold(name.to_owned(), |name, fork| format!("{name}/{fork}"))
+        participant
+            .script
+            .iter()
+            .flat_map(|script| &script.forks)
+            .fold(name.to_owned(), |name, fork| format!("{name}/{fork}"))
     }
 
     fn names(&self, engine: &Engine, members: &[TransactionId]) -> String {
-        let mut names: Vec<_> = members.iter().map(|&one| self.name(engine, engine.transactions[one].root)).collect();
+        let mut names: Vec<_> =
+            members.iter().map(|&one| self.name(engine, engine.transactions[one].root)).collect();
         names.sort_unstable();
         names.join(", ")
     }
 
-    pub(super) fn log(&mut self, engine: &Engine, id: ParticipantId, what: impl FnOnce() -> String) {
+    pub(super) fn log(
+        &mut self,
+        engine: &Engine,
+        id: ParticipantId,
+        what: impl FnOnce() -> String,
+    ) {
         if self.monitor.is_some() {
             let at = engine.participants[id].script.as_ref().and_then(|script| script.at);
             self.deeds.push(Deed { who: self.name(engine, id), what: what(), at });
@@ -29,7 +39,11 @@ impl Turns {
 
     pub(super) fn log_group(&mut self, engine: &Engine, group: GroupId, what: &str) {
         if self.monitor.is_some() {
-            self.deeds.push(Deed { who: self.names(engine, &engine.groups[group].members), what: what.to_owned(), at: None });
+            self.deeds.push(Deed {
+                who: self.names(engine, &engine.groups[group].members),
+                what: what.to_owned(),
+                at: None,
+            });
         }
     }
 
@@ -38,8 +52,15 @@ impl Turns {
             return;
         }
         let list = |is_pool: bool, test: fn(&Touch) -> bool| {
-            let nodes = step.touches.iter().filter(|touch| test(touch)).map(|touch| &engine.nodes[touch.node]);
-            let mut names: Vec<_> = nodes.filter(|node| node.pool.is_some() == is_pool).map(|node| node.slot.variable().to_string()).collect();
+            let nodes = step
+                .touches
+                .iter()
+                .filter(|touch| test(touch))
+                .map(|touch| &engine.nodes[touch.node]);
+            let mut names: Vec<_> = nodes
+                .filter(|node| node.pool.is_some() == is_pool)
+                .map(|node| node.slot.variable().to_string())
+                .collect();
             names.sort_unstable();
             names.dedup();
             names.join(", ")
@@ -50,8 +71,14 @@ impl Turns {
             ("uses", list(true, |touch| touch.mode.is_any() || touch.draws)),
             ("merges with", self.names(engine, &step.partners)),
         ];
-        let parts: Vec<_> = parts.iter().filter(|part| !part.1.is_empty()).map(|(verb, objects)| format!("{verb} {objects}")).collect();
-        self.log(engine, step.participant, || if parts.is_empty() { "steps".to_owned() } else { parts.join("; ") });
+        let parts: Vec<_> = parts
+            .iter()
+            .filter(|part| !part.1.is_empty())
+            .map(|(verb, objects)| format!("{verb} {objects}"))
+            .collect();
+        self.log(engine, step.participant, || {
+            if parts.is_empty() { "steps".to_owned() } else { parts.join("; ") }
+        });
     }
 }
 
@@ -104,12 +131,18 @@ impl Stage {
                 let what = match participant.state {
                     State::Calling => return None,
                     State::Gated => "waits in a step",
-                    State::Returned if engine.groups[engine.group_of(id)].is_sealed => "waits for its group's resources",
+                    State::Returned if engine.groups[engine.group_of(id)].is_sealed => {
+                        "waits for its group's resources"
+                    }
                     State::Returned => "has returned, and waits for its group",
                     State::Threw => "has thrown",
                     _ => "awaits something that is not a step",
                 };
-                let at = participant.script.as_ref().and_then(|script| script.at).filter(|_| participant.state == State::Gated);
+                let at = participant
+                    .script
+                    .as_ref()
+                    .and_then(|script| script.at)
+                    .filter(|_| participant.state == State::Gated);
                 Some(Deed { who: turns.name(engine, id), what: what.to_owned(), at })
             };
             turns.cast(engine).into_iter().filter_map(wait).collect()

@@ -16,7 +16,9 @@ use stm_core::diagnostics::Monitor;
 use stm_core::seam::{Spawn, explored};
 
 use super::{Act, Deed, Move, Position, Tried};
-use crate::engine::{Engine, Event, GroupId, NodeId, ParticipantId, Published, State, TransactionId, Verdict};
+use crate::engine::{
+    Engine, Event, GroupId, NodeId, ParticipantId, Published, State, TransactionId, Verdict,
+};
 
 /// Extends a hash, with the finalizer of SplitMix64.
 pub(super) fn mix(hash: u64, more: u64) -> u64 {
@@ -70,7 +72,19 @@ pub(crate) struct Turns {
 impl Turns {
     pub(super) fn new(spawn: Spawn, monitor: Option<Monitor>) -> Self {
         let (deeds, players, origins, tried) = Default::default();
-        Self { spawn, monitor, deeds, begun: 0, players, past: 0, origins, has_ended: false, turn: None, tried, unseen: None }
+        Self {
+            spawn,
+            monitor,
+            deeds,
+            begun: 0,
+            players,
+            past: 0,
+            origins,
+            has_ended: false,
+            turn: None,
+            tried,
+            unseen: None,
+        }
     }
 
     pub(super) fn begin(&mut self, id: TransactionId) {
@@ -90,17 +104,25 @@ impl Turns {
                 Event::Published(step) => self.note_step(engine, &step),
                 Event::RolledBack(id, _) if self.players.contains_key(&id) => {
                     if self.players[&id].steps > 0 {
-                        self.log(engine, engine.transactions[id].root, || "is rolled back".to_owned());
+                        self.log(engine, engine.transactions[id].root, || {
+                            "is rolled back".to_owned()
+                        });
                     }
                     let player = self.player(id);
-                    *player = Player { number: player.number, is_late: player.is_late, ..Player::default() };
+                    *player = Player {
+                        number: player.number,
+                        is_late: player.is_late,
+                        ..Player::default()
+                    };
                     self.unseen.take_if(|&mut unseen| unseen == id);
                 }
                 Event::Left { .. } => (self.has_ended, self.unseen) = (true, None),
                 _ => {}
             }
         }
-        self.players.retain(|&id, _| engine.transactions.get(id).is_some_and(|transaction| !transaction.has_ended()));
+        self.players.retain(|&id, _| {
+            engine.transactions.get(id).is_some_and(|transaction| !transaction.has_ended())
+        });
         self.origins.retain(|&id, _| engine.nodes.get(id).is_some_and(|node| node.is_held()));
     }
 
@@ -109,45 +131,69 @@ impl Turns {
         self.log_step(engine, step);
         // The line and the count follow from the rest, unless the body is not repeatable.
         let line = engine.participants[id].script_mut().at.take().map_or(0, Location::line);
-        let seen = step.touches.iter().filter(|touch| touch.note().reads || engine.nodes[touch.node].pool.is_some());
+        let seen = step
+            .touches
+            .iter()
+            .filter(|touch| touch.note().reads || engine.nodes[touch.node].pool.is_some());
         let origins = seen.map(|touch| self.origins.get(&touch.node).copied().unwrap_or(0));
-        let chosen = explored::choices(|choices| mem::take(&mut choices.results)).into_iter().map(|one| one as u64);
+        let chosen = explored::choices(|choices| mem::take(&mut choices.results))
+            .into_iter()
+            .map(|one| one as u64);
         let changed = step.touches.iter().filter(|touch| touch.mode.writes || touch.draws);
-        let trace = origins.chain([line.into(), changed.clone().count() as u64]).chain(chosen).fold(self.trace_of(engine, id), mix);
+        let trace = origins
+            .chain([line.into(), changed.clone().count() as u64])
+            .chain(chosen)
+            .fold(self.trace_of(engine, id), mix);
         self.origins.extend(changed.zip(1..).map(|(touch, at)| (touch.node, mix(trace, at))));
         let participant = &mut engine.participants[id];
         participant.script_mut().trace = trace;
         let is_unseen = participant.handle.profile().is_plain && step.partners.is_empty();
-        (self.turn, self.tried, self.unseen) = (None, Tried::Done, is_unseen.then_some(participant.transaction));
+        (self.turn, self.tried, self.unseen) =
+            (None, Tried::Done, is_unseen.then_some(participant.transaction));
         let player = self.player(participant.transaction);
         player.add(trace);
-        (player.steps, player.has_glanced) = (player.steps + 1, player.has_glanced | step.has_glanced);
+        (player.steps, player.has_glanced) =
+            (player.steps + 1, player.has_glanced | step.has_glanced);
     }
 
     /// Its transaction's number, and then which child of which child it is.
     pub(super) fn path_of<'a>(&self, engine: &'a Engine, id: ParticipantId) -> (u32, &'a [u32]) {
         let participant = &engine.participants[id];
-        (self.players[&participant.transaction].number, participant.script.as_ref().map_or(&[], |script| &script.path))
+        (
+            self.players[&participant.transaction].number,
+            participant.script.as_ref().map_or(&[], |script| &script.path),
+        )
     }
 
     /// A hash of who the participant is and of all that it has read.
     pub(super) fn trace_of(&self, engine: &Engine, id: ParticipantId) -> u64 {
-        let ((number, path), script) = (self.path_of(engine, id), engine.participants[id].script.as_ref());
-        path.iter().chain([&number]).fold(script.map_or(0, |script| script.trace), |trace, &part| mix(trace, part.into()))
+        let ((number, path), script) =
+            (self.path_of(engine, id), engine.participants[id].script.as_ref());
+        path.iter()
+            .chain([&number])
+            .fold(script.map_or(0, |script| script.trace), |trace, &part| mix(trace, part.into()))
     }
 
     /// A timeout waits for its turn, since one of zero must allow a transaction that need not wait.
     pub(crate) fn abort(&mut self, engine: &mut Engine, id: TransactionId, verdict: Verdict) {
         match (verdict, self.players.get_mut(&id)) {
             (Verdict::Failed(Exception::TimedOut), Some(player)) => player.is_late = true,
-            (verdict @ Verdict::Panicked(_), Some(_)) => self.cut_short(engine, id, verdict, "panics"),
+            (verdict @ Verdict::Panicked(_), Some(_)) => {
+                self.cut_short(engine, id, verdict, "panics")
+            }
             (verdict, Some(_)) => self.cut_short(engine, id, verdict, "is cancelled"),
             (verdict, None) => engine.abort(id, verdict),
         }
     }
 
     /// Its destructors may show how far it had got.
-    pub(super) fn cut_short(&mut self, engine: &mut Engine, id: TransactionId, verdict: Verdict, how: &str) {
+    pub(super) fn cut_short(
+        &mut self,
+        engine: &mut Engine,
+        id: TransactionId,
+        verdict: Verdict,
+        how: &str,
+    ) {
         self.log(engine, engine.transactions[id].root, || how.to_owned());
         self.past = mix(mix(self.past, self.players[&id].number.into()), self.players[&id].steps);
         // A step that panics has had its turn.
@@ -159,7 +205,8 @@ impl Turns {
 
     /// All participants, in the order of their paths.
     pub(super) fn cast(&self, engine: &Engine) -> Vec<ParticipantId> {
-        let mut cast: Vec<_> = self.players.keys().flat_map(|&id| engine.transactions[id].participants()).collect();
+        let mut cast: Vec<_> =
+            self.players.keys().flat_map(|&id| engine.transactions[id].participants()).collect();
         cast.sort_unstable_by_key(|&id| self.path_of(engine, id));
         cast
     }
@@ -175,13 +222,21 @@ impl Turns {
 
     /// The number of the group's eldest member.
     fn leader(&self, engine: &Engine, group: GroupId) -> u32 {
-        engine.groups[group].members.iter().map(|member| self.players[member].number).min().expect("a group has a member")
+        engine.groups[group]
+            .members
+            .iter()
+            .map(|member| self.players[member].number)
+            .min()
+            .expect("a group has a member")
     }
 
     pub(super) fn fingerprint(&self, engine: &Engine) -> u64 {
         let players = self.players.iter().map(|(&id, player)| {
             let leader = self.leader(engine, engine.transactions[id].group);
-            mix(mix(player.traces, player.number.into()), u64::from(leader) << 1 | u64::from(player.is_late))
+            mix(
+                mix(player.traces, player.number.into()),
+                u64::from(leader) << 1 | u64::from(player.is_late),
+            )
         });
         mix(self.past, players.chain(self.origins.values().copied()).fold(0, u64::wrapping_add))
     }
@@ -191,13 +246,20 @@ impl Turns {
         let (mut moves, mut waiting, mut has_absentee) = (Vec::new(), Vec::new(), false);
         for id in self.cast(engine) {
             let (participant, group_id) = (&engine.participants[id], engine.group_of(id));
-            let (group, player) = (&engine.groups[group_id], &self.players[&participant.transaction]);
+            let (group, player) =
+                (&engine.groups[group_id], &self.players[&participant.transaction]);
             let mut add = |act| {
                 let is_redundant = act < Act::Close
                     && started.iter().any(|&other| other != group_id)
                     && !group.members.iter().any(|member| self.players[member].has_glanced);
                 if self.unseen.is_none_or(|only| only == participant.transaction) {
-                    moves.push(Move { act, transaction: player.number, is_alone: group.is_alone, is_redundant, participant: id });
+                    moves.push(Move {
+                        act,
+                        transaction: player.number,
+                        is_alone: group.is_alone,
+                        is_redundant,
+                        participant: id,
+                    });
                 }
             };
             let is_root = engine.transactions[participant.transaction].root == id;
@@ -205,9 +267,16 @@ impl Turns {
                 State::Gated => add(Act::Step),
                 State::Threw => add(Act::Throw),
                 // Two that each have a decider must commit apart.
-                State::Returned if group.members.len() > 1 && engine.deciders(group_id).len() > 1 => {}
-                State::Returned if group.unfinished == 0 && player.number == self.leader(engine, group_id) => {
-                    add(if group.members.iter().any(|&member| engine.has_closings(member)) { Act::Close } else { Act::Commit })
+                State::Returned
+                    if group.members.len() > 1 && engine.deciders(group_id).len() > 1 => {}
+                State::Returned
+                    if group.unfinished == 0 && player.number == self.leader(engine, group_id) =>
+                {
+                    add(if group.members.iter().any(|&member| engine.has_closings(member)) {
+                        Act::Close
+                    } else {
+                        Act::Commit
+                    })
                 }
                 state => has_absentee |= state.runs(),
             }
@@ -221,6 +290,12 @@ impl Turns {
             (moves, has_absentee) = (Vec::new(), true);
         }
         moves.sort_by_key(|one| one.act);
-        Position { fingerprint: self.fingerprint(engine), moves, waiting, is_fresh: started.is_empty(), has_absentee }
+        Position {
+            fingerprint: self.fingerprint(engine),
+            moves,
+            waiting,
+            is_fresh: started.is_empty(),
+            has_absentee,
+        }
     }
 }

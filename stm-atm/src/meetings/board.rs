@@ -85,7 +85,12 @@ impl<T: Clone + Send + Sync + 'static> Board<T> {
 
     /// A variable for a sender to wait on.
     #[inline]
-    pub(crate) fn new_var<V: Send + Sync + 'static>(&self, cx: &Cx, name: &str, value: V) -> TVar<V> {
+    pub(crate) fn new_var<V: Send + Sync + 'static>(
+        &self,
+        cx: &Cx,
+        name: &str,
+        value: V,
+    ) -> TVar<V> {
         cx.new_meeting_var(&self.0.label, name, value)
     }
 
@@ -112,16 +117,27 @@ impl<T: Clone + Send + Sync + 'static> Board<T> {
 
     /// Takes the oldest offer that passes the guard, if there is one, and that is not one of `own`. Retries
     /// if there is none, and throws if the board is closed. A branch that can do this is ready.
-    pub(crate) fn take(&self, tx: &Tx, own: Option<Poster>, guard: Option<&dyn Fn(&T) -> bool>) -> Step<T> {
+    pub(crate) fn take(
+        &self,
+        tx: &Tx,
+        own: Option<Poster>,
+        guard: Option<&dyn Fn(&T) -> bool>,
+    ) -> Step<T> {
         self.check_open(tx)?;
-        let is_wanted = |offer: &Offer<T>| Some(offer.poster) != own && guard.is_none_or(|guard| guard(&offer.value));
-        let Offer { value, poster, receipt } = eagerly(tx, |tx| match own.is_some() || guard.is_some() {
-            true => self.0.offers.take_if(tx, is_wanted),
-            false => self.0.offers.take(tx),
-        })?;
+        let is_wanted = |offer: &Offer<T>| {
+            Some(offer.poster) != own && guard.is_none_or(|guard| guard(&offer.value))
+        };
+        let Offer { value, poster, receipt } =
+            eagerly(tx, |tx| match own.is_some() || guard.is_some() {
+                true => self.0.offers.take_if(tx, is_wanted),
+                false => self.0.offers.take(tx),
+            })?;
         if let Some(Receipt { taken, branch, boards }) = receipt {
             tx.write(&taken, branch + 1)?;
-            let others = boards.iter().flat_map(|boards| boards.iter().enumerate()).filter(|one| one.0 != branch);
+            let others = boards
+                .iter()
+                .flat_map(|boards| boards.iter().enumerate())
+                .filter(|one| one.0 != branch);
             others.into_iter().try_for_each(|(_, board)| board.withdraw(tx, poster))?;
         }
         Ok(value)

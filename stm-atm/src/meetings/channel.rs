@@ -47,7 +47,10 @@ impl<T: Clone + Send + Sync + 'static> Channel<T> {
             let is_taken = call.run(async {
                 let poster = cx.isolated(|tx| board.post(tx, value.clone(), receipt())).await?;
                 let answer = |tx: &Tx| match tx.read(&taken)? {
-                    0 => tx.check(board.refuses(tx)?).and_then(|()| board.withdraw(tx, poster)).map(|()| false),
+                    0 => tx
+                        .check(board.refuses(tx)?)
+                        .and_then(|()| board.withdraw(tx, poster))
+                        .map(|()| false),
                     _ => Ok(true),
                 };
                 cx.isolated(answer).await

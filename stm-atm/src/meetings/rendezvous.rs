@@ -86,7 +86,8 @@ impl<T: Clone + Send + Sync + 'static> Hall<T> {
             // They are gone only if the round is being undone.
             return values.upgrade().map_or_else(|| tx.retry(), |values| Ok(Some((*seat, values))));
         }
-        let (values, parties): (Vec<T>, Vec<_>) = self.seats.take_many(tx, self.parties)?.into_iter().unzip();
+        let (values, parties): (Vec<T>, Vec<_>) =
+            self.seats.take_many(tx, self.parties)?.into_iter().unzip();
         let values = Arc::<[T]>::from(values);
         for (seat, told) in parties.iter().enumerate() {
             tx.write(told, Some((seat, Arc::downgrade(&values))))?;

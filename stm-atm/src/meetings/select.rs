@@ -138,16 +138,21 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             shared.board.check_open(tx)?;
             let Some(serving) = shared.take_place(tx)? else { return tx.retry() };
             let (request, then) = (its_request.clone(), its_then.clone());
-            Ok(Then::Handle(Atm::new(async move |cx| Ok(then(serving.handle(&cx, request).await?)))))
+            Ok(Then::Handle(Atm::new(async move |cx| {
+                Ok(then(serving.handle(&cx, request).await?))
+            })))
         }));
         let shared = endpoint.0.clone();
         let post = move |tx: &Tx, cx: &Cx, receipt| -> Step<Follow<'a, R>> {
             let (reply, then) = (shared.new_reply(cx), then.clone());
             shared.board.post(tx, (request.clone(), reply.clone()), Some(receipt))?;
-            let rest = Atm::new(async move |cx| Ok(then(Reply::open(cx.isolated(|tx| reply.wait(tx)).await?)?)));
+            let rest = Atm::new(async move |cx| {
+                Ok(then(Reply::open(cx.isolated(|tx| reply.wait(tx)).await?)?))
+            });
             Ok(Box::new(move || Then::Run(rest.clone())))
         };
-        self.offers.push(Offering { board: Arc::new(endpoint.0.board.clone()), post: Arc::new(post) });
+        self.offers
+            .push(Offering { board: Arc::new(endpoint.0.board.clone()), post: Arc::new(post) });
         self
     }
 
@@ -183,12 +188,14 @@ impl<'a, R: Send + 'a> Select<'a, R> {
 
     /// Takes an alternative that is ready.
     fn choose(&self, tx: &Tx, own: Option<Poster>) -> Step<Then<'a, R>> {
-        let all = self.alternatives.iter().chain(&self.calls).map(|one| move |tx: &Tx| one(tx, own));
+        let all =
+            self.alternatives.iter().chain(&self.calls).map(|one| move |tx: &Tx| one(tx, own));
         if self.is_fair { tx.fair_choice(all) } else { tx.first_ready(all) }
     }
 
     async fn run(&self, caller: Cx) -> Step<R> {
-        let call = Call::new(&caller, if self.calls.is_empty() { IfSeen::Keep } else { IfSeen::Fail });
+        let call =
+            Call::new(&caller, if self.calls.is_empty() { IfSeen::Keep } else { IfSeen::Fail });
         let cx = call.cx();
         let mut must_undo = false;
         let result = call.run(async {
@@ -220,26 +227,35 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         let taken = cx.new_meeting_var(&Label::default(), "choice", 0);
         let boards: Arc<[_]> = offers.iter().map(|offer| offer.board.clone()).collect();
         let post = |tx: &Tx| {
-            let receipt = |branch| Receipt { taken: taken.clone(), branch, boards: Some(boards.clone()) };
-            let follows = offers.iter().zip(0..).map(|(offer, branch)| (offer.post)(tx, cx, receipt(branch)));
+            let receipt =
+                |branch| Receipt { taken: taken.clone(), branch, boards: Some(boards.clone()) };
+            let follows =
+                offers.iter().zip(0..).map(|(offer, branch)| (offer.post)(tx, cx, receipt(branch)));
             Ok(Err((Poster::of(tx), follows.collect::<Step<Vec<_>>>()?)))
         };
         let choose = |tx: &Tx| self.choose(tx, None).map(Ok);
-        let (poster, follows) = match cx.isolated(|tx| tx.first_ready([&choose as &dyn Fn(&Tx) -> _, &post])).await? {
-            Ok(then) => return Ok(then),
-            Err(posted) => posted,
-        };
+        let (poster, follows) =
+            match cx.isolated(|tx| tx.first_ready([&choose as &dyn Fn(&Tx) -> _, &post])).await? {
+                Ok(then) => return Ok(then),
+                Err(posted) => posted,
+            };
         let choose = |tx: &Tx| self.choose(tx, Some(poster));
-        let refuse = |tx: &Tx| {
-            tx.check(boards.iter().try_fold(false, |refuses, board| Ok::<_, Stop>(refuses || board.refuses(tx)?))?)?;
-            tx.throw(Closed)
-        };
+        let refuse =
+            |tx: &Tx| {
+                tx.check(boards.iter().try_fold(false, |refuses, board| {
+                    Ok::<_, Stop>(refuses || board.refuses(tx)?)
+                })?)?;
+                tx.throw(Closed)
+            };
         let decide = |tx: &Tx| match tx.read(&taken)?.checked_sub(1) {
             Some(branch) => Ok(Ok(follows[branch]())),
             // An exception waits for the step to end, or it would put the offers back.
             None => {
                 let either = [&choose as &dyn Fn(&Tx) -> Step<_>, &refuse];
-                let chosen = tx.catch(|tx| tx.first_ready(either).map(Ok), |_, thrown: Exception| Ok(Err(thrown)))?;
+                let chosen = tx.catch(
+                    |tx| tx.first_ready(either).map(Ok),
+                    |_, thrown: Exception| Ok(Err(thrown)),
+                )?;
                 boards.iter().try_for_each(|board| board.withdraw(tx, poster)).map(|()| chosen)
             }
         };

@@ -79,13 +79,21 @@ impl<A: Clone + Send + Sync + 'static> Reply<A> {
     }
 
     /// Replies with what `handler` gives.
-    pub(crate) async fn answer<F: Future<Output = Step<A>>>(&self, cx: &Cx, handler: impl FnOnce(Cx) -> F) -> Step<()> {
+    pub(crate) async fn answer<F: Future<Output = Step<A>>>(
+        &self,
+        cx: &Cx,
+        handler: impl FnOnce(Cx) -> F,
+    ) -> Step<()> {
         let answer = self.span.around(|| handler(cx.clone())).await?;
         self.set(cx, Ok(answer)).await
     }
 
     /// Replies with what `handler` gives, or undoes it and replies with what it has thrown.
-    async fn relay<F: Future<Output = Step<A>>>(&self, cx: &Cx, handler: impl FnOnce(Cx) -> F) -> Step<()> {
+    async fn relay<F: Future<Output = Step<A>>>(
+        &self,
+        cx: &Cx,
+        handler: impl FnOnce(Cx) -> F,
+    ) -> Step<()> {
         let call = Call::new(cx, IfSeen::Fail);
         let result = match call.run(self.span.around(|| handler(call.cx().clone()))).await {
             Ok(answer) => Ok(answer).inspect(|_| call.keep()),
@@ -105,10 +113,17 @@ enum Begun<Q, A> {
 
 impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Shared<Q, A> {
     pub(crate) fn new_reply(&self, cx: &Cx) -> Reply<A> {
-        Reply { result: self.board.new_var(cx, "reply", None), span: Span::current(), caller: cx.actor().clone() }
+        Reply {
+            result: self.board.new_var(cx, "reply", None),
+            span: Span::current(),
+            caller: cx.actor().clone(),
+        }
     }
 
-    fn running<'a>(&'a self, tx: &'a Tx) -> Step<impl Iterator<Item = Arc<Serving<Q, A>>> + use<'a, Q, A>> {
+    fn running<'a>(
+        &'a self,
+        tx: &'a Tx,
+    ) -> Step<impl Iterator<Item = Arc<Serving<Q, A>>> + use<'a, Q, A>> {
         let services = glance(tx, |_| tx.read_ref(&self.services))?;
         Ok(services.iter().filter_map(Weak::upgrade).filter(|serving| !serving.has_stopped()))
     }
@@ -119,9 +134,13 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Shared<
     pub(crate) fn take_place(&self, tx: &Tx) -> Step<Option<Arc<Serving<Q, A>>>> {
         let mut running = self.running(tx)?;
         let Some(first) = running.next() else { return Ok(None) };
-        let Some(second) = running.next() else { return first.places.take(tx).map(|()| Some(first)) };
+        let Some(second) = running.next() else {
+            return first.places.take(tx).map(|()| Some(first));
+        };
         let all = [first, second].into_iter().chain(running);
-        tx.fair_choice(all.map(|serving| move |tx: &Tx| serving.places.take(tx).map(|()| Some(serving))))
+        tx.fair_choice(
+            all.map(|serving| move |tx: &Tx| serving.places.take(tx).map(|()| Some(serving))),
+        )
     }
 
     #[inline]
@@ -137,7 +156,12 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Shared<
 
     /// Gives the reply, or takes the request back if the endpoint has been closed or has got a service.
     #[inline]
-    fn await_reply(&self, tx: &Tx, reply: &Reply<A>, poster: Poster) -> Step<Option<Result<A, Thrown>>> {
+    fn await_reply(
+        &self,
+        tx: &Tx,
+        reply: &Reply<A>,
+        poster: Poster,
+    ) -> Step<Option<Result<A, Thrown>>> {
         if let Some(result) = tx.read(&reply.result)? {
             return Ok(Some(result));
         }
@@ -155,7 +179,8 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Shared<
                     Begun::Placed(serving) => return serving.handle(cx, request).await.map(Ok),
                     Begun::Posted(reply, poster) => (reply, poster),
                 };
-                if let Some(result) = cx.isolated(|tx| self.await_reply(tx, &reply, poster)).await? {
+                if let Some(result) = cx.isolated(|tx| self.await_reply(tx, &reply, poster)).await?
+                {
                     return Ok(result);
                 }
             }
@@ -241,7 +266,9 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
     }
 }
 
-impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Default for Endpoint<Q, A> {
+impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Default
+    for Endpoint<Q, A>
+{
     fn default() -> Self {
         Self::new()
     }

@@ -23,7 +23,9 @@ use crate::engine::Venue;
 use crate::{Cx, Exception, Options, Step, TVar, Tx, domain, isolated};
 
 type Handler<Q, A> = Arc<dyn Fn(Cx, Q) -> BoxFuture<'static, Step<A>> + Send + Sync>;
-type Run = dyn Fn(Options, Host, Option<Arc<dyn Venue>>) -> BoxFuture<'static, Result<(), Exception>> + Send + Sync;
+type Run = dyn Fn(Options, Host, Option<Arc<dyn Venue>>) -> BoxFuture<'static, Result<(), Exception>>
+    + Send
+    + Sync;
 
 /// An endpoint with its handler, from [`Endpoint::service`]. Run it here, or with `stm_async::serve`.
 #[derive(Clone)]
@@ -63,7 +65,9 @@ impl<Q: 'static, A: 'static> Serving<Q, A> {
         }
         let handle = &cx.actor().0;
         handle.own.has_place.store(true, Ordering::Relaxed);
-        let is_here = |venue: &&Arc<dyn Venue>| !handle.profile().host.blocks && handle.venue.get().is_none() && venue.is_here();
+        let is_here = |venue: &&Arc<dyn Venue>| {
+            !handle.profile().host.blocks && handle.venue.get().is_none() && venue.is_here()
+        };
         let venue = self.venue.as_ref().filter(|venue| !is_here(venue)).cloned();
         let Some(venue) = venue else {
             let running = (self.handler)(cx.clone(), request);
@@ -106,12 +110,23 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
     {
         assert!(limit > 0, "a service needs a limit of at least 1");
         let (endpoint, source) = (self.0.clone(), Location::caller());
-        let handler: Handler<Q, A> = Arc::new(move |cx, request| handler.clone()(cx, request).boxed());
+        let handler: Handler<Q, A> =
+            Arc::new(move |cx, request| handler.clone()(cx, request).boxed());
         let run = move |options, host, venue| {
             let (in_use, is_unused) = oneshot::channel();
-            let places = endpoint.board.label().apply(|| Places::named(format!("{}: places", endpoint.name), limit));
+            let places = endpoint
+                .board
+                .label()
+                .apply(|| Places::named(format!("{}: places", endpoint.name), limit));
             let (has_stopped, was_called) = Default::default();
-            let serving = Serving { places, handler: handler.clone(), venue, has_stopped, was_called, _in_use: in_use };
+            let serving = Serving {
+                places,
+                handler: handler.clone(),
+                venue,
+                has_stopped,
+                was_called,
+                _in_use: in_use,
+            };
             serve(endpoint.clone(), Arc::new(serving), (options, host, source), is_unused).boxed()
         };
         Service { limit, run: Arc::new(run) }
@@ -127,9 +142,12 @@ struct Listing<Q: 'static, A: 'static> {
 impl<Q, A> Drop for Listing<Q, A> {
     fn drop(&mut self) {
         let (services, own) = (self.services.clone(), self.serving.clone());
-        let serving = own.upgrade().inspect(|serving| serving.has_stopped.store(true, Ordering::SeqCst));
+        let serving =
+            own.upgrade().inspect(|serving| serving.has_stopped.store(true, Ordering::SeqCst));
         serving.inspect(|serving| domain::recall(&serving.places.pool()));
-        seam::commit_soon(move |tx| tx.update(&services, |all| all.retain(|other| !other.ptr_eq(&own))));
+        seam::commit_soon(move |tx| {
+            tx.update(&services, |all| all.retain(|other| !other.ptr_eq(&own)))
+        });
     }
 }
 
@@ -139,14 +157,18 @@ async fn serve<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'stati
     (options, host, source): (Options, Host, &'static Location<'static>),
     is_unused: oneshot::Receiver<()>,
 ) -> Result<(), Exception> {
-    let listing = Listing { services: endpoint.services.clone(), serving: Arc::downgrade(&serving) };
+    let listing =
+        Listing { services: endpoint.services.clone(), serving: Arc::downgrade(&serving) };
     let list = |tx: &Tx| tx.update(&listing.services, |all| all.push(listing.serving.clone()));
     seam::run_plain_on(&Options::new(), list, host, source).await?;
     // As an open transaction, this keeps the endpoint in one domain, where all its callers then begin.
-    let (options, closing) = (options.alone(), isolated(|tx: &Tx| tx.check(endpoint.board.is_closed(tx)?)));
+    let (options, closing) =
+        (options.alone(), isolated(|tx: &Tx| tx.check(endpoint.board.is_closed(tx)?)));
     loop {
         match run_open_at(&options, closing.clone(), host, source).await {
-            Err(Exception::TimedOut) if serving.was_called.swap(false, Ordering::Relaxed) || Arc::strong_count(&serving) > 1 => {}
+            Err(Exception::TimedOut)
+                if serving.was_called.swap(false, Ordering::Relaxed)
+                    || Arc::strong_count(&serving) > 1 => {}
             ended => break ended?,
         }
     }
@@ -189,7 +211,12 @@ impl Service {
     /// undone, and wait for another service.
     pub fn run_with(&self, options: &Options) -> Result<(), Exception> {
         seam::may_start(true)?;
-        seam::block_on(run_service(options.clone(), self.clone(), Host::THREAD, Some(Arc::new(Threads))))
+        seam::block_on(run_service(
+            options.clone(),
+            self.clone(),
+            Host::THREAD,
+            Some(Arc::new(Threads)),
+        ))
     }
 }
 
@@ -200,7 +227,12 @@ impl fmt::Debug for Service {
 }
 
 /// Runs a service. Its handlers run in `venue`, or else wherever their callers do.
-pub async fn run_service(options: Options, service: Service, host: Host, venue: Option<Arc<dyn Venue>>) -> Result<(), Exception> {
+pub async fn run_service(
+    options: Options,
+    service: Service,
+    host: Host,
+    venue: Option<Arc<dyn Venue>>,
+) -> Result<(), Exception> {
     seam::may_start(false)?;
     (service.run)(options, host, venue).await
 }

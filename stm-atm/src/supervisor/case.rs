@@ -13,7 +13,9 @@ use stm_core::diagnostics::{Cause, Search};
 use super::orders::Orders;
 use super::search::Subsets;
 use super::{PAUSE_PER_STEP, Round};
-use crate::engine::{GroupId, Knowledge, NodeId, Note, Published, Reason, State, TransactionId, Trial};
+use crate::engine::{
+    GroupId, Knowledge, NodeId, Note, Published, Reason, State, TransactionId, Trial,
+};
 
 pub(super) struct Case {
     pub(super) members: Vec<TransactionId>,
@@ -51,7 +53,9 @@ impl Round<'_> {
             if self.has_come(id, since.saturating_add(self.patience_of(id, 0))) {
                 self.overrun(id, None);
             }
-        } else if self.obstacles(id).next().is_some() && self.engine.groups[id].queued > 0 || self.is_expecting(id) {
+        } else if self.obstacles(id).next().is_some() && self.engine.groups[id].queued > 0
+            || self.is_expecting(id)
+        {
             // Whoever is in its way will end, or be rolled back for it.
         } else if self.supervisor.cases[case].search.is_some() {
             self.advance_search(case, id);
@@ -62,13 +66,21 @@ impl Round<'_> {
 
     pub(super) fn is_past(&self, id: TransactionId) -> bool {
         let transaction = &self.engine.transactions[id];
-        let has_returned = self.engine.root_of(id).state == State::Returned && transaction.children.is_empty();
-        self.engine.file(id).is_some_and(|file| file.is_past || has_returned && file.steps_alone.is_some_and(|alone| transaction.steps >= alone))
+        let has_returned =
+            self.engine.root_of(id).state == State::Returned && transaction.children.is_empty();
+        self.engine.file(id).is_some_and(|file| {
+            file.is_past
+                || has_returned && file.steps_alone.is_some_and(|alone| transaction.steps >= alone)
+        })
     }
 
     /// Lets an exception that has been held count. False if there is none.
     pub(super) fn release_exception(&mut self, id: GroupId) -> bool {
-        let Some(thrower) = self.engine.participants_of(id).find(|&one| self.engine.participants[one].state == State::Threw) else {
+        let Some(thrower) = self
+            .engine
+            .participants_of(id)
+            .find(|&one| self.engine.participants[one].state == State::Threw)
+        else {
             return false;
         };
         let thrower = &mut self.engine.participants[thrower];
@@ -81,8 +93,13 @@ impl Round<'_> {
     /// in this way again until something changes.
     pub(super) fn close_case(&mut self, case: usize, result: Option<(Knowledge, Option<Search>)>) {
         let trial = self.trial_of(case);
-        let Some(Case { members, cost, search, .. }) = self.supervisor.cases.try_remove(case) else { return };
-        if let Some(id) = trial.filter(|&id| self.engine.groups[id].trial != Trial::None && !self.engine.groups[id].is_sealed) {
+        let Some(Case { members, cost, search, .. }) = self.supervisor.cases.try_remove(case)
+        else {
+            return;
+        };
+        if let Some(id) = trial.filter(|&id| {
+            self.engine.groups[id].trial != Trial::None && !self.engine.groups[id].is_sealed
+        }) {
             self.engine.roll_back(id, Reason { cause: Cause::Rearranged, by: None, at: None });
         }
         let resumes_at = self.now + PAUSE_PER_STEP * cost;
@@ -103,18 +120,28 @@ impl Round<'_> {
     /// An untried group has parked. If it waits for what a case's members write, or offers what they read,
     /// they may be able to meet it, and must not be kept from that.
     pub(super) fn note_newcomer(&mut self, id: GroupId) {
-        if self.supervisor.cases.is_empty() || self.case_of(id).is_some() || self.knowledge_of(id) > Knowledge::Untried {
+        if self.supervisor.cases.is_empty()
+            || self.case_of(id).is_some()
+            || self.knowledge_of(id) > Knowledge::Untried
+        {
             return;
         }
         let engine = &*self.engine;
-        let waits = engine.participants_of(id).flat_map(|one| engine.participants[one].wishes.iter().map(|wish| (wish.node, false)));
-        let writes = engine.groups[id].holds.iter().map(|&hold| &engine.holds[hold]).filter(|hold| hold.has_changed());
+        let waits = engine
+            .participants_of(id)
+            .flat_map(|one| engine.participants[one].wishes.iter().map(|wish| (wish.node, false)));
+        let writes = engine.groups[id]
+            .holds
+            .iter()
+            .map(|&hold| &engine.holds[hold])
+            .filter(|hold| hold.has_changed());
         let cases_at = |(node, is_written): (NodeId, bool)| {
             let notes = engine.nodes[node].crowd.iter().flat_map(|crowd| &crowd.notes);
             let is_met = move |note: &Note| if is_written { note.reads } else { note.writes };
             notes.filter(move |one| is_met(one.1)).filter_map(|one| engine.file(*one.0)?.case)
         };
-        let mut cases: Vec<_> = waits.chain(writes.map(|hold| (hold.node, true))).flat_map(cases_at).collect();
+        let mut cases: Vec<_> =
+            waits.chain(writes.map(|hold| (hold.node, true))).flat_map(cases_at).collect();
         cases.dedup();
         cases.into_iter().for_each(|case| self.close_case(case, None));
     }

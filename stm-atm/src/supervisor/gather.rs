@@ -13,32 +13,61 @@ impl Round<'_> {
     fn can_be_gathered(&self, id: GroupId) -> bool {
         let group = &self.engine.groups[id];
         let [member] = group.members[..] else { return false };
-        let is_stuck_alone = self.engine.file(member).is_some_and(|file| file.steps_alone.is_some() && file.case.is_none());
-        is_stuck_alone && group.running == 0 && !group.is_alone && !self.engine.root_of(member).handle.profile().is_plain
+        let is_stuck_alone = self
+            .engine
+            .file(member)
+            .is_some_and(|file| file.steps_alone.is_some() && file.case.is_none());
+        is_stuck_alone
+            && group.running == 0
+            && !group.is_alone
+            && !self.engine.root_of(member).handle.profile().is_plain
     }
 
     /// Those who queue for the group's claims, and could join it.
     fn recruits(&self, id: GroupId) -> impl Iterator<Item = GroupId> {
-        let claimants = self.queuers(id).flatten().filter(|queuer| self.engine.wants_claim(queuer.id, queuer.node));
-        claimants.map(|queuer| self.engine.group_of(queuer.id)).filter(|&other| self.can_be_gathered(other))
+        let claimants = self
+            .queuers(id)
+            .flatten()
+            .filter(|queuer| self.engine.wants_claim(queuer.id, queuer.node));
+        claimants
+            .map(|queuer| self.engine.group_of(queuer.id))
+            .filter(|&other| self.can_be_gathered(other))
     }
 
     /// Begins a gathering at a stuck holder, or waits to. False if none is called for.
     pub(super) fn gather(&mut self, id: GroupId) -> bool {
         let groups: Vec<_> = self.recruits(id).chain([id]).collect();
-        if groups.len() < 2 || !self.can_be_gathered(id) || groups.iter().all(|&one| self.knowledge_of(one) >= Knowledge::Gathered) {
+        if groups.len() < 2
+            || !self.can_be_gathered(id)
+            || groups.iter().all(|&one| self.knowledge_of(one) >= Knowledge::Gathered)
+        {
             return false;
         }
-        let files = groups.iter().filter_map(|&one| self.engine.file(self.engine.groups[one].members[0]));
+        let files =
+            groups.iter().filter_map(|&one| self.engine.file(self.engine.groups[one].members[0]));
         let not_before = files.map(|file| file.not_before[0]).max().unwrap_or_default();
         // Those who were rolled back to let the others go first may not have queued again yet.
-        let holds = self.engine.groups[id].holds.iter().map(|&hold| &self.engine.holds[hold]).filter(|hold| hold.is(Part::Writer));
-        let notes = holds.flat_map(|hold| self.engine.nodes[hold.node].crowd.iter().flat_map(|crowd| crowd.notes.keys()));
-        let absent: Vec<TransactionId> = notes.copied().filter(|&one| self.engine.groups[self.engine.transactions[one].group].running > 0).collect();
+        let holds = self.engine.groups[id]
+            .holds
+            .iter()
+            .map(|&hold| &self.engine.holds[hold])
+            .filter(|hold| hold.is(Part::Writer));
+        let notes = holds.flat_map(|hold| {
+            self.engine.nodes[hold.node].crowd.iter().flat_map(|crowd| crowd.notes.keys())
+        });
+        let absent: Vec<TransactionId> = notes
+            .copied()
+            .filter(|&one| self.engine.groups[self.engine.transactions[one].group].running > 0)
+            .collect();
         let awaited = absent.into_iter().filter(|&one| !self.is_given_up(one, id)).count();
         if self.has_come(id, not_before) && awaited == 0 {
             let holder = self.engine.groups[id].members[0];
-            let case = self.supervisor.cases.insert(Case { members: vec![holder], trial: (id, 0), cost: 0, search: None });
+            let case = self.supervisor.cases.insert(Case {
+                members: vec![holder],
+                trial: (id, 0),
+                cost: 0,
+                search: None,
+            });
             self.engine.file_mut(holder).case = Some(case);
             self.set_trial(case, id, Trial::Gathering { is_hushed: false });
             self.advance_gathering(case, id);
@@ -86,7 +115,10 @@ impl Round<'_> {
     }
 
     fn wake_members(&mut self, id: GroupId) {
-        let parked = self.engine.participants_of(id).filter(|&one| self.engine.participants[one].state == State::Parked);
+        let parked = self
+            .engine
+            .participants_of(id)
+            .filter(|&one| self.engine.participants[one].state == State::Parked);
         parked.collect::<Vec<_>>().into_iter().for_each(|one| self.engine.wake(one));
     }
 }

@@ -71,10 +71,13 @@ impl Supervisor {
         self.rounds += 1;
         let mut next = VecDeque::new();
         if is_tick {
-            while let Some(&Reverse((due, id))) = self.dues.peek().filter(|first| first.0.0 <= now) {
+            while let Some(&Reverse((due, id))) = self.dues.peek().filter(|first| first.0.0 <= now)
+            {
                 self.dues.pop();
                 let review = engine.groups.get_mut(id).and_then(|group| group.review.as_mut());
-                next.extend(review.and_then(|review| review.due.take_if(|own| *own == due)).map(|_| id));
+                next.extend(
+                    review.and_then(|review| review.due.take_if(|own| *own == due)).map(|_| id),
+                );
             }
             next.extend(engine.take_agenda());
         }
@@ -84,7 +87,11 @@ impl Supervisor {
     /// When the next review is due, apart from the agenda.
     pub(crate) fn next_due(&mut self, engine: &Engine) -> Option<Duration> {
         let counts = |&Reverse((due, id)): &Reverse<(Duration, GroupId)>| {
-            engine.groups.get(id).and_then(|group| group.review.as_ref()).is_some_and(|review| review.due == Some(due))
+            engine
+                .groups
+                .get(id)
+                .and_then(|group| group.review.as_ref())
+                .is_some_and(|review| review.due == Some(due))
         };
         if self.dues.capacity() > 64 + 4 * engine.groups.len() {
             self.dues.retain(counts);
@@ -200,7 +207,12 @@ impl Round<'_> {
 
     /// The least that is known of any member.
     fn knowledge_of(&self, id: GroupId) -> Knowledge {
-        self.engine.groups[id].members.iter().map(|&member| self.engine.knowledge(member)).min().unwrap_or_default()
+        self.engine.groups[id]
+            .members
+            .iter()
+            .map(|&member| self.engine.knowledge(member))
+            .min()
+            .unwrap_or_default()
     }
 
     /// Keeps a transaction that has just been rolled back from starting again.
@@ -220,7 +232,8 @@ impl Round<'_> {
     fn is_benched(&mut self, id: GroupId) -> bool {
         let member = self.engine.groups[id].members[0];
         let is_benched = self.engine.root_of(member).state == State::Benched;
-        if let Some(file) = self.engine.file(member).filter(|file| is_benched && file.case.is_none())
+        if let Some(file) =
+            self.engine.file(member).filter(|file| is_benched && file.case.is_none())
             && self.has_come(id, file.benched_until)
         {
             self.unbench(member);

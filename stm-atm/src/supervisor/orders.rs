@@ -33,8 +33,15 @@ struct Taken {
 
 impl Taken {
     fn commutes_with(&self, later: &Self) -> bool {
-        let may_be_same = |one: &Access, other: &Access| one.node == other.node || one.born.min(other.born) >= self.run;
-        let conflict = |one: &Access| later.accesses.iter().any(|other| may_be_same(one, other) && interfere(one.note, other.note, false));
+        let may_be_same = |one: &Access, other: &Access| {
+            one.node == other.node || one.born.min(other.born) >= self.run
+        };
+        let conflict = |one: &Access| {
+            later
+                .accesses
+                .iter()
+                .any(|other| may_be_same(one, other) && interfere(one.note, other.note, false))
+        };
         self.who != later.who && !self.accesses.iter().any(conflict)
     }
 }
@@ -95,7 +102,10 @@ impl Orders {
     }
 
     /// What to do when these participants are at their steps.
-    pub(super) fn choose<'a>(&mut self, gated: impl DoubleEndedIterator<Item = &'a Who> + Clone) -> Move {
+    pub(super) fn choose<'a>(
+        &mut self,
+        gated: impl DoubleEndedIterator<Item = &'a Who> + Clone,
+    ) -> Move {
         let position = |who: &Who| gated.clone().position(|one| one == who);
         if self.points.is_empty() {
             self.points.push(Point::default());
@@ -112,7 +122,8 @@ impl Orders {
         }
         let Point { untried, asleep, .. } = &mut self.points[self.depth];
         let is_awake = |who: &&Who| asleep.iter().all(|one| one.who != **who);
-        let untried = untried.get_or_insert_with(|| gated.clone().rev().filter(is_awake).cloned().collect());
+        let untried =
+            untried.get_or_insert_with(|| gated.clone().rev().filter(is_awake).cloned().collect());
         while let Some(who) = untried.pop() {
             if let Some(at) = position(&who) {
                 self.asked = Some(who);

@@ -38,39 +38,60 @@ pub(super) struct Behind {
 
 impl Round<'_> {
     /// All whom the group keeps waiting, node by node and in the order of each queue.
-    pub(super) fn queuers(&self, id: GroupId) -> impl Iterator<Item = impl Iterator<Item = Queuer>> {
+    pub(super) fn queuers(
+        &self,
+        id: GroupId,
+    ) -> impl Iterator<Item = impl Iterator<Item = Queuer>> {
         let engine = &*self.engine;
-        let held = engine.groups[id].holds.iter().map(|&hold| (engine.holds[hold].node, Some(hold)));
+        let held =
+            engine.groups[id].holds.iter().map(|&hold| (engine.holds[hold].node, Some(hold)));
         // One that queues at several nodes holds others back at those that are free.
         let queued = engine.participants_of(id).take_while(move |_| engine.groups[id].queued > 0);
-        let queued = queued.filter(|&one| engine.requests(one).nth(1).is_some()).flat_map(|one| engine.requests(one));
+        let queued = queued
+            .filter(|&one| engine.requests(one).nth(1).is_some())
+            .flat_map(|one| engine.requests(one));
         let nodes = held.chain(queued.map(|wish| (wish.node, None)));
-        nodes.filter_map(|(node, hold)| Some((node, hold, engine.nodes[node].crowd.as_ref()?))).map(move |(node, hold, crowd)| {
-            let is_ahead = move |one| match hold {
-                Some(hold) => !engine.is_kept_out(one, hold),
-                None => engine.group_of(one) != id,
-            };
-            let claimants = crowd.queue.iter().map(|entry| entry.1).skip_while(move |&one| is_ahead(one));
-            let takers = crowd.takers.iter().map(|entry| entry.1);
-            let takers = takers.take_while(move |_| hold.is_some_and(|hold| engine.holds[hold].taken > 0));
-            let takers = takers.filter(move |&one| engine.is_outdone(one, node, engine.take_at(one, node).1));
-            claimants.chain(takers).filter(move |&one| engine.group_of(one) != id).map(move |one| Queuer { id: one, node })
-        })
+        nodes.filter_map(|(node, hold)| Some((node, hold, engine.nodes[node].crowd.as_ref()?))).map(
+            move |(node, hold, crowd)| {
+                let is_ahead = move |one| match hold {
+                    Some(hold) => !engine.is_kept_out(one, hold),
+                    None => engine.group_of(one) != id,
+                };
+                let claimants =
+                    crowd.queue.iter().map(|entry| entry.1).skip_while(move |&one| is_ahead(one));
+                let takers = crowd.takers.iter().map(|entry| entry.1);
+                let takers = takers
+                    .take_while(move |_| hold.is_some_and(|hold| engine.holds[hold].taken > 0));
+                let takers = takers
+                    .filter(move |&one| engine.is_outdone(one, node, engine.take_at(one, node).1));
+                claimants
+                    .chain(takers)
+                    .filter(move |&one| engine.group_of(one) != id)
+                    .map(move |one| Queuer { id: one, node })
+            },
+        )
     }
 
     pub(super) fn behind(&self, id: GroupId) -> Behind {
         let (engine, mut behind) = (&*self.engine, Behind::default());
         let is_untried = |queuer: &Queuer| {
             let group = engine.group_of(queuer.id);
-            engine.groups[group].trial != Trial::None || self.knowledge_of(group) == Knowledge::Untried
+            engine.groups[group].trial != Trial::None
+                || self.knowledge_of(group) == Knowledge::Untried
         };
-        let is_demoted = |queuer: &Queuer| engine.groups[engine.group_of(queuer.id)].rank.is_demoted();
+        let is_demoted =
+            |queuer: &Queuer| engine.groups[engine.group_of(queuer.id)].rank.is_demoted();
         for queuers in self.queuers(id) {
             let mut queuers = queuers.peekable();
             let Some(&first) = queuers.peek() else { continue };
-            let kind = if engine.nodes[first.node].is_places() { &mut behind.wants_place } else { &mut behind.first };
+            let kind = if engine.nodes[first.node].is_places() {
+                &mut behind.wants_place
+            } else {
+                &mut behind.first
+            };
             kind.get_or_insert(first);
-            let is_controlled = engine.groups[id].running == 0 || engine.groups[id].trial != Trial::None;
+            let is_controlled =
+                engine.groups[id].running == 0 || engine.groups[id].trial != Trial::None;
             if is_controlled && behind.untried.is_none_or(|one| is_demoted(&one)) {
                 behind.untried = queuers.find(is_untried).or(behind.untried);
             }
@@ -81,21 +102,42 @@ impl Round<'_> {
     /// The groups that the group's participants queue for.
     pub(super) fn obstacles(&self, id: GroupId) -> impl Iterator<Item = (GroupId, NodeId)> {
         let engine = &*self.engine;
-        let wishes = engine.participants_of(id).flat_map(move |one| engine.requests(one).map(move |wish| (one, wish)));
-        wishes.flat_map(move |(one, wish)| engine.obstacles(one, wish).0.map(move |other| (other, wish.node)))
+        let wishes = engine
+            .participants_of(id)
+            .flat_map(move |one| engine.requests(one).map(move |wish| (one, wish)));
+        wishes.flat_map(move |(one, wish)| {
+            engine.obstacles(one, wish).0.map(move |other| (other, wish.node))
+        })
     }
 
     /// Has the holders reviewed at each node at which the group queues, once in a round.
     pub(super) fn report_obstacles(&mut self, id: GroupId) {
-        let requests = self.engine.participants_of(id).flat_map(|one| self.engine.requests(one).map(move |wish| (one, *wish)));
-        for (one, wish) in requests.filter(|one| !matches!(one.1.kind, Kind::Turn(_))).collect::<Vec<_>>() {
+        let requests = self
+            .engine
+            .participants_of(id)
+            .flat_map(|one| self.engine.requests(one).map(move |wish| (one, *wish)));
+        for (one, wish) in
+            requests.filter(|one| !matches!(one.1.kind, Kind::Turn(_))).collect::<Vec<_>>()
+        {
             let (round, node) = (self.supervisor.rounds, &mut self.engine.nodes[wish.node]);
             if std::mem::replace(&mut node.crowd_mut().memory.reported_in, round) != round {
                 // The head of a pool's queue reports for all, whether or not it is kept waiting itself.
-                let takers = self.engine.takers_of_parts(wish.node).filter(|_| !matches!(wish.kind, Kind::Claim(_)));
-                let has_due = |group: &crate::engine::Group| group.review.as_ref().is_some_and(|review| review.blocking_since.is_some());
-                let others = takers.chain(self.engine.obstacles(one, &wish).0.take_while(|_| matches!(wish.kind, Kind::Claim(_))));
-                self.next.extend(others.filter(|&other| other != id && !has_due(&self.engine.groups[other])));
+                let takers = self
+                    .engine
+                    .takers_of_parts(wish.node)
+                    .filter(|_| !matches!(wish.kind, Kind::Claim(_)));
+                let has_due = |group: &crate::engine::Group| {
+                    group.review.as_ref().is_some_and(|review| review.blocking_since.is_some())
+                };
+                let others = takers.chain(
+                    self.engine
+                        .obstacles(one, &wish)
+                        .0
+                        .take_while(|_| matches!(wish.kind, Kind::Claim(_))),
+                );
+                self.next.extend(
+                    others.filter(|&other| other != id && !has_due(&self.engine.groups[other])),
+                );
             }
         }
     }
@@ -106,9 +148,14 @@ impl Round<'_> {
         let (mut visited, mut next) = (FxHashSet::default(), vec![id]);
         while let Some(id) = next.pop() {
             let group = &engine.groups[id];
-            let has_turns = |node: NodeId| engine.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.turns.is_any());
-            if engine.participants_of(id).any(|one| engine.requests(one).any(|wish| !matches!(wish.kind, Kind::Await(_)) && has_turns(wish.node)))
-                || group.waiting > 0 && engine.has_invited(id)
+            let has_turns = |node: NodeId| {
+                engine.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.turns.is_any())
+            };
+            if engine.participants_of(id).any(|one| {
+                engine
+                    .requests(one)
+                    .any(|wish| !matches!(wish.kind, Kind::Await(_)) && has_turns(wish.node))
+            }) || group.waiting > 0 && engine.has_invited(id)
             {
                 return true;
             }
@@ -131,13 +178,21 @@ impl Round<'_> {
     }
 
     pub(super) fn patience_of(&self, id: GroupId, inherited: u32) -> Duration {
-        self.engine.groups[id].members.iter().map(|&member| self.patience(member, inherited)).max().unwrap_or_default()
+        self.engine.groups[id]
+            .members
+            .iter()
+            .map(|&member| self.patience(member, inherited))
+            .max()
+            .unwrap_or_default()
     }
 
     /// A woken task may never be polled, so its turn passes on, and in the end its partners are freed.
     /// True if the group has been rolled back for that.
     pub(super) fn lapse(&mut self, id: GroupId) -> bool {
-        let woken = self.engine.participants_of(id).filter(|&one| self.engine.participants[one].state == State::Woken);
+        let woken = self
+            .engine
+            .participants_of(id)
+            .filter(|&one| self.engine.participants[one].state == State::Woken);
         let woken: Vec<_> = woken.collect();
         let (stamp, now) = (self.engine.groups[id].changed_at, self.now);
         let seen = &mut self.review_of(id).woken;
@@ -150,26 +205,36 @@ impl Round<'_> {
             woken.into_iter().for_each(|one| self.engine.withdraw(one));
         }
         let has_partners = self.engine.groups[id].members.len() > 1;
-        has_partners && self.has_come(id, since.saturating_add(self.patience_of(id, 0))) && self.overrun(id, None)
+        has_partners
+            && self.has_come(id, since.saturating_add(self.patience_of(id, 0)))
+            && self.overrun(id, None)
     }
 
     /// Counts the time for which the group keeps others waiting. True if it has been rolled back for that.
     pub(super) fn charge(&mut self, id: GroupId, behind: &Behind, is_stuck: bool) -> bool {
         let (engine, group) = (&*self.engine, &self.engine.groups[id]);
         // Whoever it queues for is charged in its stead. A handler is not, and a sealed group cannot be.
-        let mut obstacles = self.obstacles(id).filter(|one| !engine.nodes[one.1].is_places()).peekable();
+        let mut obstacles =
+            self.obstacles(id).filter(|one| !engine.nodes[one.1].is_places()).peekable();
         let is_excused = is_stuck || group.running == 0 && obstacles.peek().is_some();
-        let is_open = group.members.iter().any(|&member| !engine.root_of(member).handle.profile().is_plain);
-        let sealed = obstacles.find(|one| engine.groups[one.0].is_sealed).filter(|_| is_open).map(|one| one.1);
+        let is_open =
+            group.members.iter().any(|&member| !engine.root_of(member).handle.profile().is_plain);
+        let sealed = obstacles
+            .find(|one| engine.groups[one.0].is_sealed)
+            .filter(|_| is_open)
+            .map(|one| one.1);
         drop(obstacles);
         let mut shares = group.shares.iter().map(|&hold| &engine.holds[hold]);
-        let needless = shares.find(|hold| hold.has_risen && engine.free_parts(hold.node) > 0).map(|hold| hold.node);
+        let needless = shares
+            .find(|hold| hold.has_risen && engine.free_parts(hold.node) > 0)
+            .map(|hold| hold.node);
         let node = sealed.or(behind.first.map(|one| one.node).or(needless).filter(|_| !is_excused));
         let wants_place = behind.wants_place.filter(|_| node.is_none() && group.running > 0);
 
         let now = self.now;
         let review = self.review_of(id);
-        review.blocked_for += review.blocking_since.take().map_or(Duration::ZERO, |since| now - since);
+        review.blocked_for +=
+            review.blocking_since.take().map_or(Duration::ZERO, |since| now - since);
         let Some(node) = node.or(wants_place.map(|one| one.node)) else {
             if behind.first.is_none() {
                 review.blocked_for = Duration::ZERO;
@@ -178,7 +243,10 @@ impl Round<'_> {
         };
         review.blocking_since = Some(now);
         let blocked_for = review.blocked_for;
-        let patience = self.patience_of(id, self.engine.nodes[node].crowd.as_ref().map_or(0, |crowd| crowd.memory.doublings));
+        let patience = self.patience_of(
+            id,
+            self.engine.nodes[node].crowd.as_ref().map_or(0, |crowd| crowd.memory.doublings),
+        );
         if !self.has_come(id, now.saturating_add(patience.saturating_sub(blocked_for))) {
             return false;
         } else if wants_place.is_some() && self.ping(id) {
@@ -192,9 +260,11 @@ impl Round<'_> {
     /// it from one that is not. False if one has not answered the last.
     fn ping(&mut self, id: GroupId) -> bool {
         let handlers = self.engine.participants_of(id).map(|one| &self.engine.participants[one]);
-        let handlers: Vec<_> = handlers.filter(|one| one.place.is_some()).map(|one| one.handle.clone()).collect();
+        let handlers: Vec<_> =
+            handlers.filter(|one| one.place.is_some()).map(|one| one.handle.clone()).collect();
         handlers.into_iter().all(|handle| {
-            let is_silent = handle.is_pinged.swap(true, Ordering::Relaxed) && !handle.own.is_polled.load(Ordering::Relaxed);
+            let is_silent = handle.is_pinged.swap(true, Ordering::Relaxed)
+                && !handle.own.is_polled.load(Ordering::Relaxed);
             self.engine.outbox.wakes.push((handle, false));
             !is_silent
         })
@@ -205,19 +275,28 @@ impl Round<'_> {
     pub(super) fn overrun(&mut self, id: GroupId, cause: Option<(NodeId, Option<Queuer>)>) -> bool {
         let (engine, patience) = (&*self.engine, self.patience_of(id, 0));
         let is_slow = |&member: &TransactionId| {
-            engine.groups[id].running == 0 || engine.transactions[member].participants().any(|one| engine.participants[one].state.runs())
+            engine.groups[id].running == 0
+                || engine.transactions[member]
+                    .participants()
+                    .any(|one| engine.participants[one].state.runs())
         };
         let slow: Vec<_> = engine.groups[id].members.iter().copied().filter(is_slow).collect();
-        let by = cause.and_then(|cause| cause.1).map(|queuer| engine.participants[queuer.id].transaction);
+        let by = cause
+            .and_then(|cause| cause.1)
+            .map(|queuer| engine.participants[queuer.id].transaction);
         let at = cause.map(|cause| cause.0);
-        let inherited = at.and_then(|node| engine.nodes[node].crowd.as_ref()).map_or(0, |crowd| crowd.memory.doublings);
+        let inherited = at
+            .and_then(|node| engine.nodes[node].crowd.as_ref())
+            .map_or(0, |crowd| crowd.memory.doublings);
         self.engine.roll_back(id, Reason { cause: Cause::Overran, by, at });
         for member in slow {
             let file = self.engine.file_mut(member);
             let is_repeat = file.overruns > 0;
             file.overruns = file.overruns.max(inherited) + 1;
             let overruns = file.overruns;
-            at.into_iter().for_each(|node| self.engine.nodes[node].crowd_mut().memory.doublings = overruns.min(MOST_INHERITED));
+            at.into_iter().for_each(|node| {
+                self.engine.nodes[node].crowd_mut().memory.doublings = overruns.min(MOST_INHERITED)
+            });
             if !self.engine.transactions[member].rank.is_demoted() {
                 self.engine.set_rank(member, Rank::of(Ticket::next()));
             }

@@ -47,19 +47,35 @@ impl Round<'_> {
         let absent: Vec<_> = running.into_iter().flat_map(|group| self.members(group)).collect();
         let is_complete = absent.into_iter().filter(|&one| !self.is_given_up(one, id)).count() == 0;
         let mut members: Vec<_> = groups.iter().flat_map(|&group| self.members(group)).collect();
-        let mut start = members.iter().filter_map(|&one| self.engine.file(one)).map(|file| file.not_before[1]).max().unwrap_or_default();
+        let mut start = members
+            .iter()
+            .filter_map(|&one| self.engine.file(one))
+            .map(|file| file.not_before[1])
+            .max()
+            .unwrap_or_default();
         for &group in &groups {
             // Everyone goes first before anyone is tried together.
-            let is_pending = self.case_of(group).is_some() || self.engine.groups[group].queued > 0 && self.knowledge_of(group) == Knowledge::Untried;
+            let is_pending = self.case_of(group).is_some()
+                || self.engine.groups[group].queued > 0
+                    && self.knowledge_of(group) == Knowledge::Untried;
             let since = if is_pending { self.now } else { self.progress_time(group) };
             start = start.max(since.saturating_add(self.quiet_for(group)));
         }
         if !self.has_come(id, if is_complete { start } else { start.max(self.now + QUIET) }) {
             // The others need not each find that out.
             let start = start.max(self.now + super::TICK);
-            return members.into_iter().for_each(|one| self.engine.transactions[one].file.iter_mut().for_each(|file| file.not_before[1] = start));
+            return members.into_iter().for_each(|one| {
+                self.engine.transactions[one]
+                    .file
+                    .iter_mut()
+                    .for_each(|file| file.not_before[1] = start)
+            });
         }
-        let has_branched: Vec<_> = members.iter().copied().filter(|&one| self.engine.transactions[one].has_branched).collect();
+        let has_branched: Vec<_> = members
+            .iter()
+            .copied()
+            .filter(|&one| self.engine.transactions[one].has_branched)
+            .collect();
         let profiles = members.iter().map(|&one| self.engine.root_of(one).handle.profile());
         let budget = profiles.map(|profile| profile.search_budget).max().unwrap_or(0);
         if budget == 0 {
@@ -72,15 +88,27 @@ impl Round<'_> {
             }
             for member in self.members(group) {
                 let file = self.engine.file_mut(member);
-                (file.is_tracked, file.vain_evictions) = (true, file.vain_evictions + u32::from(is_merged));
+                (file.is_tracked, file.vain_evictions) =
+                    (true, file.vain_evictions + u32::from(is_merged));
             }
         }
-        members.sort_by_key(|&one| (self.engine.knowledge(one) == Knowledge::Searched, self.engine.transactions[one].rank));
+        members.sort_by_key(|&one| {
+            (self.engine.knowledge(one) == Knowledge::Searched, self.engine.transactions[one].rank)
+        });
         let new = members.partition_point(|&one| self.engine.knowledge(one) < Knowledge::Searched);
         let is_unknown = |one| self.engine.file(one).is_none_or(|file| file.steps_alone.is_none());
-        let tried_alone = members.iter().map(|&one| is_unknown(one) || has_branched.contains(&one)).collect();
-        let search = Some(Box::new((Subsets { current: Vec::new(), new, tried_alone, budget }, Orders::default())));
-        let case = self.supervisor.cases.insert(Case { members: members.clone(), trial: (id, 0), cost: 0, search });
+        let tried_alone =
+            members.iter().map(|&one| is_unknown(one) || has_branched.contains(&one)).collect();
+        let search = Some(Box::new((
+            Subsets { current: Vec::new(), new, tried_alone, budget },
+            Orders::default(),
+        )));
+        let case = self.supervisor.cases.insert(Case {
+            members: members.clone(),
+            trial: (id, 0),
+            cost: 0,
+            search,
+        });
         members.iter().for_each(|&member| self.engine.file_mut(member).case = Some(case));
         groups.into_iter().for_each(|group| self.bench_all(group));
         self.next_subset(case);
@@ -95,11 +123,14 @@ impl Round<'_> {
             let is_known = self.knowledge_of(group) > Knowledge::Untried;
             for member in self.members(group) {
                 let file = self.engine.file_mut(member);
-                (file.is_tracked, file.knowledge, file.search) = (true, Knowledge::Searched, Some(Search::CutShort));
+                (file.is_tracked, file.knowledge, file.search) =
+                    (true, Knowledge::Searched, Some(Search::CutShort));
             }
             match is_known {
                 true => self.next.push_back(group),
-                false => self.engine.roll_back(group, Reason { cause: Cause::Rearranged, by: None, at: None }),
+                false => self
+                    .engine
+                    .roll_back(group, Reason { cause: Cause::Rearranged, by: None, at: None }),
             }
         }
     }
@@ -116,7 +147,11 @@ impl Round<'_> {
 
     fn subset(&self, case: usize) -> Vec<TransactionId> {
         let case = &self.supervisor.cases[case];
-        case.search.iter().flat_map(|search| &search.0.current).map(|&at| case.members[at]).collect()
+        case.search
+            .iter()
+            .flat_map(|search| &search.0.current)
+            .map(|&at| case.members[at])
+            .collect()
     }
 
     /// Counts a step against the budget. Trying each member alone once is free. False if it is spent.
@@ -153,14 +188,19 @@ impl Round<'_> {
         while let Some(one) = reached.pop() {
             reached.extend(rest.extract_if(.., |other| self.are_adjacent(one, *other)));
         }
-        rest.is_empty() && subset.iter().all(|&one| !self.engine.root_of(one).handle.profile().is_alone)
+        rest.is_empty()
+            && subset.iter().all(|&one| !self.engine.root_of(one).handle.profile().is_alone)
     }
 
     fn start_trial(&mut self, case: usize) {
         let subset = self.subset(case);
         subset.iter().for_each(|&member| self.unbench(member));
-        let groups: Vec<_> = subset.iter().map(|&member| self.engine.transactions[member].group).collect();
-        let id = groups.into_iter().reduce(|one, other| self.engine.merge(one, other)).expect("a subset is not empty");
+        let groups: Vec<_> =
+            subset.iter().map(|&member| self.engine.transactions[member].group).collect();
+        let id = groups
+            .into_iter()
+            .reduce(|one, other| self.engine.merge(one, other))
+            .expect("a subset is not empty");
         self.set_trial(case, id, Trial::Gated);
         let stamp = self.engine.stamp;
         self.parts(case).1.start_run(stamp);
@@ -170,7 +210,10 @@ impl Round<'_> {
     /// Every participant of the trial is at a step, waits, or has ended.
     pub(super) fn advance_search(&mut self, case: usize, id: GroupId) {
         let subset = self.subset(case);
-        if subset.len() > 1 && subset.iter().all(|&member| self.is_past(member)) && self.release_exception(id) {
+        if subset.len() > 1
+            && subset.iter().all(|&member| self.is_past(member))
+            && self.release_exception(id)
+        {
             return;
         }
         let mut gated = Vec::new();
@@ -180,7 +223,10 @@ impl Round<'_> {
                 // One that queues for its own group has been refused, as one that retries has.
                 participant.script_mut().pass = None;
                 if participant.state == State::Gated {
-                    gated.push((Who { member: position, path: participant.script_mut().path.clone() }, one));
+                    gated.push((
+                        Who { member: position, path: participant.script_mut().path.clone() },
+                        one,
+                    ));
                 }
             }
         }
@@ -194,7 +240,11 @@ impl Round<'_> {
                     self.mark(id);
                 }
                 self.bench_all(id);
-                if matches!(chosen, Move::Again) { self.start_trial(case) } else { self.next_subset(case) }
+                if matches!(chosen, Move::Again) {
+                    self.start_trial(case)
+                } else {
+                    self.next_subset(case)
+                }
             }
         }
     }
@@ -202,7 +252,8 @@ impl Round<'_> {
     fn end_search(&mut self, case: usize, search: Search) {
         // The trials may have touched what others wait for. Those are then searched with them.
         let members = &self.supervisor.cases[case].members;
-        let mut groups: Vec<_> = members.iter().map(|&member| self.engine.transactions[member].group).collect();
+        let mut groups: Vec<_> =
+            members.iter().map(|&member| self.engine.transactions[member].group).collect();
         groups.sort_unstable();
         groups.dedup();
         let has_grown = self.tangle(&groups).0.len() > groups.len();

@@ -11,20 +11,29 @@ use stm_core::diagnostics::Cause;
 
 use super::patience::{Behind, Queuer};
 use super::{MOMENT, PATIENCE, QUIET, Round, doubled};
-use crate::engine::{GroupId, Kind, Knowledge, NodeId, Note, Part, Rank, Reason, State, TransactionId};
+use crate::engine::{
+    GroupId, Kind, Knowledge, NodeId, Note, Part, Rank, Reason, State, TransactionId,
+};
 
 impl Round<'_> {
     /// Decides what to try for a stuck group that is in no case.
     pub(super) fn examine(&mut self, id: GroupId, behind: &Behind) {
         self.review_other_givers(id);
         for member in self.members(id) {
-            self.engine.transactions[member].file.iter_mut().for_each(|file| file.away_since = None);
+            self.engine.transactions[member]
+                .file
+                .iter_mut()
+                .for_each(|file| file.away_since = None);
         }
         if self.engine.groups[id].queued > 0 {
             // If it is untried itself, those in its way are rolled back for it.
-            if self.knowledge_of(id) > Knowledge::Untried && let Some(queuer) = behind.untried {
+            if self.knowledge_of(id) > Knowledge::Untried
+                && let Some(queuer) = behind.untried
+            {
                 self.evict(id, Some(queuer));
-            } else if self.knowledge_of(id) > Knowledge::Untried && self.obstacles(id).all(|one| self.engine.groups[one.0].is_resting) {
+            } else if self.knowledge_of(id) > Knowledge::Untried
+                && self.obstacles(id).all(|one| self.engine.groups[one.0].is_resting)
+            {
                 self.rest(id);
             }
             return;
@@ -37,17 +46,24 @@ impl Round<'_> {
             None => self.has_other_giver(id),
         };
         let is_idle = self.engine.groups[id].holds.is_empty() && !self.may_need_search(id, behind);
-        if !is_idle && !(is_hopeless && is_urgent) && !self.has_come(id, since.saturating_add(doubled(MOMENT, vain))) {
+        if !is_idle
+            && !(is_hopeless && is_urgent)
+            && !self.has_come(id, since.saturating_add(doubled(MOMENT, vain)))
+        {
             return;
         }
         let invited = self.engine.outbox.wakes.len();
-        if self.engine.open(id) && (self.engine.outbox.wakes.len() > invited || !self.engine.outbox.sleepers.is_empty()) {
+        if self.engine.open(id)
+            && (self.engine.outbox.wakes.len() > invited || !self.engine.outbox.sleepers.is_empty())
+        {
             self.review_of(id).progress = None;
             return self.engine.put_on_agenda(id);
         }
         if behind.untried.is_some() || is_hopeless && is_urgent {
             self.evict(id, behind.untried);
-        } else if self.knowledge_of(id) == Knowledge::Searched && !is_urgent || !self.may_need_search(id, behind) {
+        } else if self.knowledge_of(id) == Knowledge::Searched && !is_urgent
+            || !self.may_need_search(id, behind)
+        {
             self.rest(id);
         } else if self.engine.groups[id].members.len() == 1 {
             self.mark(id);
@@ -56,7 +72,10 @@ impl Round<'_> {
             }
         } else if self.has_come(id, since.saturating_add(self.quiet_for(id))) {
             // A member that has returned may be able to end by now, whatever else goes on around it.
-            let has_returned = self.engine.participants_of(id).any(|one| self.engine.participants[one].state == State::Returned);
+            let has_returned = self
+                .engine
+                .participants_of(id)
+                .any(|one| self.engine.participants[one].state == State::Returned);
             if is_urgent || has_returned && self.knowledge_of(id) == Knowledge::Untried {
                 self.evict(id, None);
             } else {
@@ -66,7 +85,8 @@ impl Round<'_> {
     }
 
     fn vain_evictions(&self, id: GroupId) -> u32 {
-        let files = self.engine.groups[id].members.iter().filter_map(|&member| self.engine.file(member));
+        let files =
+            self.engine.groups[id].members.iter().filter_map(|&member| self.engine.file(member));
         files.map(|file| file.vain_evictions).max().unwrap_or(0)
     }
 
@@ -79,7 +99,8 @@ impl Round<'_> {
 
     /// The nodes at which the group's participants wait.
     fn waits(&self, id: GroupId) -> impl Iterator<Item = NodeId> {
-        let participants = self.engine.participants_of(id).map(|one| &self.engine.participants[one]);
+        let participants =
+            self.engine.participants_of(id).map(|one| &self.engine.participants[one]);
         participants.flat_map(|one| one.wishes.iter().map(|wish| wish.node))
     }
 
@@ -97,9 +118,15 @@ impl Round<'_> {
         };
         let participants = || engine.participants_of(id).map(|one| &engine.participants[one]);
         group.members.len() > 1
-            && group.shares.iter().map(|&hold| &engine.holds[hold]).any(|hold| hold.is_pinned && has_others(hold.node))
+            && group
+                .shares
+                .iter()
+                .map(|&hold| &engine.holds[hold])
+                .any(|hold| hold.is_pinned && has_others(hold.node))
             && participants().any(|one| one.state == State::Returned)
-            && participants().any(|one| one.is_waiting && !engine.transactions[one.transaction].rank.is_demoted())
+            && participants().any(|one| {
+                one.is_waiting && !engine.transactions[one.transaction].rank.is_demoted()
+            })
     }
 
     /// Whether another order of steps could show anybody something that they have not seen. That is not so
@@ -107,18 +134,29 @@ impl Round<'_> {
     fn may_need_search(&self, id: GroupId, behind: &Behind) -> bool {
         let (engine, group) = (&*self.engine, &self.engine.groups[id]);
         let member = group.members[0];
-        let mut nodes = group.holds.iter().map(|&hold| engine.holds[hold].node).chain(self.waits(id));
+        let mut nodes =
+            group.holds.iter().map(|&hold| engine.holds[hold].node).chain(self.waits(id));
         let hides_something = |node: NodeId| {
             let Some(crowd) = &engine.nodes[node].crowd else { return false };
-            let waiters = crowd.watchers.iter().chain(crowd.takers.iter()).map(|one| engine.group_of(one.1));
+            let waiters =
+                crowd.watchers.iter().chain(crowd.takers.iter()).map(|one| engine.group_of(one.1));
             crowd.notes.keys().any(|&other| other != member)
-                || engine.nodes[node].is_rewritten && waiters.chain(engine.holders(node, Part::Writer)).any(|other| other != id)
+                || engine.nodes[node].is_rewritten
+                    && waiters.chain(engine.holders(node, Part::Writer)).any(|other| other != id)
         };
         // A step tries the offers at the variables that it reads only in some of their combinations.
         let mut writers = self.waits(id).flat_map(|node| {
-            let is_lack = |one| engine.requests(one).any(|wish| wish.node == node && matches!(wish.kind, Kind::Await(_)));
-            let is_counted = engine.nodes[node].pool.is_none() || !engine.participants_of(id).any(is_lack) && engine.is_count(node);
-            engine.holders(node, Part::Writer).take_while(move |_| is_counted).filter(|&other| other != id)
+            let is_lack = |one| {
+                engine
+                    .requests(one)
+                    .any(|wish| wish.node == node && matches!(wish.kind, Kind::Await(_)))
+            };
+            let is_counted = engine.nodes[node].pool.is_none()
+                || !engine.participants_of(id).any(is_lack) && engine.is_count(node);
+            engine
+                .holders(node, Part::Writer)
+                .take_while(move |_| is_counted)
+                .filter(|&other| other != id)
         });
         group.members.len() > 1
             || engine.transactions[member].has_branched
@@ -132,7 +170,8 @@ impl Round<'_> {
         if !self.engine.groups[id].is_resting {
             self.engine.set_resting(id, true);
             let behind = self.queuers(id).flatten().map(|queuer| self.engine.group_of(queuer.id));
-            let behind: Vec<_> = behind.filter(|&other| !self.engine.groups[other].is_resting).collect();
+            let behind: Vec<_> =
+                behind.filter(|&other| !self.engine.groups[other].is_resting).collect();
             self.next.extend(behind);
         }
     }
@@ -143,7 +182,8 @@ impl Round<'_> {
         let was_expecting = std::mem::take(&mut self.review_of(id).was_expecting);
         let engine = &*self.engine;
         let shares = engine.groups[id].shares.iter().map(|&hold| &engine.holds[hold]);
-        let nodes: Vec<_> = shares.filter(|hold| hold.is_pinned || was_expecting).map(|hold| hold.node).collect();
+        let nodes: Vec<_> =
+            shares.filter(|hold| hold.is_pinned || was_expecting).map(|hold| hold.node).collect();
         for node in nodes {
             let offers = self.engine.nodes[node].crowd.iter().flat_map(|crowd| crowd.offers.iter());
             let givers: Vec<_> = offers.map(|(_, hold)| self.engine.holds[hold].group).collect();
@@ -160,7 +200,9 @@ impl Round<'_> {
         let members = self.members(id);
         for &member in &members {
             let waiters = self.engine.transactions[member].participants();
-            let waits: Vec<_> = waiters.flat_map(|one| self.engine.participants[one].wishes.iter().map(|wish| wish.node)).collect();
+            let waits: Vec<_> = waiters
+                .flat_map(|one| self.engine.participants[one].wishes.iter().map(|wish| wish.node))
+                .collect();
             waits.iter().for_each(|&node| self.note_interest(member, node));
             // A group of one holds just what its member has touched. Others must have been tracked.
             let (steps, is_alone) = (self.engine.transactions[member].steps, members.len() == 1);
@@ -173,7 +215,11 @@ impl Round<'_> {
                 (file.steps_alone, file.is_past, file.is_tracked) = (Some(steps), false, true);
             }
             for node in waits {
-                self.engine.add_note(member, node, Note { reads: true, writes: false, waits: true });
+                self.engine.add_note(
+                    member,
+                    node,
+                    Note { reads: true, writes: false, waits: true },
+                );
                 self.engine.nodes[node].crowd_mut().memory.is_dead_end = true;
             }
             let file = self.engine.file_mut(member);
@@ -189,12 +235,24 @@ impl Round<'_> {
     fn note_interest(&mut self, waiter: TransactionId, node: NodeId) {
         let engine = &*self.engine;
         let Some(crowd) = &engine.nodes[node].crowd else { return };
-        let is_own = engine.nodes[node].pool.is_none() && engine.hold_of(engine.transactions[waiter].group, node).is_some();
-        if is_own || crowd.notes.get(&waiter).is_some_and(|note| note.waits) || engine.file(waiter).is_some_and(|file| file.case.is_some()) {
+        let is_own = engine.nodes[node].pool.is_none()
+            && engine.hold_of(engine.transactions[waiter].group, node).is_some();
+        if is_own
+            || crowd.notes.get(&waiter).is_some_and(|note| note.waits)
+            || engine.file(waiter).is_some_and(|file| file.case.is_some())
+        {
             return;
         }
-        let is_hidden = |writer| engine.groups[engine.transactions[writer].group].queued > 0 || engine.root_of(writer).state == State::Benched;
-        let writers: Vec<_> = crowd.notes.iter().filter(|one| one.1.writes && is_hidden(*one.0)).map(|one| *one.0).collect();
+        let is_hidden = |writer| {
+            engine.groups[engine.transactions[writer].group].queued > 0
+                || engine.root_of(writer).state == State::Benched
+        };
+        let writers: Vec<_> = crowd
+            .notes
+            .iter()
+            .filter(|one| one.1.writes && is_hidden(*one.0))
+            .map(|one| *one.0)
+            .collect();
         for writer in writers {
             self.forget(writer, node);
             self.unbench(writer);
@@ -205,19 +263,29 @@ impl Round<'_> {
     fn evict(&mut self, id: GroupId, queuer: Option<Queuer>) {
         let (engine, is_queued) = (&*self.engine, self.engine.groups[id].queued > 0);
         // Waiting longer cannot change a variable that the group holds itself.
-        let could_change = |&node: &NodeId| engine.nodes[node].pool.is_some() || engine.hold_of(id, node).is_none();
-        let may_be_vain = !is_queued && self.waits(id).filter(could_change).any(|node| !self.is_dead_end(node));
-        let is_parked = |&member: &TransactionId| engine.transactions[member].participants().any(|one| engine.participants[one].state == State::Parked);
+        let could_change = |&node: &NodeId| {
+            engine.nodes[node].pool.is_some() || engine.hold_of(id, node).is_none()
+        };
+        let may_be_vain =
+            !is_queued && self.waits(id).filter(could_change).any(|node| !self.is_dead_end(node));
+        let is_parked = |&member: &TransactionId| {
+            engine.transactions[member]
+                .participants()
+                .any(|one| engine.participants[one].state == State::Parked)
+        };
         let blamed: Vec<_> = engine.groups[id].members.iter().copied().filter(is_parked).collect();
         let by = queuer.map(|queuer| engine.participants[queuer.id].transaction);
         if !is_queued {
             self.mark(id);
         }
-        self.members(id).into_iter().for_each(|member| self.engine.file_mut(member).is_tracked = true);
+        self.members(id)
+            .into_iter()
+            .for_each(|member| self.engine.file_mut(member).is_tracked = true);
         let cause = if queuer.is_some() { Cause::Displaced } else { Cause::Rearranged };
         self.engine.roll_back(id, Reason { cause, by, at: queuer.map(|queuer| queuer.node) });
         for member in blamed {
-            let (rank, file) = (self.engine.transactions[member].rank, self.engine.file_mut(member));
+            let (rank, file) =
+                (self.engine.transactions[member].rank, self.engine.file_mut(member));
             // What it waits for has changed since it was last evicted, so it may only have needed more time.
             // It gets that, and leaves the others more than as much.
             let is_vain = std::mem::replace(&mut file.was_evicted, true) && may_be_vain;
@@ -226,16 +294,23 @@ impl Round<'_> {
             file.age = Some(rank).filter(|rank| !rank.is_demoted()).or(file.age);
             self.engine.set_rank(member, Rank::demoted());
             if is_vain && queuer.is_some() {
-                self.bench(member, self.now.saturating_add(doubled(MOMENT, vain).saturating_mul(vain)));
+                self.bench(
+                    member,
+                    self.now.saturating_add(doubled(MOMENT, vain).saturating_mul(vain)),
+                );
             }
         }
     }
 
     /// What is known of those who have such a note at the node is out of date.
     pub(super) fn forget_at(&mut self, node: NodeId, is_concerned: fn(Note) -> bool) {
-        let Some(crowd) = self.engine.nodes.get_mut(node).and_then(|node| node.crowd.as_mut()) else { return };
+        let Some(crowd) = self.engine.nodes.get_mut(node).and_then(|node| node.crowd.as_mut())
+        else {
+            return;
+        };
         if std::mem::take(&mut crowd.memory.has_valid_notes) {
-            let concerned: Vec<_> = crowd.notes.iter().filter(|one| is_concerned(*one.1)).map(|one| *one.0).collect();
+            let concerned: Vec<_> =
+                crowd.notes.iter().filter(|one| is_concerned(*one.1)).map(|one| *one.0).collect();
             concerned.into_iter().for_each(|id| self.forget(id, node));
         }
     }
@@ -243,13 +318,15 @@ impl Round<'_> {
     /// The transaction is to be tried again, because of something at this node.
     fn forget(&mut self, id: TransactionId, node: NodeId) {
         let Some(file) = self.engine.transactions[id].file.as_mut() else { return };
-        let (was_known, case) = (std::mem::take(&mut file.knowledge) > Knowledge::Untried, file.case);
+        let (was_known, case) =
+            (std::mem::take(&mut file.knowledge) > Knowledge::Untried, file.case);
         (file.steps_alone, file.search) = (None, None);
         // It gets its rank back, but only one at a time does, so that the others feel little of it.
         if file.promote_at.is_none() && self.engine.transactions[id].rank.is_demoted() {
             let last = &mut self.engine.nodes[node].crowd_mut().memory.promoted_at;
             *last = self.now.max(*last) + QUIET;
-            self.engine.file_mut(id).promote_at = Some(self.engine.nodes[node].crowd_mut().memory.promoted_at);
+            self.engine.file_mut(id).promote_at =
+                Some(self.engine.nodes[node].crowd_mut().memory.promoted_at);
         }
         case.into_iter().for_each(|case| self.close_case(case, None));
         if was_known {
@@ -260,7 +337,9 @@ impl Round<'_> {
     /// Gives their ranks back to the members whose time for that has come, unless they are stuck again.
     pub(super) fn promote(&mut self, id: GroupId) {
         for member in self.members(id) {
-            let Some(time) = self.engine.file(member).and_then(|file| file.promote_at) else { continue };
+            let Some(time) = self.engine.file(member).and_then(|file| file.promote_at) else {
+                continue;
+            };
             if self.engine.knowledge(member) > Knowledge::Untried {
                 self.engine.file_mut(member).promote_at = None;
             } else if self.has_come(id, time) {
@@ -268,7 +347,9 @@ impl Round<'_> {
                 file.promote_at = None;
                 file.age.into_iter().for_each(|age| self.engine.set_rank(member, age));
                 let participants = self.engine.transactions[member].participants();
-                let queuers: Vec<_> = participants.filter(|&one| self.engine.requests(one).next().is_some()).collect();
+                let queuers: Vec<_> = participants
+                    .filter(|&one| self.engine.requests(one).next().is_some())
+                    .collect();
                 queuers.into_iter().for_each(|one| self.engine.wake(one));
             }
         }
@@ -281,9 +362,11 @@ impl Round<'_> {
         if !matches!(cause, Cause::Rearranged | Cause::Displaced) {
             file.knowledge = file.knowledge.min(Knowledge::Stuck);
         }
-        let (is_known, case) = (file.knowledge > Knowledge::Untried || file.case.is_some(), file.case);
+        let (is_known, case) =
+            (file.knowledge > Knowledge::Untried || file.case.is_some(), file.case);
         // Nobody can commit to a variable that only the engine still refers to.
-        self.engine.retain_notes(id, |node, note| (is_known || note.waits) && node.slot.handles() > 1);
+        self.engine
+            .retain_notes(id, |node, note| (is_known || note.waits) && node.slot.handles() > 1);
         self.engine.put_on_agenda(self.engine.transactions[id].group);
         if let Some(case) = case.filter(|&case| self.trial_of(case).is_none()) {
             self.close_case(case, None);

@@ -14,7 +14,8 @@ impl Round<'_> {
     /// All that the group holds, waits for or has on file.
     fn footprint(&self, id: GroupId) -> impl Iterator<Item = (NodeId, Note)> {
         let (engine, group) = (&*self.engine, &self.engine.groups[id]);
-        let held = group.holds.iter().map(|&hold| (engine.holds[hold].node, engine.holds[hold].note()));
+        let held =
+            group.holds.iter().map(|&hold| (engine.holds[hold].node, engine.holds[hold].note()));
         let wishes = engine.participants_of(id).flat_map(|one| &engine.participants[one].wishes);
         let wished = wishes.map(|wish| (wish.node, wish.note()));
         let noted = group.members.iter().flat_map(|&member| self.notes(member));
@@ -33,7 +34,9 @@ impl Round<'_> {
     /// Whether the order of the two transactions' steps can matter, as far as their files say.
     pub(super) fn are_adjacent(&self, one: TransactionId, other: TransactionId) -> bool {
         self.notes(one).any(|(node, note)| {
-            self.note_at(other, node).is_some_and(|theirs| interfere(note, theirs, self.engine.nodes[node].pool.is_some()))
+            self.note_at(other, node).is_some_and(|theirs| {
+                interfere(note, theirs, self.engine.nodes[node].pool.is_some())
+            })
         })
     }
 
@@ -44,9 +47,14 @@ impl Round<'_> {
         let holders = holds.map(|&hold| (engine.holds[hold].group, engine.holds[hold].note()));
         let crowd = node.crowd.iter().flat_map(move |crowd| {
             let waiters = crowd.watchers.iter().map(|one| (one.1, false));
-            let waiters = waiters.chain(crowd.takers.iter().chain(crowd.queue.iter()).map(|one| (one.1, true)));
-            let waiters = waiters.map(|(one, writes)| (engine.group_of(one), Note { reads: true, writes, waits: false }));
-            waiters.chain(crowd.notes.iter().map(|(&one, &note)| (engine.transactions[one].group, note)))
+            let waiters = waiters
+                .chain(crowd.takers.iter().chain(crowd.queue.iter()).map(|one| (one.1, true)));
+            let waiters = waiters.map(|(one, writes)| {
+                (engine.group_of(one), Note { reads: true, writes, waits: false })
+            });
+            waiters.chain(
+                crowd.notes.iter().map(|(&one, &note)| (engine.transactions[one].group, note)),
+            )
         });
         holders.chain(crowd)
     }
@@ -55,17 +63,30 @@ impl Round<'_> {
     /// would be if they were not running.
     pub(super) fn tangle(&self, start: &[GroupId]) -> (Vec<GroupId>, Vec<GroupId>) {
         let (mut stuck, mut running) = (start.to_vec(), Vec::new());
-        let (mut known, mut visited) = (FxHashSet::from_iter(start.iter().copied()), FxHashSet::default());
+        let (mut known, mut visited) =
+            (FxHashSet::from_iter(start.iter().copied()), FxHashSet::default());
         let mut at = 0;
         while let Some(&id) = stuck.get(at) {
             at += 1;
-            for (node, note) in self.footprint(id).filter(|(node, note)| visited.insert((*node, note.reads, note.writes))) {
+            for (node, note) in self
+                .footprint(id)
+                .filter(|(node, note)| visited.insert((*node, note.reads, note.writes)))
+            {
                 let is_pool = self.engine.nodes[node].pool.is_some();
-                for (other, _) in self.users(node).filter(|one| interfere(note, one.1, is_pool) && known.insert(one.0)) {
+                for (other, _) in self
+                    .users(node)
+                    .filter(|one| interfere(note, one.1, is_pool) && known.insert(one.0))
+                {
                     let group = &self.engine.groups[other];
                     if group.running > 0 {
-                        running.extend(self.engine.file(group.members[0]).filter(|file| file.is_tracked).map(|_| other));
-                    } else if !group.is_sealed && !self.is_expecting(other) && !self.sits_out(other) {
+                        running.extend(
+                            self.engine
+                                .file(group.members[0])
+                                .filter(|file| file.is_tracked)
+                                .map(|_| other),
+                        );
+                    } else if !group.is_sealed && !self.is_expecting(other) && !self.sits_out(other)
+                    {
                         stuck.push(other);
                     }
                 }
@@ -76,6 +97,8 @@ impl Round<'_> {
 
     /// Whether the group is benched for a while, and not for a case.
     fn sits_out(&self, id: GroupId) -> bool {
-        self.engine.root_of(self.engine.groups[id].members[0]).state == crate::engine::State::Benched && self.case_of(id).is_none()
+        self.engine.root_of(self.engine.groups[id].members[0]).state
+            == crate::engine::State::Benched
+            && self.case_of(id).is_none()
     }
 }

@@ -41,7 +41,8 @@ impl Semaphore {
     #[doc(alias = "guard")]
     pub fn permit(&self, tx: &Tx) -> Step<Permit> {
         self.acquire(tx)?;
-        let taken = Arc::new(Taken { semaphore: self.clone(), is_committed: AtomicBool::new(false) });
+        let taken =
+            Arc::new(Taken { semaphore: self.clone(), is_committed: AtomicBool::new(false) });
         let permit = Permit { _taken: taken.clone() };
         tx.on_commit(move || taken.is_committed.store(true, Ordering::Relaxed)).map(|()| permit)
     }

@@ -75,7 +75,8 @@ impl Semaphore {
     /// [`Tx::or_else`].
     #[inline]
     pub fn available(&self, tx: &Tx) -> Step<usize> {
-        let count = tx.deal(&self.0, Pool::Permits, |dealer| Ok(dealer.count(|&n| n as i128)? as usize));
+        let count =
+            tx.deal(&self.0, Pool::Permits, |dealer| Ok(dealer.count(|&n| n as i128)? as usize));
         count.unwrap_or_else(|| tx.read(&self.0))
     }
 }

@@ -179,7 +179,9 @@ impl Monitor {
         let (mut groups, mut shown) = (Vec::new(), FxHashSet::default());
         for (&number, record) in &live {
             if let (Place::InEngine(handle), false) = (&record.place, shown.contains(&number)) {
-                let found: Vec<Group> = handle.upgrade().map_or_else(Vec::new, |one| one.groups(&|number| live.contains_key(&number)));
+                let found: Vec<Group> = handle
+                    .upgrade()
+                    .map_or_else(Vec::new, |one| one.groups(&|number| live.contains_key(&number)));
                 let mut is_new = |one: &Transaction| shown.insert(one.number);
                 groups.extend(
                     found.into_iter().filter(|group| group.members.iter().all(&mut is_new)),

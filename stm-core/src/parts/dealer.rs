@@ -60,7 +60,11 @@ impl<T: 'static> Dealer<'_, T> {
     /// The number of parts as the step sees it, and the position of the read. If that would be below
     /// `wanted`, the step may come to see givers.
     #[inline]
-    pub(super) fn supply(&self, size: impl FnOnce(&T) -> i128, wanted: i128) -> Step<(i128, usize)> {
+    pub(super) fn supply(
+        &self,
+        size: impl FnOnce(&T) -> i128,
+        wanted: i128,
+    ) -> Step<(i128, usize)> {
         let log = &self.tx.log;
         let (committed, read) =
             self.agreed(log.read_part(&self.var.0, |value, read| (size(value), read)))?;

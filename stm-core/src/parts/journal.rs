@@ -179,7 +179,8 @@ impl Journal {
             self.take_closings().into_iter().for_each(drop_later);
             self.resources.drain(..).for_each(drop_later);
         }
-        if self.purses.len() > SCANNED || self.entries.capacity().max(self.draws.capacity()) > KEPT {
+        if self.purses.len() > SCANNED || self.entries.capacity().max(self.draws.capacity()) > KEPT
+        {
             return *self = Self::default();
         }
         self.entries.clear();

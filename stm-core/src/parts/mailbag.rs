@@ -38,7 +38,10 @@ impl<T: Clone + Send + Sync + 'static> Messages<T> {
         let serial = self.last_serial.fetch_add(1, Ordering::Relaxed) + 1;
         let mut message = Some(Message::new(serial, value));
         tx.deal(&self.stock, Pool::Messages, |dealer| {
-            message.take().into_iter().for_each(|one| dealer.purse(|purse| purse.given.insert(one)));
+            message
+                .take()
+                .into_iter()
+                .for_each(|one| dealer.purse(|purse| purse.given.insert(one)));
             dealer.note(Change::Gave(serial));
         });
         message.map_or(Ok(()), |message| tx.update(&self.stock, |stock| stock.insert(message)))
@@ -74,7 +77,9 @@ impl<T: Clone + Send + Sync + 'static> Messages<T> {
         let (mut stock, mut best) = (tx.read(&self.stock)?, None);
         for message in stock.after(0) {
             let is_free = !message.is_held();
-            if (is_free || best.is_none()) && accepts.map_or(Ok(true), |accepts| accepts(message))? {
+            if (is_free || best.is_none())
+                && accepts.map_or(Ok(true), |accepts| accepts(message))?
+            {
                 best = Some(message.clone());
                 if is_free {
                     break;
@@ -121,7 +126,9 @@ impl Dealer<'_, Stock> {
         };
         let find = |stock: &Stock, read| {
             if explored::is_on() {
-                return self.let_explorer_pick(stock, is_wanted)?.map_or_else(|| self.lack(1, Some(read)), Ok);
+                return self
+                    .let_explorer_pick(stock, is_wanted)?
+                    .map_or_else(|| self.lack(1, Some(read)), Ok);
             }
             // Going on from the last take keeps many takes linear. Only a full scan shows absence.
             let resumed = self.purse(|purse| purse.cursors);
@@ -161,7 +168,8 @@ impl Dealer<'_, Stock> {
             return Ok(Some(found));
         }
         if stock.len() > 0 {
-            let candidate = |message: &Message| (Found { message: message.clone(), giver: None }, true);
+            let candidate =
+                |message: &Message| (Found { message: message.clone(), giver: None }, true);
             let start = committed.serial.max(seen.held_up_to);
             for message in stock.after(start).filter(|message| !message.is_held()) {
                 committed.serial = message.serial();
@@ -172,7 +180,9 @@ impl Dealer<'_, Stock> {
             for message in stock.after(0) {
                 let (serial, reads) = (message.serial(), self.tx.log.reading());
                 let is_gone = message.is_held()
-                    && self.agreed(self.purse(|purse| self.view.has_taken(&purse.pool, reads, serial)))?;
+                    && self.agreed(
+                        self.purse(|purse| self.view.has_taken(&purse.pool, reads, serial)),
+                    )?;
                 if !is_gone && is_wanted(&candidate(message))? {
                     return Ok(Some(candidate(message)));
                 }

@@ -66,7 +66,11 @@ impl Message {
     }
 
     /// Only an attempt whose view is out of date can find the envelope empty.
-    pub(super) fn look<T: Send + 'static, R>(&self, tx: &Tx, look: impl FnOnce(&T) -> R) -> Step<R> {
+    pub(super) fn look<T: Send + 'static, R>(
+        &self,
+        tx: &Tx,
+        look: impl FnOnce(&T) -> R,
+    ) -> Step<R> {
         let value = self.content().read().unwrap_or_else(PoisonError::into_inner);
         value.as_ref().map(look).ok_or_else(|| tx.raise(Signal::Conflict))
     }

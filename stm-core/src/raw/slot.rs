@@ -208,7 +208,8 @@ impl Slot {
     pub fn see<'log>(&self, var: VarRef<'log>) -> Option<Seen<'log>> {
         assert_eq!(var.0.id(), self.var.cell().id(), "a slot was asked for another variable");
         self.is_staged().then(|| {
-            let bits = self.tentative.map_or_else(|| var.0.bits.load(Ordering::Acquire), |one| one.0);
+            let bits =
+                self.tentative.map_or_else(|| var.0.bits.load(Ordering::Acquire), |one| one.0);
             Seen { var, bits, origin: Origin::Draft(self.write) }
         })
     }
@@ -229,7 +230,11 @@ impl Slot {
     pub fn restore(&mut self, draft: Option<Draft>, track: Option<&Track>) {
         self.discard();
         if let Some(mut draft) = draft {
-            assert_eq!(draft.var.cell().id(), self.var.cell().id(), "a slot was given another's value");
+            assert_eq!(
+                draft.var.cell().id(),
+                self.var.cell().id(),
+                "a slot was given another's value"
+            );
             self.tentative = draft.value.take();
         }
         self.record(Vec::new, track);

@@ -38,7 +38,9 @@ impl Simulator {
 
     /// Starts a service as a task.
     pub fn service(&self, service: Service) -> Task<Outcome<()>> {
-        self.spawn(async |options| run_service(options, service, Host::spawning(spawn_fork), None).await)
+        self.spawn(async |options| {
+            run_service(options, service, Host::spawning(spawn_fork), None).await
+        })
     }
 
     /// Starts a plain transaction as a task.

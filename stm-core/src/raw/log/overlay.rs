@@ -100,7 +100,10 @@ impl Log {
             let seen = overlay.read(VarRef::new(cell), earlier)?;
             Some(seen.map_or((None, bits), |seen| (Some(seen.origin), seen.bits_of(cell))))
         })?;
-        self.set_marks(earlier.count, if origin.is_some() { Marks::TENTATIVE } else { Marks::NONE });
+        self.set_marks(
+            earlier.count,
+            if origin.is_some() { Marks::TENTATIVE } else { Marks::NONE },
+        );
         self.tap_read(earlier.count, origin);
         Some(bits)
     }
@@ -135,7 +138,8 @@ impl Log {
 
     /// The reads from this position on were made in a branch that was not ready.
     pub(crate) fn mark_glanced(&self, from: usize) {
-        (from..self.read_count()).for_each(|at| self.change_word(at, |word| word | Marks::GLANCED.0));
+        (from..self.read_count())
+            .for_each(|at| self.change_word(at, |word| word | Marks::GLANCED.0));
     }
 
     #[inline]

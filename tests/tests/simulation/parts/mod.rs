@@ -3,7 +3,6 @@
 mod choices;
 mod closing;
 mod generated;
-mod lending;
 mod scale;
 mod serving;
 mod sharing;
