@@ -56,7 +56,7 @@ impl fmt::Debug for Stop {
     }
 }
 
-/// Why a transaction ended without committing. It left no effect.
+/// Why a transaction ended without committing. It left no effect in memory.
 ///
 /// ```
 /// # use stm_core::{Exception, atomically};
@@ -80,6 +80,10 @@ pub enum Exception {
     /// could not be taken back by itself, so the whole transaction was undone.
     #[error("a call was dropped after another participant had seen its effects")]
     CallDropped,
+    /// A runtime shut down while the transaction's decider ran in it. Memory has been undone, but the
+    /// decider's own effect may have happened.
+    #[error("a runtime shut down under the transaction's decider, so its outcome is in doubt")]
+    InDoubt,
     /// The library was used in a way that cannot work.
     #[error(transparent)]
     Misuse(Misuse),

@@ -36,7 +36,7 @@ fn forks_and_their_forks_run_on_the_callers_runtime() {
 }
 
 #[test]
-fn a_handler_runs_in_its_callers_task_only_on_the_services_runtime() {
+fn a_handler_runs_in_its_callers_task_and_in_the_services_runtime() {
     watched(|| {
         let home = Builder::new_multi_thread().build().unwrap();
         let endpoint = Endpoint::new();
@@ -45,9 +45,7 @@ fn a_handler_runs_in_its_callers_task_only_on_the_services_runtime() {
         let call = endpoint.call(());
         let from_a_thread = stm_atm::atomic(call.clone()).unwrap();
         let from_elsewhere = current_thread().block_on(atomic(call.clone())).unwrap();
-        for (runtime, task) in [from_a_thread, from_elsewhere] {
-            assert_eq!((runtime, task.is_some()), (home.handle().id(), true));
-        }
+        assert_eq!([from_a_thread, from_elsewhere], [(home.handle().id(), None); 2]);
         let caller = home.spawn(atomic(call));
         let task = caller.id();
         assert_eq!(home.block_on(caller).unwrap().unwrap(), (home.handle().id(), Some(task)));
@@ -57,7 +55,7 @@ fn a_handler_runs_in_its_callers_task_only_on_the_services_runtime() {
 }
 
 #[test]
-fn a_call_goes_to_the_next_server_if_its_own_shuts_down_while_a_resource_decides() {
+fn a_caller_is_left_in_doubt_if_the_services_runtime_shuts_down_under_a_decider() {
     watched(|| {
         let (endpoint, (deciding, mut is_deciding)) = (Endpoint::new(), unbounded());
         let stalling = endpoint.service(4, async move |cx: Cx, ()| {
@@ -65,7 +63,7 @@ fn a_call_goes_to_the_next_server_if_its_own_shuts_down_while_a_resource_decides
                 deciding.unbounded_send(())?;
                 pending::<Result<(), TrySendError<()>>>().await
             })?;
-            Ok("the first")
+            Ok(())
         });
         let call = endpoint.call(());
         let caller = thread::spawn(move || stm_atm::atomic(call));
@@ -73,8 +71,7 @@ fn a_call_goes_to_the_next_server_if_its_own_shuts_down_while_a_resource_decides
         home.spawn(serve(stalling));
         home.block_on(is_deciding.next());
         drop(home);
-        stm_atm::atomic(endpoint.serve(async |_, ()| Ok("the next"))).unwrap();
-        assert_eq!(caller.join().unwrap().unwrap(), "the next");
+        assert!(matches!(caller.join().unwrap(), Err(Exception::InDoubt)));
     });
 }
 

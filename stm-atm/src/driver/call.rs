@@ -119,7 +119,7 @@ impl<'c> Call<'c> {
         match self.try_undo() {
             Ok(resources) => self.caller.actor().abort_later(resources),
             Err(Seen) if self.if_seen == IfSeen::Keep => {
-                drop(self.cx.actor().with_engine(|engine, id| engine.keep_call(id)))
+                self.cx.actor().with_engine(|engine, id| engine.keep_call(id));
             }
             Err(Seen) => self.cx.actor().fail(Verdict::Failed(Exception::CallDropped)),
         }

@@ -205,6 +205,12 @@ impl Session {
     /// Acts on a notice. False if there was none.
     #[inline]
     fn hear(&mut self, notice: Notice, work: &mut impl Work) -> bool {
+        if let Notice::Ended(Some(post)) | Notice::Undone(Some(post)) = &notice
+            && let Some((probe, size)) = self.root.0.profile().probe.as_ref().zip(post.trial_size)
+        {
+            probe.note(Event::Merge);
+            probe.note_group(size);
+        }
         match notice {
             Notice::Nothing => return false,
             Notice::Ended(None) => self.phase = Phase::Ended(None),

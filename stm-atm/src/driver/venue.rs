@@ -4,16 +4,18 @@
 //! hooks, closing actions and resources are run by that caller's root.
 
 use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, resume_unwind};
 use std::pin::pin;
 
 use futures::FutureExt;
+use futures::channel::oneshot;
 use futures::future::BoxFuture;
 use stm_core::seam::sync::Arc;
 use stm_core::seam::{Attempt, Hook};
 
 use crate::engine::{Enlisted, Venue};
 use crate::resources::Refusal;
-use crate::{Atm, Cx};
+use crate::{Atm, Cx, Exception};
 
 fn inside<R>(venue: &dyn Venue, work: impl FnOnce() -> R) -> R {
     let (mut work, mut result) = (Some(work), None);
@@ -59,7 +61,23 @@ impl Enlisted for Bound<Box<dyn Enlisted>> {
 
     fn commit(mut self: Box<Self>) -> BoxFuture<'static, Result<(), Refusal>> {
         let resource = self.take();
-        async move { run_inside(&*self.0, || resource.commit()).await }.boxed()
+        if !resource.decides() {
+            return async move { run_inside(&*self.0, || resource.commit()).await }.boxed();
+        }
+        // Only a task of the runtime can tell that the runtime has gone, and then no answer would ever come.
+        let (answer, answered) = oneshot::channel();
+        self.0.spawn(Box::pin(async move {
+            drop(
+                answer
+                    .send(AssertUnwindSafe(async { resource.commit().await }).catch_unwind().await),
+            );
+        }));
+        answered
+            .map(|answer| match answer {
+                Ok(answer) => answer.unwrap_or_else(|panic| resume_unwind(panic)),
+                Err(oneshot::Canceled) => Err(Exception::InDoubt.into()),
+            })
+            .boxed()
     }
 
     fn abort(mut self: Box<Self>) -> BoxFuture<'static, ()> {

@@ -153,6 +153,7 @@ impl Engine {
         };
         only(|profile| profile.is_plain && !profile.host.blocks)
             .or_else(|| only(|profile| profile.has_result))
+            .or_else(|| only(|_| true))
     }
 
     /// Has a root that has returned come back.
@@ -306,7 +307,7 @@ impl Engine {
         let track = self.track_of(group).cloned();
         let Node { pool: Some(pool), slot, count, .. } = &mut self.nodes[hold.node] else { return };
         let change = |stock: &mut stm_core::seam::parts::Stock| {
-            for mail in &hold.messages {
+            if let Some(mail) = &hold.messages {
                 mail.consumed.iter().for_each(|message| stock.remove(message.serial()));
                 mail.given.iter().for_each(|message| stock.insert(message.clone()));
             }

@@ -9,7 +9,8 @@ use std::time::Duration;
 use stm_core::diagnostics::Search;
 
 use super::{
-    Engine, Event, Hold, Kind, NodeId, Part, ParticipantId, Rank, Touch, TransactionId, Wish,
+    Engine, Event, GroupId, Hold, Kind, NodeId, Part, ParticipantId, Rank, Touch, TransactionId,
+    Wish,
 };
 
 /// What has been tried in vain for a transaction since its inputs last changed. Each includes the earlier.
@@ -44,8 +45,8 @@ pub(crate) struct File {
     pub(crate) promote_at: Option<Duration>,
     /// Since when others have been waiting for it to stop, so that they can be tried with it.
     pub(crate) away_since: Option<Duration>,
-    /// How often it has overrun its patience.
-    pub(crate) overruns: u32,
+    /// How often its patience has been doubled.
+    pub(crate) doublings: u32,
     /// Whether it has been rolled back for being stuck, and how often it may only have needed more time.
     pub(crate) was_evicted: bool,
     pub(crate) vain_evictions: u32,
@@ -124,12 +125,50 @@ impl Engine {
     }
 
     /// Notes all that the transaction's group holds.
-    pub(crate) fn note_holds(&mut self, id: TransactionId) {
+    fn note_holds(&mut self, id: TransactionId) {
         for hold in self.groups[self.transactions[id].group].holds.clone() {
             let (node, note) = (self.holds[hold].node, self.holds[hold].note());
             if !self.nodes[node].is_places() {
                 self.add_note(id, node, note);
             }
+        }
+    }
+
+    /// The transaction is a group of one that can go no further by itself. It waits at these nodes.
+    pub(crate) fn note_stuck_alone(&mut self, id: TransactionId, waits: &[NodeId]) {
+        if self.file_mut(id).steps_alone.is_none() {
+            if self.knowledge(id) == Knowledge::Untried {
+                self.retain_notes(id, |_, _| false);
+            }
+            self.note_holds(id);
+            let (steps, file) = (self.transactions[id].steps, self.file_mut(id));
+            (file.steps_alone, file.is_past, file.is_tracked) = (Some(steps), false, true);
+        }
+        self.note_waits(id, waits);
+    }
+
+    pub(crate) fn note_waits(&mut self, id: TransactionId, waits: &[NodeId]) {
+        for &node in waits {
+            self.add_note(id, node, Note { reads: true, writes: false, waits: true });
+        }
+    }
+
+    /// A group that is about to merge from need has got as far as it does alone, unless it has a fork.
+    #[inline]
+    pub(super) fn note_need(&mut self, id: GroupId) {
+        let group = &self.groups[id];
+        let transaction = &self.transactions[group.members[0]];
+        if transaction.file.as_ref().is_some_and(|file| file.is_tracked)
+            && group.members.len() == 1
+            && !group.mixes
+            && !transaction.has_branched
+        {
+            let participants = transaction.participants().map(|one| &self.participants[one]);
+            let waits = participants.flat_map(|one| {
+                let grounds = one.sight.grounds.iter().map(|ground| ground.node);
+                grounds.chain(one.wishes.iter().map(|wish| wish.node))
+            });
+            self.note_stuck_alone(group.members[0], &waits.collect::<Vec<_>>());
         }
     }
 

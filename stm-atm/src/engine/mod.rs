@@ -54,7 +54,7 @@ pub(crate) use self::handle::{Handle, Role};
 pub(crate) use self::node::Hold;
 pub(crate) use self::node::{Mode, Node, Part};
 pub(crate) use self::participant::{
-    Closing, Effects, Participant, Pass, Post, Resources, State, Transaction,
+    Closing, Participant, Pass, Post, Resources, State, Transaction,
 };
 pub(crate) use self::queue::{Kind, Wish};
 pub(crate) use self::scope::Seen;

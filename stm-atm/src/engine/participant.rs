@@ -50,6 +50,8 @@ pub(crate) struct Post {
     pub(super) duty: Option<Duty>,
     /// Whether the root has gone for good.
     pub(super) is_disowned: bool,
+    /// The size of the trial that it has been merged into, if a monitor wants to know.
+    pub(crate) trial_size: Option<usize>,
     /// Why its attempt was undone, if a monitor wants to know.
     pub(crate) rollback: Option<Rollback>,
 }
@@ -393,6 +395,13 @@ impl Engine {
     pub(crate) fn give_pass(&mut self, id: ParticipantId, pass: Pass) {
         self.participants[id].script_mut().pass = Some(pass);
         self.wake(id);
+    }
+
+    /// The supervisor has merged the transaction into a trial of this size.
+    pub(crate) fn count_merge(&mut self, id: TransactionId, size: usize) {
+        if self.root_of(id).handle.profile().probe.is_some() {
+            self.transactions[id].post_mut().trial_size = Some(size);
+        }
     }
 
     /// Where the participant's effects go, and the scope with which to tag them.

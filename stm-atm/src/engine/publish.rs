@@ -67,6 +67,8 @@ impl Engine {
 
     fn merge_views(&mut self, id: ParticipantId) {
         let views = mem::take(&mut self.participants[id].sight.views);
+        self.note_need(self.group_of(id));
+        views.iter().for_each(|view| self.note_need(view.group));
         let group =
             views.iter().fold(self.group_of(id), |group, view| self.merge(group, view.group));
         if self.groups[group].mixes && !self.participants[id].handle.profile().is_plain {

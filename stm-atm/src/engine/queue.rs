@@ -11,7 +11,7 @@
 use std::mem;
 
 use smallvec::SmallVec;
-use stm_core::seam::{Attempt, Ticket};
+use stm_core::seam::Ticket;
 
 use super::node::Part;
 use super::{Engine, Event, GroupId, Mode, Next, NodeId, ParticipantId, Rank, State, Touch};
@@ -196,7 +196,7 @@ impl Engine {
     }
 
     /// Parks a step that has retried, on all that its runs have read.
-    pub(super) fn wait(&mut self, id: ParticipantId, _attempt: &mut Attempt) {
+    pub(super) fn wait(&mut self, id: ParticipantId) {
         self.touch_grounds(id, true);
         let mut wishes = SmallVec::new();
         for touch in self.touches.iter().filter(|touch| touch.lack > 0) {
@@ -246,14 +246,15 @@ impl Engine {
             }
         }
         // The step is run again before it claims what others hold now, so it need not hear of each change.
+        // One that merges on conflict may be let in by any of them.
+        let mixes = self.groups[self.group_of(id)].mixes;
         for at in 0..self.touches.len() {
             let other = self.touches[at];
             let is_queued =
                 wishes.iter().any(|wish| wish.0 == other.node) || self.lacks_claim(id, &other);
-            self.touches[at].is_watched &= !is_queued;
+            self.touches[at].is_watched &= mixes || !is_queued;
         }
-        self.touch(touch.node).is_watched |=
-            kind == Kind::TakeHeld || self.groups[self.group_of(id)].mixes;
+        self.touch(touch.node).is_watched |= kind == Kind::TakeHeld || mixes;
         let participant = &mut self.participants[id];
         let is_waiting = !participant.sight.views.is_empty();
         participant.partners.extend_from_slice(&participant.sight.views);
@@ -329,9 +330,12 @@ impl Engine {
             .iter()
             .map(|wish| wish.node)
             .chain(participant.offer.iter().copied());
-        if nodes.any(|node| {
-            self.nodes[node].crowd.as_ref().is_some_and(|crowd| !crowd.notes.is_empty())
-        }) {
+        let has_notes =
+            |node| self.nodes[node].crowd.as_ref().is_some_and(|crowd| !crowd.notes.is_empty());
+        let is_stuck_behind = |wish| {
+            self.obstacles(id, wish).0.next().is_some_and(|other| self.groups[other].is_resting)
+        };
+        if nodes.any(has_notes) || is_queued && self.requests(id).any(is_stuck_behind) {
             self.events.push(Event::Stopped(group));
         }
         self.has_parked = true;

@@ -65,6 +65,8 @@ pub(super) struct Sight {
     pub(super) checked_at: u64,
     /// Whether this run was stopped only so that it can see its views from the start.
     pub(super) keeps_views: bool,
+    /// Whether it has passed without views, and has been given some because it merges on conflict.
+    pub(super) has_passed: bool,
     /// Whether the records have moved under this run.
     pub(super) is_void: bool,
 }
@@ -101,6 +103,13 @@ impl Sight {
         more.index = self.views.iter().map(|view| view.group).collect();
         more.excluded.push(view.group);
         more.doubted = Some(view);
+    }
+
+    /// Has the next run do without all its views.
+    pub(super) fn exclude_views(&mut self) {
+        let more = self.more.get_or_insert_default();
+        more.index.clear();
+        more.excluded.extend(self.views.drain(..).map(|view| view.group));
     }
 
     #[inline]
@@ -158,9 +167,12 @@ impl Engine {
         } else if since == self.stamp {
             return Some(());
         }
-        let mut has_changed = self.groups[self.group_of(id)].changed_at > since;
+        let own = self.group_of(id);
+        let mut has_changed = self.groups[own].changed_at > since;
         for view in &sight.views {
-            let group = self.groups.get(view.group).filter(|group| group.born == view.born)?;
+            // It may have ended, or have merged with another or with the step's own group.
+            let group = self.groups.get(view.group);
+            let group = group.filter(|group| group.born == view.born && view.group != own)?;
             has_changed |= group.changed_at > since;
         }
         let holds_good =

@@ -213,7 +213,13 @@ impl Engine {
         if self.may_find_parts(id, has_passed_over) || self.widen(id) {
             return Next::Again;
         }
-        self.wait(id, attempt);
+        // What others have written is all that stops it, so it does not wait but queues.
+        let sight = &mut self.participants[id].sight;
+        if mem::take(&mut sight.has_passed) {
+            sight.exclude_views();
+        } else {
+            self.wait(id);
+        }
         Next::Again
     }
 
@@ -269,7 +275,11 @@ impl Engine {
         if participant.handle.profile().is_plain && participant.sight.retried_at == 0 {
             return false;
         }
-        let is_new = |&group: &GroupId| !self.sees(id, group) && self.mixes_with(id, group);
+        let is_new = |&group: &GroupId| {
+            !self.sees(id, group)
+                && self.mixes_with(id, group)
+                && !participant.sight.excludes(group)
+        };
         let conflicts_at = |touch: &Touch| -> Vec<GroupId> {
             let is_pool = self.nodes[touch.node].pool.is_some();
             let mode = match is_pool {
@@ -311,6 +321,15 @@ impl Engine {
         let has_views = !participant.sight.views.is_empty();
         let (is_plain, preempts) =
             (participant.handle.profile().is_plain, participant.handle.profile().preempts);
+        // A plain transaction that does not merge commits at once, so its reads need no claim.
+        let commits_now =
+            is_plain && !has_views && self.groups[self.group_of(id)].members.len() == 1;
+        let claims_reads = !commits_now
+            || !attempt.resources().is_empty()
+            || self.participants[id].script.is_some();
+        if !claims_reads {
+            self.touches.iter_mut().for_each(|touch| touch.mode.reads = false);
+        }
         if !self.measure_draws(id, attempt) {
             return Next::Conflict;
         }
@@ -318,21 +337,12 @@ impl Engine {
             return next;
         }
         if self.mix(id, false) {
+            self.participants[id].sight.has_passed |= !has_views;
             return Next::Again;
-        }
-        // A plain transaction that does not merge commits at once, so its reads need no claim.
-        let commits_now =
-            is_plain && !has_views && self.groups[self.group_of(id)].members.len() == 1;
-        if commits_now && self.is_deferred(id) {
+        } else if commits_now && self.is_deferred(id) {
             return Next::Again;
-        } else if commits_now
-            && attempt.resources().is_empty()
-            && self.participants[id].script.is_none()
-        {
-            self.touches.iter_mut().for_each(|touch| touch.mode.reads = false);
-            if has_thrown {
-                self.touches.clear();
-            }
+        } else if has_thrown && !claims_reads {
+            self.touches.clear();
         }
         if preempts {
             self.preempt(id);

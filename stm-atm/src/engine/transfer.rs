@@ -81,7 +81,7 @@ impl Engine {
                 Entry::Did(_, node, _) => Some(node),
                 _ => None,
             }));
-            for index in &mut group.index {
+            if let Some(index) = &mut group.index {
                 **index =
                     index.iter().map(|(&node, &hold)| (nodes.of(node), holds.of(hold))).collect();
             }
@@ -113,7 +113,7 @@ impl Engine {
             transaction.group = groups.of(transaction.group);
         }
         participants.apply(transaction.children.iter_mut().chain([&mut transaction.root]));
-        for file in &mut transaction.file {
+        if let Some(file) = &mut transaction.file {
             nodes.apply(&mut file.nodes);
             (file.not_before, file.benched_until, file.away_since) = Default::default();
             file.promote_at = file.promote_at.map(|_| Default::default());

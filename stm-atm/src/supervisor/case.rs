@@ -23,6 +23,8 @@ pub(super) struct Case {
     pub(super) trial: (GroupId, u64),
     /// How many steps it has taken.
     pub(super) cost: u32,
+    /// Whether a gathering's members sleep while others join.
+    pub(super) hushes: bool,
     /// Absent in a gathering.
     pub(super) search: Option<Box<(Subsets, Orders)>>,
 }

@@ -1,26 +1,24 @@
 //! Merges into a stuck holder, one at a time, those behind it that are stuck by themselves.
 //!
 //! This tries one order only, but takes linear time, so it opens a barrier on a counter at any size.
-//! While members join, only the newest runs. The others are woken when it has got past, or when nobody
-//! is left to join.
+//! While members join a single holder, only the newest runs. The others are woken when it has got past, or
+//! when nobody is left to join. Partners are in a conversation, and hear each newcomer at once.
 
 use super::Round;
 use super::case::Case;
 use crate::engine::{GroupId, Knowledge, Part, State, TransactionId, Trial};
 
 impl Round<'_> {
-    /// Whether the group is one transaction that is known to be stuck by itself, and may merge.
+    /// Whether each member of the group is known to be stuck by itself, and may merge.
     fn can_be_gathered(&self, id: GroupId) -> bool {
         let group = &self.engine.groups[id];
-        let [member] = group.members[..] else { return false };
-        let is_stuck_alone = self
-            .engine
-            .file(member)
-            .is_some_and(|file| file.steps_alone.is_some() && file.case.is_none());
-        is_stuck_alone
-            && group.running == 0
-            && !group.is_alone
-            && !self.engine.root_of(member).handle.profile().is_plain
+        let is_stuck_alone = |&member: &TransactionId| {
+            self.engine
+                .file(member)
+                .is_some_and(|file| file.steps_alone.is_some() && file.case.is_none())
+                && !self.engine.root_of(member).handle.profile().is_plain
+        };
+        group.running == 0 && !group.is_alone && group.members.iter().all(is_stuck_alone)
     }
 
     /// Those who queue for the group's claims, and could join it.
@@ -61,14 +59,16 @@ impl Round<'_> {
             .collect();
         let awaited = absent.into_iter().filter(|&one| !self.is_given_up(one, id)).count();
         if self.has_come(id, not_before) && awaited == 0 {
-            let holder = self.engine.groups[id].members[0];
-            let case = self.supervisor.cases.insert(Case {
-                members: vec![holder],
+            let members = self.members(id);
+            let case = Case {
+                members: members.clone(),
                 trial: (id, 0),
                 cost: 0,
+                hushes: members.len() == 1,
                 search: None,
-            });
-            self.engine.file_mut(holder).case = Some(case);
+            };
+            let case = self.supervisor.cases.insert(case);
+            members.into_iter().for_each(|member| self.engine.file_mut(member).case = Some(case));
             self.set_trial(case, id, Trial::Gathering { is_hushed: false });
             self.advance_gathering(case, id);
         }
@@ -102,16 +102,19 @@ impl Round<'_> {
     }
 
     fn recruit(&mut self, case: usize, id: GroupId, recruit: GroupId) {
-        let member = self.engine.groups[recruit].members[0];
-        self.engine.file_mut(member).case = Some(case);
-        self.set_trial(case, recruit, Trial::Gathering { is_hushed: true });
+        for member in self.members(recruit) {
+            let file = self.engine.file_mut(member);
+            file.case = Some(case);
+            // It will have to run again if the trial fails.
+            self.supervisor.cases[case].cost += 2 * (file.steps_alone.unwrap_or(0) + 1);
+            self.supervisor.cases[case].members.push(member);
+            self.engine.count_merge(member, self.supervisor.cases[case].members.len());
+        }
+        let trial = Trial::Gathering { is_hushed: self.supervisor.cases[case].hushes };
+        self.set_trial(case, recruit, trial);
         self.wake_members(recruit);
         let id = self.engine.merge(id, recruit);
-        self.set_trial(case, id, Trial::Gathering { is_hushed: true });
-        let case = &mut self.supervisor.cases[case];
-        case.members.push(member);
-        // It will have to run again if the trial fails.
-        case.cost += 2 * (self.engine.file_mut(member).steps_alone.unwrap_or(0) + 1);
+        self.set_trial(case, id, trial);
     }
 
     fn wake_members(&mut self, id: GroupId) {

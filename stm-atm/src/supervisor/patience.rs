@@ -1,7 +1,7 @@
 //! Those who keep others waiting while they run.
 //!
 //! The engine cannot tell a slow participant from one that will never come back, so this goes by the
-//! clock. Each overrun doubles the next patience, so a transaction of any length ends after a few.
+//! clock. Each overrun makes the next patience four times as long, so a transaction of any length ends after a few.
 
 use std::time::Duration;
 
@@ -15,9 +15,9 @@ use crate::engine::{
     GroupId, Kind, Knowledge, NodeId, ParticipantId, Rank, Reason, State, TransactionId, Trial,
 };
 
-/// Later holders of a claim inherit this many doublings at most, or else each of a row of endless
-/// holders would double the wait of those behind them.
-const MOST_INHERITED: u32 = 2;
+/// An overrun doubles the patience this many times. Later holders of the claim inherit one overrun's worth
+/// at most, or else each of a row of endless holders would multiply the wait of those behind them.
+const DOUBLINGS: u32 = 2;
 
 /// One who is kept waiting, and where.
 #[derive(Clone, Copy)]
@@ -173,8 +173,8 @@ impl Round<'_> {
     /// The patience of a transaction, with the doublings that it has inherited.
     pub(super) fn patience(&self, id: TransactionId, inherited: u32) -> Duration {
         let stated = self.engine.root_of(id).handle.profile().patience;
-        let overruns = self.engine.file(id).map_or(0, |file| file.overruns);
-        doubled(stated.unwrap_or(PATIENCE).max(Duration::from_nanos(1)), overruns.max(inherited))
+        let doublings = self.engine.file(id).map_or(0, |file| file.doublings);
+        doubled(stated.unwrap_or(PATIENCE).max(Duration::from_nanos(1)), doublings.max(inherited))
     }
 
     pub(super) fn patience_of(&self, id: GroupId, inherited: u32) -> Duration {
@@ -288,21 +288,29 @@ impl Round<'_> {
         let inherited = at
             .and_then(|node| engine.nodes[node].crowd.as_ref())
             .map_or(0, |crowd| crowd.memory.doublings);
+        let has_overrun = |queuer: &Queuer| {
+            engine
+                .file(engine.participants[queuer.id].transaction)
+                .is_some_and(|file| file.doublings > 0)
+        };
+        let likes = self.queuers(id).flatten().filter(has_overrun).count() as u32;
         self.engine.roll_back(id, Reason { cause: Cause::Overran, by, at });
         for member in slow {
             let file = self.engine.file_mut(member);
-            let is_repeat = file.overruns > 0;
-            file.overruns = file.overruns.max(inherited) + 1;
-            let overruns = file.overruns;
-            at.into_iter().for_each(|node| {
-                self.engine.nodes[node].crowd_mut().memory.doublings = overruns.min(MOST_INHERITED)
-            });
+            let is_repeat = file.doublings > 0;
+            file.doublings = file.doublings.max(inherited) + DOUBLINGS;
+            at.into_iter()
+                .for_each(|node| self.engine.nodes[node].crowd_mut().memory.doublings = DOUBLINGS);
             if !self.engine.transactions[member].rank.is_demoted() {
                 self.engine.set_rank(member, Rank::of(Ticket::next()));
             }
-            // One that may never end leaves the others as much time as it takes, so that they can be searched.
+            // One that may never end stays out until those like it have had their turns, and as long again.
+            // The others then have time to themselves, however many such holders there are.
             if is_repeat {
-                self.bench(member, self.now.saturating_add(patience));
+                self.bench(
+                    member,
+                    self.now.saturating_add(patience.saturating_mul(2 * (1 + likes))),
+                );
                 self.engine.put_on_agenda(self.engine.transactions[member].group);
             }
         }

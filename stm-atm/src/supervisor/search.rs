@@ -107,6 +107,7 @@ impl Round<'_> {
             members: members.clone(),
             trial: (id, 0),
             cost: 0,
+            hushes: false,
             search,
         });
         members.iter().for_each(|&member| self.engine.file_mut(member).case = Some(case));
@@ -202,6 +203,7 @@ impl Round<'_> {
             .reduce(|one, other| self.engine.merge(one, other))
             .expect("a subset is not empty");
         self.set_trial(case, id, Trial::Gated);
+        subset[1..].iter().for_each(|&member| self.engine.count_merge(member, subset.len()));
         let stamp = self.engine.stamp;
         self.parts(case).1.start_run(stamp);
         self.engine.put_on_agenda(id);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use stm_core::diagnostics::Cause;
 
 use super::patience::{Behind, Queuer};
-use super::{MOMENT, PATIENCE, QUIET, Round, doubled};
+use super::{MOMENT, PATIENCE, QUIET, Round, TICK, doubled};
 use crate::engine::{
     GroupId, Kind, Knowledge, NodeId, Note, Part, Rank, Reason, State, TransactionId,
 };
@@ -34,13 +34,25 @@ impl Round<'_> {
             } else if self.knowledge_of(id) > Knowledge::Untried
                 && self.obstacles(id).all(|one| self.engine.groups[one.0].is_resting)
             {
-                self.rest(id);
+                // Those in its way have been searched, but perhaps before it came.
+                if self.knowledge_of(id) == Knowledge::Searched {
+                    self.rest(id)
+                } else {
+                    self.search(id)
+                }
             }
             return;
         }
         let (since, vain) = (self.progress_time(id), self.vain_evictions(id));
         // Others who are like one that was stuck need not each wait for a moment.
-        let is_hopeless = vain == 0 && self.waits(id).all(|node| self.is_dead_end(node));
+        let was_evicted = self
+            .engine
+            .file(self.engine.groups[id].members[0])
+            .is_some_and(|file| file.was_evicted);
+        let is_hopeless = vain == 0
+            && self
+                .waits(id)
+                .all(|node| self.is_dead_end(node) || was_evicted && !self.could_change(id, node));
         let is_urgent = match behind.untried {
             Some(queuer) => !self.engine.groups[self.engine.group_of(queuer.id)].rank.is_demoted(),
             None => self.has_other_giver(id),
@@ -60,16 +72,19 @@ impl Round<'_> {
             return self.engine.put_on_agenda(id);
         }
         if behind.untried.is_some() || is_hopeless && is_urgent {
-            self.evict(id, behind.untried);
-        } else if self.knowledge_of(id) == Knowledge::Searched && !is_urgent
-            || !self.may_need_search(id, behind)
-        {
-            self.rest(id);
-        } else if self.engine.groups[id].members.len() == 1 {
+            return self.evict(id, behind.untried);
+        } else if !self.may_need_search(id, behind) {
+            return self.rest(id);
+        }
+        let is_single = self.engine.groups[id].members.len() == 1;
+        if is_single && self.knowledge_of(id) < Knowledge::Searched || behind.first.is_some() {
             self.mark(id);
-            if !self.gather(id) {
-                self.search(id);
-            }
+        }
+        if behind.first.is_some() && self.gather(id) {
+        } else if self.knowledge_of(id) == Knowledge::Searched && !is_urgent {
+            self.rest(id);
+        } else if is_single {
+            self.search(id);
         } else if self.has_come(id, since.saturating_add(self.quiet_for(id))) {
             // A member that has returned may be able to end by now, whatever else goes on around it.
             let has_returned = self
@@ -102,6 +117,11 @@ impl Round<'_> {
         let participants =
             self.engine.participants_of(id).map(|one| &self.engine.participants[one]);
         participants.flat_map(|one| one.wishes.iter().map(|wish| wish.node))
+    }
+
+    /// No commit can change a variable that the group holds itself.
+    fn could_change(&self, id: GroupId, node: NodeId) -> bool {
+        self.engine.nodes[node].pool.is_some() || self.engine.hold_of(id, node).is_none()
     }
 
     fn is_dead_end(&self, node: NodeId) -> bool {
@@ -205,23 +225,13 @@ impl Round<'_> {
                 .collect();
             waits.iter().for_each(|&node| self.note_interest(member, node));
             // A group of one holds just what its member has touched. Others must have been tracked.
-            let (steps, is_alone) = (self.engine.transactions[member].steps, members.len() == 1);
-            if is_alone && self.engine.file_mut(member).steps_alone.is_none() {
-                if self.engine.knowledge(member) == Knowledge::Untried {
-                    self.engine.retain_notes(member, |_, _| false);
-                }
-                self.engine.note_holds(member);
-                let file = self.engine.file_mut(member);
-                (file.steps_alone, file.is_past, file.is_tracked) = (Some(steps), false, true);
+            match members.len() {
+                1 => self.engine.note_stuck_alone(member, &waits),
+                _ => self.engine.note_waits(member, &waits),
             }
-            for node in waits {
-                self.engine.add_note(
-                    member,
-                    node,
-                    Note { reads: true, writes: false, waits: true },
-                );
-                self.engine.nodes[node].crowd_mut().memory.is_dead_end = true;
-            }
+            waits
+                .into_iter()
+                .for_each(|node| self.engine.nodes[node].crowd_mut().memory.is_dead_end = true);
             let file = self.engine.file_mut(member);
             if file.is_tracked {
                 file.knowledge = file.knowledge.max(Knowledge::Stuck);
@@ -262,12 +272,8 @@ impl Round<'_> {
     /// Rolls back a stuck group, and demotes those of it that wait.
     fn evict(&mut self, id: GroupId, queuer: Option<Queuer>) {
         let (engine, is_queued) = (&*self.engine, self.engine.groups[id].queued > 0);
-        // Waiting longer cannot change a variable that the group holds itself.
-        let could_change = |&node: &NodeId| {
-            engine.nodes[node].pool.is_some() || engine.hold_of(id, node).is_none()
-        };
-        let may_be_vain =
-            !is_queued && self.waits(id).filter(could_change).any(|node| !self.is_dead_end(node));
+        let may_be_vain = !is_queued
+            && self.waits(id).any(|node| self.could_change(id, node) && !self.is_dead_end(node));
         let is_parked = |&member: &TransactionId| {
             engine.transactions[member]
                 .participants()
@@ -278,11 +284,21 @@ impl Round<'_> {
         if !is_queued {
             self.mark(id);
         }
-        self.members(id)
-            .into_iter()
-            .for_each(|member| self.engine.file_mut(member).is_tracked = true);
+        let members = self.members(id);
+        let is_second_try = self.knowledge_of(id) > Knowledge::Untried && queuer.is_none();
+        // What a transaction has done so far can be told from its holds only if it has not merged.
+        let is_single = |&one: &TransactionId| {
+            self.engine.groups[self.engine.transactions[one].group].members.len() == 1
+        };
+        for &one in members.iter().chain(&by.filter(is_single)) {
+            self.engine.file_mut(one).is_tracked = true;
+        }
         let cause = if queuer.is_some() { Cause::Displaced } else { Cause::Rearranged };
         self.engine.roll_back(id, Reason { cause, by, at: queuer.map(|queuer| queuer.node) });
+        // They have got stuck twice by starting all at once, so now each starts with a lead over the next.
+        for (member, place) in members.into_iter().zip(0..).skip(1).filter(|_| is_second_try) {
+            self.bench(member, self.now + TICK * place);
+        }
         for member in blamed {
             let (rank, file) =
                 (self.engine.transactions[member].rank, self.engine.file_mut(member));

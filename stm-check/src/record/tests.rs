@@ -85,7 +85,7 @@ fn a_step_sees_no_commit_that_contradicts_its_earlier_ones() {
 fn a_step_merges_with_whoever_holds_what_it_touches() {
     let into = |into| {
         let merge = Note::Merged { into: Some(into) };
-        verdict([(1, step(&[(X, OLD)], &[])), (2, merge), (2, step(&[(X, OLD)], &[]))])
+        verdict([(1, step(&[(X, OLD)], &[])), (2, merge), (2, step(&[(X, OLD)], &[(X, 7)]))])
     };
     assert_eq!(into(1), "passes");
     assert!(into(3).contains("did not merge"));

@@ -75,7 +75,7 @@ everywhere! {
         let party = steps![add(arrived, 1), until(arrived, 3)];
         let mut waiters = Vec::new();
         for (name, action) in [("east", party.clone()), ("west", party), ("loner", steps![until(apart, 1)])] {
-            waiters.push(start(stage, name, action));
+            waiters.push(stage.waiter_with(|options| options.name(name).merge_on_conflict(), action));
             stage.rest(waiters.len());
         }
         let snapshot = stage.monitor().snapshot();
@@ -193,10 +193,10 @@ everywhere! {
     fn a_monitor_shows_unwatched_partners_and_no_strangers(stage) {
         let (arrived, other) = (var(0), Monitor::new());
         let party = steps![add(arrived, 1), until(arrived, 3)];
-        let mut waiters = vec![start(stage, "watched", party.clone())];
+        let mut waiters = vec![stage.waiter_with(|options| options.name("watched").merge_on_conflict(), party.clone())];
         stage.rest(1);
         for (name, action) in [("partner", party), ("stranger", steps![never()])] {
-            waiters.push(stage.waiter_with(|_| Options::new().name(name).monitor(&other), action));
+            waiters.push(stage.waiter_with(|_| Options::new().name(name).monitor(&other).merge_on_conflict(), action));
         }
         other.wait_for_rest(2);
         let snapshot = stage.monitor().snapshot();

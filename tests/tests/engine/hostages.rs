@@ -221,7 +221,9 @@ everywhere! {
 
     fn many_holders_that_await_for_ever(stage) {
         pass(stage, 4, |x, holds| {
-            let holder = || stage.waiter(taint_then(x, holds, Atm::new(|_| pending())));
+            // The passers wait for each holder's patience in turn.
+            let brief = |options: Options| options.patience(std::time::Duration::from_millis(1));
+            let holder = || stage.waiter_with(brief, taint_then(x, holds, Atm::new(|_| pending())));
             let holders: Vec<_> = (0..20).map(|_| holder()).collect();
             || assert!(stm_tests::Waiter::cancel_all(holders).is_empty())
         });

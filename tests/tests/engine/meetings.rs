@@ -1,4 +1,4 @@
-//! Waiting transactions that could commit together do, whatever else goes on.
+//! Waiting transactions that could commit together do.
 
 use std::time::Duration;
 
@@ -12,20 +12,21 @@ struct Meeting {
     members: Vec<Open>,
     shared: Var,
     result: i64,
+    needs_search: bool,
 }
 
 fn request_and_reply() -> Meeting {
     let [asked, answered] = zeros();
     let members =
         vec![steps![add(asked, 1), take(answered)], steps![take(asked), add(answered, 1)]];
-    Meeting { members, shared: asked, result: 0 }
+    Meeting { members, shared: asked, result: 0, needs_search: false }
 }
 
 /// The second can go only between the first's two writes.
 fn window() -> Meeting {
     let [x, y] = zeros();
     let members = vec![steps![set(x, 1), set(x, 2), until(y, 1)], steps![until(x, 1), set(y, 1)]];
-    Meeting { members, shared: x, result: 2 }
+    Meeting { members, shared: x, result: 2, needs_search: true }
 }
 
 /// Only the last to the first reaches 7, and a wrong order leaves no clue.
@@ -37,19 +38,29 @@ fn one_order() -> Meeting {
         steps![double, until(x, 7)],
         steps![add(x, 4), until(x, 7)],
     ];
-    Meeting { members, shared: x, result: 7 }
+    Meeting { members, shared: x, result: 7, needs_search: true }
 }
 
 fn two_exchanges() -> Meeting {
     let [to_a, to_b] = zeros();
     let side = |out, back| steps![add(out, 1), take(back), until(out, 0), add(out, 1), take(back)];
-    Meeting { members: vec![side(to_a, to_b), side(to_b, to_a)], shared: to_a, result: 0 }
+    Meeting {
+        members: vec![side(to_a, to_b), side(to_b, to_a)],
+        shared: to_a,
+        result: 0,
+        needs_search: false,
+    }
 }
 
 fn three_way_swap() -> Meeting {
     let [a, b, c] = zeros();
     let side = |out, back| steps![add(out, 1), take(back), until(out, 0)];
-    Meeting { members: vec![side(b, a), side(c, b), side(a, c)], shared: a, result: 0 }
+    Meeting {
+        members: vec![side(b, a), side(c, b), side(a, c)],
+        shared: a,
+        result: 0,
+        needs_search: false,
+    }
 }
 
 /// Appends a digit to `x`, and waits for it to spell `number`.
@@ -61,7 +72,7 @@ fn spell(x: Var, digit: i64, number: i64) -> Open {
 fn long_search() -> Meeting {
     let x = var(0);
     let members = (1..=4).map(|digit| spell(x, digit, 4321)).collect();
-    Meeting { members, shared: x, result: 4321 }
+    Meeting { members, shared: x, result: 4321, needs_search: true }
 }
 
 const MEETINGS: [fn() -> Meeting; 5] =
@@ -74,6 +85,21 @@ impl Meeting {
         assert_eq!(self.shared.get(), self.result);
     }
 
+    /// Those who meet through offers do so amid the stream. A search is promised only once that has stopped.
+    /// Gives the number of the stream's rounds.
+    fn hold_among(&self, stage: &Stage, stream: Stream) -> i64 {
+        if !self.needs_search {
+            self.hold(stage);
+            return stream.stop();
+        }
+        let jobs: Vec<_> = self.members.iter().map(|member| stage.open(member.clone())).collect();
+        stage.spawn(|_| work_for(Duration::from_millis(20))).join();
+        let rounds = stream.stop();
+        jobs.into_iter().for_each(Job::commits);
+        assert_eq!(self.shared.get(), self.result);
+        rounds
+    }
+
     /// Each newcomer adds `taint` to the shared variable, and is stuck until its timeout.
     fn hold_among_quitters(&self, stage: &Stage, taint: i64, timeout: Duration) {
         let (x, closed) = (self.shared, var(0));
@@ -81,8 +107,7 @@ impl Meeting {
             let run = run.with(|options| options.timeout(timeout));
             run.open(steps![add(x, taint), until(closed, 1)]).await.unwrap_err();
         });
-        self.hold(stage);
-        stream.stop();
+        self.hold_among(stage, stream);
     }
 
     fn preceded_by(mut self, first: Open) -> Self {
@@ -139,8 +164,8 @@ everywhere! {
         for (meeting, language) in MEETINGS.into_iter().flat_map(|make| Language::BOTH.map(|it| (make(), it))) {
             let noise = var(0);
             let stream = Stream::start(stage, 2, move |run| async move { run.step(language, add(noise, 1)).await.unwrap() });
-            meeting.preceded_by(steps![noise.read().map(drop)]).hold(stage);
-            assert_eq!(stream.stop(), noise.get());
+            let meeting = meeting.preceded_by(steps![noise.read().map(drop)]);
+            assert_eq!(meeting.hold_among(stage, stream), noise.get());
         }
     }
 
@@ -148,8 +173,7 @@ everywhere! {
         for meeting in MEETINGS.map(|make| make()) {
             let x = meeting.shared;
             let stream = Stream::start(stage, 3, move |run| async move { run.open(steps![add(x, 0), add(x, 0)]).await.unwrap() });
-            meeting.hold(stage);
-            stream.stop();
+            meeting.hold_among(stage, stream);
         }
     }
 
@@ -165,8 +189,7 @@ everywhere! {
             let stream = Stream::start(stage, 3, move |run| async move {
                 run.open(steps![add(x, 100), oops()]).await.unwrap_err();
             });
-            meeting.hold(stage);
-            stream.stop();
+            meeting.hold_among(stage, stream);
         }
     }
 
@@ -183,8 +206,7 @@ everywhere! {
             run.open(steps![cue, oops()]).await.unwrap_err();
         });
         stm_atm::atomically(set(is_open, 1)).unwrap();
-        meeting.hold(stage);
-        stream.stop();
+        meeting.hold_among(stage, stream);
     }
 
     /// Each newcomer needs a shorter search of its own, to put its forks in order.
@@ -202,8 +224,7 @@ everywhere! {
             });
             run.open(newcomer).await.unwrap();
         });
-        meeting.hold(stage);
-        stream.stop();
+        meeting.hold_among(stage, stream);
     }
 
     fn beside_a_holder_that_awaits_for_ever(stage) {

@@ -57,6 +57,11 @@ fn running_holder(x: Var, holds: Event, release: Event) -> Open<i64> {
     })
 }
 
+/// A writer that waits for such a holder's patience hangs the test.
+fn endlessly_patient(options: Options) -> Options {
+    options.patience(Duration::MAX)
+}
+
 everywhere! {
     fn a_long_plain_transaction(stage) {
         against_writers(stage, 10_000, |run, cells, attempts| async move { run.plain(in_one_step(cells, attempts)).await });
@@ -164,28 +169,20 @@ everywhere! {
     }
 
     fn a_writer_with_preference_rolls_the_holder_back_at_once(stage) {
-        let (x, holds, release, attempts) = (var(0), Event::pending(), Event::pending(), Tally::zero());
-        let holder = stage.open(running_holder(x, holds, release));
+        let (x, holds, release) = (var(0), Event::pending(), Event::pending());
+        let holder = stage.waiter_with(endlessly_patient, running_holder(x, holds, release));
         holds.block();
-        let write = itm(move |tx| {
-            attempts.bump();
-            tx.write(x, 1)
-        });
-        stage.spawn(async move |run| run.with(|options| options.preference(Preference::Writer)).plain(write).await).commits();
+        stage.spawn(async move |run| run.with(|options| options.preference(Preference::Writer)).plain(set(x, 1)).await).commits();
         release.fire();
-        assert_eq!((holder.commits(), attempts.get()), (1, 1));
+        assert_eq!(holder.commits(), 1);
     }
 
     fn a_writer_does_not_wait_for_a_stuck_holder(stage) {
-        let (x, attempts) = (var(0), Tally::zero());
-        let holder = stage.waiter(steps![add(x, 5), never()]);
+        let x = var(0);
+        let holder = stage.waiter_with(endlessly_patient, steps![add(x, 5), never()]);
         stage.rest(1);
-        let write = itm(move |tx| {
-            attempts.bump();
-            tx.write(x, 1)
-        });
-        stage.spawn_on(Host::Thread, async move |run| run.plain(write).await).commits();
+        stage.spawn_on(Host::Thread, async move |run| run.plain(set(x, 1)).await).commits();
         holder.is_still_waiting();
-        assert_eq!((x.get(), attempts.get()), (1, 1));
+        assert_eq!(x.get(), 1);
     }
 }

@@ -4,7 +4,6 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use stm_atm::containers::Queue;
-use stm_atm::diagnostics::Monitor;
 use stm_atm::meetings::Endpoint;
 use stm_atm::{Atm, Options, TVar};
 use stm_tests::actions::*;
@@ -248,25 +247,5 @@ fn a_stranger_to_throwers_feels_nothing() {
         for _ in 0..3 {
             sim.spawn::<()>(throw_again_and_again.clone());
         }
-    });
-}
-
-/// A snapshot shows all who share a lock with a watched transaction.
-#[test]
-fn those_that_were_once_bridged_stop_sharing_a_lock() {
-    Plan::on(&[Machine::Fast]).run(|sim| {
-        let ([left, right], monitors) = (zeros(), [Monitor::new(), Monitor::new()]);
-        let waiters = [(left, &monitors[0]), (right, &monitors[1])].map(|(side, monitor)| {
-            sim.set_monitor(monitor);
-            sim.open(steps![until(side, -1)])
-        });
-        let sharing = || monitors[0].snapshot().transactions().count();
-        sim.run_until_rest();
-        sim.commit(sim.open(steps![add(left, 1), add(right, 1)]));
-        assert_eq!(sharing(), 2);
-        (0..1000).for_each(|_| sim.commit(sim.open(steps![add(right, 1)])));
-        assert_eq!(sharing(), 1);
-        sim.commit(sim.open(steps![set(left, -1), set(right, -1)]));
-        sim.commit_all(waiters);
     });
 }

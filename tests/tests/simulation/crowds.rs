@@ -66,11 +66,15 @@ fn clients_that_wait_for_an_offer() {
 
 #[test]
 fn a_server_that_needs_a_batch_of_clients() {
-    promptly(|sim| {
+    // Each batch is gathered when its clients have been stuck for a moment.
+    Plan::on(&[Machine::Instant, Machine::Loaded]).run(|sim| {
         let [asked, answered] = zeros();
         let batch = (0..10).map(|_| take(asked).boxed()).chain([add(answered, 10).boxed()]);
         serve(sim, in_turn(batch.collect()));
-        all_commit(sim, (0..200).map(|_| steps![add(asked, 1), take(answered)]));
+        let limit = if sim.machine() == Machine::Instant { ms(500) } else { EVENTUALLY };
+        sim.within(limit, || {
+            all_commit(sim, (0..200).map(|_| steps![add(asked, 1), take(answered)]))
+        });
         assert_eq!((asked.get(), answered.get()), (0, 0));
     });
 }

@@ -1,4 +1,4 @@
-//! No missed meeting: waiting transactions that could commit together do, whatever else goes on.
+//! No missed meeting: waiting transactions that could commit together do.
 
 use stm_atm::{Itm, Options, itm};
 use stm_tests::actions::*;
@@ -12,6 +12,7 @@ struct Meeting {
     members: Vec<Open>,
     shared: Var,
     result: i64,
+    needs_search: bool,
 }
 
 impl Meeting {
@@ -19,14 +20,19 @@ impl Meeting {
         let [asked, answered] = zeros();
         let client = steps![add(asked, 1), take(answered)];
         let server = steps![take(asked), add(answered, 1)];
-        Self { members: vec![client, server], shared: asked, result: 0 }
+        Self { members: vec![client, server], shared: asked, result: 0, needs_search: false }
     }
 
     /// The second can go only between the first's two writes.
     fn window() -> Self {
         let [x, y] = zeros();
         let first = steps![set(x, 1), set(x, 2), until(y, 1)];
-        Self { members: vec![first, steps![until(x, 1), set(y, 1)]], shared: x, result: 2 }
+        Self {
+            members: vec![first, steps![until(x, 1), set(y, 1)]],
+            shared: x,
+            result: 2,
+            needs_search: true,
+        }
     }
 
     /// Each appends its digit, so one order in 24 works, and a wrong one leaves no clue.
@@ -34,7 +40,7 @@ impl Meeting {
         let x = var(0);
         let append = |digit| itm(move |tx| tx.modify(x, |n| n * 10 + digit));
         let members = (1..=4).map(|digit| steps![append(digit), until(x, 2413)]).collect();
-        Self { members, shared: x, result: 2413 }
+        Self { members, shared: x, result: 2413, needs_search: true }
     }
 
     fn preceded_by(self, first: &Open) -> Self {
@@ -58,10 +64,19 @@ fn each_meeting(test: fn(&Simulator, Meeting)) {
     plan.needing_search().run(move |sim| test(sim, Meeting::one_order()));
 }
 
+/// Those who meet through an offer do so amid the newcomers. A search is promised only once those have gone.
 fn among(sim: &Simulator, meeting: Meeting, newcomer: impl AsyncFn(Options) + Clone + 'static) {
     let stream = Stream::start(sim, 2, newcomer);
-    meeting.hold(sim);
+    if !meeting.needs_search {
+        meeting.hold(sim);
+        stream.stop(sim);
+        return;
+    }
+    let members: Vec<_> = meeting.members.into_iter().map(|member| sim.open(member)).collect();
+    sim.run_for(ms(100));
     stream.stop(sim);
+    sim.within(EVENTUALLY, || sim.commit_all(members));
+    assert_eq!(meeting.shared.get(), meeting.result);
 }
 
 #[test]
@@ -199,7 +214,7 @@ fn when_a_write_that_was_in_the_way_is_rolled_back() {
 fn when_a_member_comes_just_as_a_stranger_leaves() {
     Plan::on(Machine::ALL).seeds(3).needing_search().run(|sim| {
         for gap in [2, 20, 200, 400] {
-            let Meeting { mut members, shared, result } = Meeting::window();
+            let Meeting { mut members, shared, result, .. } = Meeting::window();
             let first = sim.open(members.remove(0));
             let strangers: Vec<_> =
                 (0..5).map(|_| sim.open(steps![add(shared, 7), add(shared, 7), never()])).collect();

@@ -53,7 +53,8 @@ fn a_writer_gives_way_only_until_the_holder_is_stuck() {
     PLAN.run(|sim| {
         let x = var(0);
         let holder = Holder::start(sim, x, chain([pause(ms(5)), steps![never()]]));
-        assert_eq!(time_to_add_one(sim, x, Preference::Reader), ms(5));
+        // The holder must have been stuck for a moment.
+        assert!((ms(5)..ms(10)).contains(&time_to_add_one(sim, x, Preference::Reader)));
         sim.run_until_rest();
         assert_eq!(time_to_add_one(sim, x, Preference::Reader), Duration::ZERO);
         abort_waiting(sim, [holder.task]);

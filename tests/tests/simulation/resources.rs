@@ -315,13 +315,18 @@ fn a_taker_commits_after_the_giver_and_those_who_share_no_part_side_by_side() {
 fn two_deciders_are_run_apart_or_else_refused() {
     PLAN.run(|sim| {
         let (store, x) = (Store::new(Temper::Agrees, ms(1)), var(0));
-        let waits = sim.open(chain([
-            store.deciding(1),
-            steps![add(x, 1), until(var(0), 0)],
-            pause(ms(400)),
-        ]));
+        let waits = sim.open_with(
+            Options::merge_on_conflict,
+            chain([store.deciding(1), steps![add(x, 1), until(var(0), 0)], pause(ms(400))]),
+        );
         sim.run_for(ms(20));
-        sim.commit_all([sim.open(chain([store.deciding(2), steps![add(x, 1)]])), waits]);
+        sim.commit_all([
+            sim.open_with(
+                Options::merge_on_conflict,
+                chain([store.deciding(2), steps![add(x, 1)]]),
+            ),
+            waits,
+        ]);
         assert!(sim.monitor().counters().merges > 0);
         assert_eq!((store.commits(), x.get()), (vec![1, 2], 2));
 

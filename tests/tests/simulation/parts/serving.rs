@@ -70,7 +70,7 @@ fn a_handlers_exception_goes_to_its_caller() {
         let thrown = sim.join(sim.open(endpoint.call(-1))).unwrap_err();
         assert_eq!((thrown.downcast_ref(), tried.get()), (Some(&Oops(-1_i64)), 0));
         assert_eq!(sim.commit(sim.open(endpoint.call(-2).catch(|Oops::<i64>(n)| pure(-n)))), 2);
-        assert_eq!((sim.commit(sim.open(endpoint.call(3))), tried.get()), (3, 2));
+        assert_eq!((sim.commit(sim.open(endpoint.call(3))), tried.get()), (3, 1));
         abort_waiting(sim, [server]);
     });
 }

@@ -105,8 +105,13 @@ fn a_plain_taker_meets_a_giver_that_waits_for_it() {
             sim.commit_all([sim.plain(stock.take().and_then(move |()| set(thanks, 1))), giver]);
 
             let outside = Atm::new(move |_| has_taken.wait().map(Ok));
-            let giver = sim.open(chain([steps![stock.give()], outside]));
-            sim.commit_all([sim.plain(stock.take().map(move |()| has_taken.fire())), giver]);
+            let giver =
+                sim.open_with(Options::merge_on_conflict, chain([steps![stock.give()], outside]));
+            let take = stock.take().map(move |()| has_taken.fire());
+            let taker = sim.spawn(async |options| {
+                stm_tests::simulator::atomically(&options.merge_on_conflict(), take).await
+            });
+            sim.commit_all([taker, giver]);
             assert_eq!(stock.committed(), 0);
         }
     });
