@@ -243,7 +243,7 @@ impl Engine {
     /// Leaves a member of a group that has been undone with only its root, in a group of its own.
     fn reset(&mut self, id: TransactionId, rollback: Option<Rollback>, cause: Cause) {
         let transaction = &mut self.transactions[id];
-        (transaction.steps, transaction.forks, transaction.has_branched) = (0, 0, false);
+        (transaction.steps, transaction.forks) = (0, 0);
         let (root, rank, has_ended) = (transaction.root, transaction.rank, transaction.has_ended());
         for child in mem::take(&mut transaction.children) {
             let Participant { handle, script, .. } = self.participants.remove(child);
@@ -363,7 +363,7 @@ impl Engine {
         }
         self.grant_freed();
         for &(node, change) in &crowded {
-            self.tell_crowd(node, change);
+            self.tell_crowd(node, change, has_committed);
         }
         self.grant_freed();
         for (node, _) in crowded.into_iter().filter(|one| one.1.has_risen) {
@@ -371,7 +371,12 @@ impl Engine {
         }
     }
 
-    fn tell_crowd(&mut self, id: NodeId, Change { is_committed, has_risen, is_noticed }: Change) {
+    fn tell_crowd(
+        &mut self,
+        id: NodeId,
+        Change { is_committed, has_risen, is_noticed }: Change,
+        has_committed: bool,
+    ) {
         let is_pool = self.nodes[id].pool.is_some();
         if is_pool && is_committed {
             self.wake_disappointed(id);
@@ -383,7 +388,8 @@ impl Engine {
         }
         let memory = &mut self.nodes[id].crowd_mut().memory;
         memory.is_dead_end &= !is_committed;
-        if is_committed && memory.has_valid_notes {
+        // A rollback commits only the variables that it has created, which tell nobody anything new.
+        if is_committed && has_committed && memory.has_valid_notes {
             self.events.push(Event::Committed(id));
         }
         let node = &self.nodes[id];

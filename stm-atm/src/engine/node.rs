@@ -75,12 +75,14 @@ pub(crate) struct Crowd {
 pub(crate) struct Memory {
     /// Whether a commit could make one of the notes out of date.
     pub(crate) has_valid_notes: bool,
-    /// Whether somebody has been stuck waiting here since the last commit.
+    /// Whether a holder that waited here has been rolled back since the last commit.
     pub(crate) is_dead_end: bool,
     /// How often the patience of its holders is doubled.
     pub(crate) doublings: u32,
     /// When a queuer last got its rank back.
     pub(crate) promoted_at: Duration,
+    /// Until when the work that has been in vain here has used up its share of the time.
+    pub(crate) paid_until: Duration,
     /// The pass of the supervisor in which its holders were last put on the agenda.
     pub(crate) reported_in: u64,
 }

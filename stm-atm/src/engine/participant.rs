@@ -32,7 +32,7 @@ pub(crate) struct Transaction {
     pub(crate) steps: u32,
     /// How many forks the attempt has started.
     pub(super) forks: u32,
-    /// Whether two of the attempt's participants have been able to take steps at the same time.
+    /// Whether two participants of any attempt have been able to take steps at the same time.
     pub(crate) has_branched: bool,
     pub(super) has_committed: bool,
     /// Present once there is anything but a bare commit to tell the root.

@@ -71,11 +71,11 @@ impl Engine {
             one.wishes.iter().filter(|wish| !one.is_queued || wish.kind != Kind::Watch)
         });
         let waits_on = wishes.map(|wish| self.nodes[wish.node].slot.variable()).collect();
-        // One that rests without a search is in nobody's way, and nothing else could be tried for it.
+        // A holder that rests without a search is in nobody's way, and nothing else could be tried for it.
         let search = self
             .file(id)
             .and_then(|file| file.search)
-            .or(group.is_resting.then_some(Search::Ended));
+            .or((group.is_resting && !group.holds.is_empty()).then_some(Search::Ended));
         let number =
             profile.probe.as_ref().map_or_else(|| transaction.number(), |probe| probe.number());
         Transaction::new(number, profile.name.clone(), status, waits_on, search)

@@ -132,6 +132,8 @@ impl Engine {
         node: NodeId,
     ) -> impl Iterator<Item = HoldId> {
         let views = self.participants[id].sight.views.iter().map(|view| view.group);
+        // Others ask this of a queuer in mid-run, whose views may have ended.
+        let views = views.filter(|&group| self.groups.get(group).is_some());
         let groups = std::iter::once(self.group_of(id)).chain(views);
         groups.filter_map(move |group| self.hold_of(group, node))
     }
@@ -227,11 +229,15 @@ impl Engine {
     ) -> Option<()> {
         reads.iter().all(Logged::is_current).then_some(())?;
         self.add_view(id, group, need);
-        // More parts do not change the fact that there were enough.
+        // More parts do not change the fact that there were enough, unless the group has taken some too.
         let is_changed = |read: Logged<'_>| {
             self.node_of(read.var).is_some_and(|node| {
-                !(read.is(Marks::PART) && need == Need::ForParts(node))
-                    && self.hold_of(group, node).is_some_and(|hold| self.holds[hold].changed_at > 0)
+                self.hold_of(group, node).map(|hold| &self.holds[hold]).is_some_and(|hold| {
+                    let only_adds = read.is(Marks::PART)
+                        && need == Need::ForParts(node)
+                        && (hold.taken == 0 || hold.messages.is_none());
+                    hold.has_changed() && !only_adds
+                })
             })
         };
         let must_restart = reads.iter().any(is_changed);

@@ -60,7 +60,8 @@ impl Engine {
                 .into_iter()
                 .map(|(id, note)| (transactions.of(id), note))
                 .collect();
-            (crowd.memory.promoted_at, crowd.memory.reported_in) = Default::default();
+            (crowd.memory.promoted_at, crowd.memory.paid_until, crowd.memory.reported_in) =
+                Default::default();
         }
         for id in holds.arrivals() {
             let hold = &mut self.holds[id];

@@ -188,7 +188,10 @@ impl Stage {
                 }
                 Act::Close => {
                     turns.log_group(engine, group, "closing actions start");
-                    turns.player(transaction).add(0);
+                    let members = engine.groups[group].members.iter();
+                    members
+                        .filter(|&&one| engine.has_closings(one))
+                        .for_each(|&one| turns.player(one).add(0));
                     engine.complete(group, None);
                 }
                 Act::Commit => {

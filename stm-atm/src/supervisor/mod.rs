@@ -170,6 +170,11 @@ impl Round<'_> {
         if self.charge(id, &behind, is_stuck) {
             return;
         }
+        if !is_stuck && is_stopped(self) && self.engine.has_invited(id) {
+            // One who has been woken for it may not come, or may go away again.
+            let since = self.progress_time(id);
+            self.has_come(id, self.now + (self.now - since).max(QUIET));
+        }
         match self.case_of(id) {
             Some(case) if behind.untried.is_some() => self.close_case(case, None),
             Some(case) => self.advance(case),

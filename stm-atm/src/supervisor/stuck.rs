@@ -10,7 +10,7 @@ use std::time::Duration;
 use stm_core::diagnostics::Cause;
 
 use super::patience::{Behind, Queuer};
-use super::{MOMENT, PATIENCE, QUIET, Round, TICK, doubled};
+use super::{MOMENT, PATIENCE, PAUSE_PER_STEP, QUIET, Round, TICK, doubled};
 use crate::engine::{
     GroupId, Kind, Knowledge, NodeId, Note, Part, Rank, Reason, State, TransactionId,
 };
@@ -54,7 +54,10 @@ impl Round<'_> {
                 .waits(id)
                 .all(|node| self.is_dead_end(node) || was_evicted && !self.could_change(id, node));
         let is_urgent = match behind.untried {
-            Some(queuer) => !self.engine.groups[self.engine.group_of(queuer.id)].rank.is_demoted(),
+            Some(queuer) => {
+                !self.engine.groups[self.engine.group_of(queuer.id)].rank.is_demoted()
+                    || is_hopeless && self.can_afford(id, queuer.node)
+            }
             None => self.has_other_giver(id),
         };
         let is_idle = self.engine.groups[id].holds.is_empty() && !self.may_need_search(id, behind);
@@ -97,6 +100,22 @@ impl Round<'_> {
                 self.search(id);
             }
         }
+    }
+
+    /// Whether the stuck group may be rolled back now for one that has been stuck itself. Each commit has all
+    /// such go first again, so that is paced.
+    fn can_afford(&mut self, id: GroupId, node: NodeId) -> bool {
+        let steps = self.engine.groups[id]
+            .members
+            .iter()
+            .map(|&one| self.engine.transactions[one].steps + 1);
+        let cost = PAUSE_PER_STEP * steps.sum::<u32>();
+        let paid_until = &mut self.engine.nodes[node].crowd_mut().memory.paid_until;
+        let can_afford = *paid_until <= self.now + MOMENT;
+        if can_afford {
+            *paid_until = self.now.max(*paid_until) + cost;
+        }
+        can_afford
     }
 
     fn vain_evictions(&self, id: GroupId) -> u32 {
@@ -229,9 +248,7 @@ impl Round<'_> {
                 1 => self.engine.note_stuck_alone(member, &waits),
                 _ => self.engine.note_waits(member, &waits),
             }
-            waits
-                .into_iter()
-                .for_each(|node| self.engine.nodes[node].crowd_mut().memory.is_dead_end = true);
+
             let file = self.engine.file_mut(member);
             if file.is_tracked {
                 file.knowledge = file.knowledge.max(Knowledge::Stuck);
@@ -283,6 +300,9 @@ impl Round<'_> {
         let by = queuer.map(|queuer| engine.participants[queuer.id].transaction);
         if !is_queued {
             self.mark(id);
+            for node in self.waits(id).collect::<Vec<_>>() {
+                self.engine.nodes[node].crowd_mut().memory.is_dead_end = true;
+            }
         }
         let members = self.members(id);
         let is_second_try = self.knowledge_of(id) > Knowledge::Untried && queuer.is_none();
@@ -307,6 +327,7 @@ impl Round<'_> {
             let is_vain = std::mem::replace(&mut file.was_evicted, true) && may_be_vain;
             file.vain_evictions += u32::from(is_vain);
             let vain = file.vain_evictions;
+            file.promote_at = None;
             file.age = Some(rank).filter(|rank| !rank.is_demoted()).or(file.age);
             self.engine.set_rank(member, Rank::demoted());
             if is_vain && queuer.is_some() {
@@ -350,15 +371,13 @@ impl Round<'_> {
         }
     }
 
-    /// Gives their ranks back to the members whose time for that has come, unless they are stuck again.
+    /// Gives their ranks back to the members whose time for that has come.
     pub(super) fn promote(&mut self, id: GroupId) {
         for member in self.members(id) {
             let Some(time) = self.engine.file(member).and_then(|file| file.promote_at) else {
                 continue;
             };
-            if self.engine.knowledge(member) > Knowledge::Untried {
-                self.engine.file_mut(member).promote_at = None;
-            } else if self.has_come(id, time) {
+            if self.has_come(id, time) {
                 let file = self.engine.file_mut(member);
                 file.promote_at = None;
                 file.age.into_iter().for_each(|age| self.engine.set_rank(member, age));

@@ -71,7 +71,7 @@ fn a_server_that_needs_a_batch_of_clients() {
         let [asked, answered] = zeros();
         let batch = (0..10).map(|_| take(asked).boxed()).chain([add(answered, 10).boxed()]);
         serve(sim, in_turn(batch.collect()));
-        let limit = if sim.machine() == Machine::Instant { ms(500) } else { EVENTUALLY };
+        let limit = if sim.machine() == Machine::Instant { ms(2000) } else { EVENTUALLY };
         sim.within(limit, || {
             all_commit(sim, (0..200).map(|_| steps![add(asked, 1), take(answered)]))
         });

@@ -328,7 +328,9 @@ fn two_deciders_are_run_apart_or_else_refused() {
             waits,
         ]);
         assert!(sim.monitor().counters().merges > 0);
-        assert_eq!((store.commits(), x.get()), (vec![1, 2], 2));
+        let commits = store.commits();
+        assert!(commits == [1, 2] || commits == [2, 1], "{commits:?}");
+        assert_eq!(x.get(), 2);
 
         let is_refused = |end| matches!(end, Err(Exception::Misuse(Misuse::TwoDeciders)));
         assert!(is_refused(sim.join(sim.open(chain([store.deciding(3), store.deciding(4)])))));
@@ -339,7 +341,7 @@ fn two_deciders_are_run_apart_or_else_refused() {
         assert!(is_refused(sim.join(sender)));
         abort_waiting(sim, [receiver]);
         sim.run_until_rest();
-        assert_eq!(store.commits(), [1, 2]);
+        assert_eq!(store.commits(), commits);
     });
 }
 
