@@ -19,7 +19,7 @@ use crate::engine::{
 
 pub(super) struct Case {
     pub(super) members: Vec<TransactionId>,
-    /// The trial, and the stamp at which it was born.
+    /// The trial, and the stamp at which it was born, which is 0 before the first.
     pub(super) trial: (GroupId, u64),
     /// How many steps it has taken.
     pub(super) cost: u32,
@@ -116,6 +116,7 @@ impl Round<'_> {
                 self.engine.validate_notes(member);
             }
             self.unbench(member);
+            self.engine.put_on_agenda(self.engine.transactions[member].group);
         }
     }
 

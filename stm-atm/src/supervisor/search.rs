@@ -111,7 +111,7 @@ impl Round<'_> {
             search,
         });
         members.iter().for_each(|&member| self.engine.file_mut(member).case = Some(case));
-        groups.into_iter().for_each(|group| self.bench_all(group));
+
         self.next_subset(case);
     }
 
@@ -163,7 +163,6 @@ impl Round<'_> {
         is_free || subsets.budget.checked_sub(1).map(|left| subsets.budget = left).is_some()
     }
 
-    /// All members are benched.
     fn next_subset(&mut self, case: usize) {
         let count = self.supervisor.cases[case].members.len();
         while self.parts(case).0.advance(count) {
@@ -195,6 +194,14 @@ impl Round<'_> {
 
     fn start_trial(&mut self, case: usize) {
         let subset = self.subset(case);
+        // Nobody is disturbed until there is something to try.
+        if self.supervisor.cases[case].trial.1 == 0 {
+            for member in self.supervisor.cases[case].members.clone() {
+                if self.engine.root_of(member).state != State::Benched {
+                    self.bench_all(self.engine.transactions[member].group);
+                }
+            }
+        }
         subset.iter().for_each(|&member| self.unbench(member));
         let groups: Vec<_> =
             subset.iter().map(|&member| self.engine.transactions[member].group).collect();

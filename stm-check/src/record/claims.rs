@@ -1,7 +1,7 @@
 //! Checks what a history cannot show, by playing a tape on a model of claims and tentative values.
 //!
 //! - A step that counts has merged with every live group that had written what it touches, or read
-//!   what it writes.
+//!   what it writes. A transaction of one step that commits by itself may read past a writer.
 //! - An abort keeps writes only to the variables that its group created.
 //! - Each run of a step, counted or not, saw the state of one moment during that run: committed
 //!   values under the whole steps of some live groups, its own among them.
@@ -17,6 +17,7 @@ use crate::history::Groups;
 struct Model {
     groups: Groups,
     ended: FxHashSet<usize>,
+    singles: FxHashSet<Serial>,
     /// Live groups of which a commit has changed a claim. Nothing more may be seen of them.
     doomed: FxHashSet<usize>,
     /// The rest are by variable: the attempts that have touched it, each with whether it wrote, and the
@@ -47,7 +48,7 @@ pub(super) fn check(notes: &Notes, versions: &Versions) -> Result<(), String> {
         .collect();
     runs.sort_by_key(|run| run.since);
     let (mut runs, mut unexplained) = (runs.into_iter().peekable(), Vec::new());
-    let mut model = Model::default();
+    let mut model = Model { singles: singles(notes), ..Model::default() };
     for (at, (attempt, note)) in notes.iter().enumerate() {
         unexplained.extend(std::iter::from_fn(|| runs.next_if(|run| run.since <= at)));
         unexplained.retain(|run| !model.shows(run, versions));
@@ -66,6 +67,24 @@ pub(super) fn check(notes: &Notes, versions: &Versions) -> Result<(), String> {
     Ok(())
 }
 
+/// The attempts that take one step and commit, with no partner. They are serialized at that commit.
+fn singles(notes: &Notes) -> FxHashSet<Serial> {
+    let (mut steps, mut singles) = (FxHashMap::<Serial, usize>::default(), FxHashSet::default());
+    for (attempt, note) in notes.iter() {
+        match note {
+            Note::Step { .. } => *steps.entry(*attempt).or_default() += 1,
+            Note::Merged { into } => {
+                steps.extend(into.iter().chain([attempt]).map(|&one| (one, 2)))
+            }
+            Note::Ended { fate: Fate::Committed, .. } if steps.get(attempt) == Some(&1) => {
+                _ = singles.insert(*attempt)
+            }
+            _ => {}
+        }
+    }
+    singles
+}
+
 impl Model {
     fn play(&mut self, attempt: Serial, note: &Note) -> Result<(), String> {
         let group = self.groups.of(attempt);
@@ -77,7 +96,8 @@ impl Model {
                 self.doomed.extend(is_doomed.then_some(self.groups.of(attempt)));
             }
             Note::Step { reads, writes, .. } => {
-                let read = reads.iter().map(|one| (&one.var, false));
+                let is_claimed = !self.singles.contains(&attempt);
+                let read = reads.iter().filter(|_| is_claimed).map(|one| (&one.var, false));
                 for (var, writes) in read.chain(writes.iter().map(|one| (&one.var, true))) {
                     let holders = self.holders.entry(var.serial).or_default();
                     holders.retain(|holder| !self.ended.contains(&self.groups.of(holder.0)));
