@@ -96,7 +96,11 @@ where
 pub fn atomic<'a, T: 'a, A: Into<Atm<'a, T>>>(
     action: A,
 ) -> impl Future<Output = Result<T, Exception>> + use<'a, T, A> {
-    atomic_with(&DEFAULT, action)
+    let (action, source) = (action.into(), Location::caller());
+    async move {
+        take_turn().await;
+        run_open_at(&DEFAULT, action, HOST, source).await
+    }
 }
 
 /// [`atomic`], with options. The future keeps a copy of them, so it can be spawned. A timeout counts

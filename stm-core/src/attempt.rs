@@ -56,9 +56,12 @@ impl Borrowed {
 }
 
 impl Drop for Borrowed {
+    #[inline]
     fn drop(&mut self) {
         if let Some(mut tx) = self.0.take() {
-            tx.forget_hooks_from(0);
+            if !tx.hooks.get_mut().is_empty() {
+                tx.forget_hooks_from(0);
+            }
             tx.signal.set(Signal::None);
             tx.fallbacks.set(0);
             tx.journal.get_mut().clear();
@@ -70,16 +73,22 @@ impl Drop for Borrowed {
 impl Attempt {
     /// Opens a log for a run of a step. `recorded` is its attempt on a tape.
     #[inline]
-    pub fn of_step(standing: &mut Standing, recorded: Option<(&Track, Serial)>) -> Self {
-        let tap = recorded.map(|(track, attempt)| track.tap_step(attempt));
-        Self::begin(Some(Detour { lease: standing.lease(), tap }))
+    pub fn of_step(standing: Option<&mut Standing>, recorded: Option<(&Track, Serial)>) -> Self {
+        let mut attempt = Self::open();
+        attempt.log().divert();
+        if recorded.is_some() || standing.is_some() {
+            let tap = recorded.map(|(track, attempt)| track.tap_step(attempt));
+            attempt.log().set_detour(Detour { lease: standing.and_then(Standing::lease), tap });
+        }
+        attempt
     }
 
     #[inline]
     pub(crate) fn begin(detour: Option<Detour>) -> Self {
         let mut attempt = Self::open();
         if let Some(detour) = detour {
-            attempt.log().divert(detour);
+            attempt.log().divert();
+            attempt.log().set_detour(detour);
         }
         attempt
     }

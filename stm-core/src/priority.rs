@@ -28,6 +28,9 @@ pub(crate) fn patience(overruns: u32) -> Duration {
 pub struct Ticket(u64);
 
 impl Ticket {
+    /// The age of one that has never had to take a ticket, and so is younger than all.
+    pub const NONE: Self = Self(u64::MAX);
+
     /// Younger than every ticket so far.
     pub fn next() -> Self {
         statics! {
@@ -170,7 +173,7 @@ impl Standing {
     /// Its age. Until it has had to take a ticket, it is younger than all.
     #[inline]
     pub fn age(&self) -> Ticket {
-        self.ticket.unwrap_or(Ticket(u64::MAX))
+        self.ticket.unwrap_or(Ticket::NONE)
     }
 
     /// Its ticket, taken now if need be.
@@ -212,6 +215,7 @@ impl Standing {
     }
 
     /// Notes an attempt that ran to a retry.
+    #[inline]
     pub fn retried(&mut self) {
         self.conflicts = 0;
     }

@@ -15,6 +15,7 @@ use std::mem;
 use std::ops::{Deref, DerefMut};
 use std::task::Wake;
 
+use smallvec::SmallVec;
 use stm_core::diagnostics::{Cause, Group};
 use stm_core::seam::parts::Pool;
 use stm_core::seam::sync::{Arc, Mutex, MutexGuard, Ordering, statics, thread_local};
@@ -187,8 +188,10 @@ pub(crate) fn unite(one: u32, other: u32) {
         into.engine.absorb(&mut from.engine);
     }
     // Neither may call a waker while the other is locked.
-    let errands = [high.unlock(), low.unlock()];
-    errands.into_iter().flatten().for_each(Errands::run);
+    let mut errands = [Errands::default(), Errands::default()];
+    high.unlock(&mut errands[0]);
+    low.unlock(&mut errands[1]);
+    errands.iter_mut().for_each(Errands::run);
 }
 
 /// A locked domain. Unlocking it runs the supervisor if that is called for, and then the wakers.
@@ -217,30 +220,31 @@ impl DerefMut for Locked {
 }
 
 /// What is left to do after an unlock.
+#[derive(Default)]
 struct Errands {
-    outbox: Outbox,
-    alarm: Option<time::Alarm>,
+    wakes: SmallVec<[(Arc<Handle>, bool); 2]>,
+    rare: Option<Box<(Outbox, Option<time::Alarm>)>>,
 }
 
 impl Errands {
-    fn run(mut self) {
-        self.alarm.into_iter().for_each(time::Alarm::set);
-        seam::outside(|| {
-            for (handle, is_step) in self.outbox.wakes {
-                // A stranger's broken waker must cost nobody else a wake-up.
-                seam::contain(
-                    move || if is_step { handle.step_waker.wake() } else { handle.waker.wake() },
-                );
-            }
-            self.outbox.sleepers.send();
-            if let Some(mut leftovers) = self.outbox.leftovers {
-                let orphans = mem::take(&mut leftovers.orphans);
-                seam::contain(|| drop(leftovers));
-                orphans
-                    .into_iter()
-                    .for_each(|(spawn, resources)| spawn(Box::pin(abort_all(resources))));
-            }
-        });
+    #[inline]
+    fn run(&mut self) {
+        let _outside = Visit::to(Place::Outside);
+        for (handle, is_step) in &self.wakes {
+            // A stranger's broken waker must cost nobody else a wake-up.
+            seam::contain(|| if *is_step { handle.step_waker.wake() } else { handle.waker.wake() });
+        }
+        self.wakes.clear();
+        let Some((mut outbox, alarm)) = self.rare.take().map(|rare| *rare) else { return };
+        alarm.into_iter().for_each(time::Alarm::set);
+        outbox.sleepers.send();
+        if let Some(mut leftovers) = outbox.leftovers {
+            let orphans = mem::take(&mut leftovers.orphans);
+            seam::contain(|| drop(leftovers));
+            orphans
+                .into_iter()
+                .for_each(|(spawn, resources)| spawn(Box::pin(abort_all(resources))));
+        }
     }
 }
 
@@ -290,12 +294,16 @@ impl Domain {
         self.time.arm(self.engine.number, due, tick.is_some())
     }
 
+    /// Whether it is to start afresh once it is empty. A simulated run must not depend on the ones before it.
+    #[inline]
+    fn is_spent(&self) -> bool {
+        self.is_abandoned || self.engine.is_sparse() || seam::clock::virtual_number().is_some()
+    }
+
     /// The last transaction has left.
-    #[inline(never)]
     fn clear(&mut self) {
         let number = self.engine.number;
-        // A simulated run must not depend on the ones before it.
-        if self.is_abandoned || self.engine.is_sparse() || seam::clock::virtual_number().is_some() {
+        if self.is_spent() {
             self.engine.compact();
             self.supervisor = Supervisor::default();
             self.time.stop();
@@ -306,31 +314,55 @@ impl Domain {
     }
 }
 
-impl Locked {
+impl Domain {
+    /// Whether there is more to an unlock than giving up idle variables and waking participants.
     #[inline]
-    fn unlock(&mut self) -> Option<Errands> {
-        let mut domain = self.guard.take()?;
-        let engine = &domain.engine;
-        let needs_supervisor = !engine.events.is_empty()
+    fn needs_attention(&self) -> bool {
+        let engine = &self.engine;
+        let is_supervised = self.time.is_ticking && engine.agenda.len() < 4096;
+        !engine.events.is_empty()
             || engine.has_parked
-            || !domain.time.is_ticking && !engine.agenda.is_empty();
-        let alarm = if needs_supervisor { domain.supervise(self.runtime, false) } else { None };
+            || !is_supervised && !engine.agenda.is_empty()
+    }
+}
+
+impl Locked {
+    /// Leaves in `errands` what must be done next.
+    #[inline]
+    fn unlock(&mut self, errands: &mut Errands) {
+        let Some(mut guard) = self.guard.take() else { return };
+        let domain = &mut *guard;
+        let alarm =
+            if domain.needs_attention() { domain.supervise(self.runtime, false) } else { None };
         domain.engine.unlink_idle();
-        let has_errands = alarm.is_some() || !domain.engine.outbox.is_empty();
-        let errands =
-            has_errands.then(|| Errands { outbox: mem::take(&mut domain.engine.outbox), alarm });
+        let outbox = &mut domain.engine.outbox;
+        outbox.wakes.drain(..).for_each(|wake| errands.wakes.push(wake));
+        if alarm.is_some() || !outbox.is_empty() {
+            errands.rare = Some(Box::new((mem::take(outbox), alarm)));
+        }
         if domain.engine.transactions.len() == 0 && domain.turns.is_none() {
             domain.clear();
         }
-        errands
+    }
+
+    #[inline(never)]
+    fn unlock_with_errands(&mut self) {
+        let mut errands = Errands::default();
+        self.unlock(&mut errands);
+        if !errands.wakes.is_empty() || errands.rare.is_some() {
+            errands.run();
+        }
     }
 }
 
 impl Drop for Locked {
     #[inline]
     fn drop(&mut self) {
-        if let Some(errands) = self.unlock() {
-            errands.run();
+        let Some(domain) = &mut self.guard else { return };
+        domain.engine.unlink_idle();
+        let is_spent = domain.engine.transactions.len() == 0 && domain.is_spent();
+        if is_spent || domain.needs_attention() || !domain.engine.outbox.is_empty() {
+            self.unlock_with_errands();
         }
     }
 }

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::task::{Context, Poll, ready};
 
 use stm_core::seam::sync::Ordering;
-use stm_core::seam::{Attempt, Body, Ending, Event, GiveWay, Standing, explored};
+use stm_core::seam::{Attempt, Body, Ending, Event, GiveWay, Standing, Ticket, explored};
 
 use super::{Actor, venue};
 use crate::domain;
@@ -16,6 +16,12 @@ const RUNS_PER_POLL: u32 = 16;
 /// Whoever drops one that is not done must [tell the engine](Actor::abandon_step), unless its attempt ends.
 #[derive(Default)]
 pub(crate) struct Stepper {
+    /// Absent until the step has lost to another, as few do.
+    losses: Option<Box<Losses>>,
+}
+
+#[derive(Default)]
+struct Losses {
     standing: Standing,
     giving_way: Option<GiveWay>,
 }
@@ -37,10 +43,11 @@ impl Stepper {
             }
             match self.run(actor, body) {
                 Next::Done(_) => return Poll::Ready(()),
-                Next::Conflict => drop(self.standing.conflicted()),
+                Next::Conflict => drop(self.losses.get_or_insert_default().standing.conflicted()),
                 Next::GiveWay(wait) => {
-                    self.standing.ticket();
-                    self.giving_way = Some(wait);
+                    let losses = self.losses.get_or_insert_default();
+                    losses.standing.ticket();
+                    losses.giving_way = Some(*wait);
                 }
                 Next::Again => {}
             }
@@ -52,12 +59,14 @@ impl Stepper {
 
     #[inline]
     fn poll_turn(&mut self, cx: &mut Context<'_>, Actor(handle): &Actor) -> Poll<()> {
-        if let Some(wait) = &mut self.giving_way {
+        if let Some(losses) = &mut self.losses
+            && let Some(wait) = &mut losses.giving_way
+        {
             ready!(wait.poll(cx));
-            self.giving_way = None;
+            losses.giving_way = None;
         }
         if handle.is_parked.load(Ordering::Acquire) {
-            self.standing.retried();
+            self.losses.iter_mut().for_each(|losses| losses.standing.retried());
             handle.step_waker.register(cx.waker());
             if handle.is_parked.load(Ordering::Acquire) {
                 return Poll::Pending;
@@ -69,8 +78,10 @@ impl Stepper {
     #[inline]
     fn run(&mut self, actor: &Actor, body: &mut dyn Body) -> Next {
         let handle = &actor.0;
-        let recorded = handle.track().map(|track| (&**track, handle.root().attempt));
-        let mut attempt = Attempt::of_step(&mut self.standing, recorded);
+        let (root, standing) =
+            (handle.root(), self.losses.as_mut().map(|losses| &mut losses.standing));
+        let track = root.profile.probe.as_ref().and_then(|probe| probe.track());
+        let mut attempt = Attempt::of_step(standing, track.map(|track| (&**track, root.attempt)));
         handle.own.has_seen_tentative.store(false, Ordering::Relaxed);
         // The panic goes straight to the root's caller, so the body cannot catch it.
         let ending =
@@ -78,26 +89,21 @@ impl Stepper {
                 actor.fail(Verdict::Panicked(payload));
                 Ending::Conflicted
             });
-        let age = self.standing.age();
-        let held = (ending == Ending::Returned && !handle.profile().preempts)
-            .then(|| attempt.held_back(age))
-            .flatten();
-        // A step that gives way to a hold on a line does not count, as after a conflict.
-        let ending = if held.is_some() { Ending::Conflicted } else { ending };
         if let Some(venue) = handle.venue.get() {
             venue::bind_effects(venue, &mut attempt);
         }
-        let (next, members) = actor.conclude(ending, &mut attempt, age);
-        let next = held.map_or(next, Next::GiveWay);
-        let large = (ending == Ending::Retried).then(|| attempt.large_requests());
-        self.standing.release();
-        drop(attempt);
-        large.into_iter().for_each(|large| self.standing.refused(large));
-        if let Some(probe) = &handle.profile().probe {
+        let next = if self.losses.is_some() || attempt.has_requests() {
+            self.conclude_among_lines(actor, ending, attempt)
+        } else {
+            let next = actor.conclude(ending, &mut attempt, Ticket::NONE);
+            drop(attempt);
+            next
+        };
+        if let Some(probe) = &root.profile.probe {
             match next {
                 Next::Done(merges @ 1..) => {
                     (0..merges).for_each(|_| probe.note(Event::Merge));
-                    probe.note_group(members);
+                    probe.note_group(handle.own.group_size.load(Ordering::Relaxed) as usize);
                 }
                 Next::Conflict => probe.note(Event::Conflict),
                 _ if ending == Ending::Retried => probe.note(Event::Retry),
@@ -106,27 +112,50 @@ impl Stepper {
         }
         next
     }
+
+    /// Concludes a run that has reserved something, or has been to a line.
+    #[cold]
+    fn conclude_among_lines(
+        &mut self,
+        actor: &Actor,
+        ending: Ending,
+        mut attempt: Attempt,
+    ) -> Next {
+        let age = self.losses.as_ref().map_or(Ticket::NONE, |losses| losses.standing.age());
+        let may_be_held = ending == Ending::Returned && !actor.0.profile().preempts;
+        let held = may_be_held.then(|| attempt.held_back(age)).flatten();
+        // A step that gives way to a hold on a line does not count, as after a conflict.
+        let next = actor.conclude(
+            if held.is_some() { Ending::Conflicted } else { ending },
+            &mut attempt,
+            age,
+        );
+        let large = (ending == Ending::Retried).then(|| attempt.large_requests());
+        self.losses.iter_mut().for_each(|losses| losses.standing.release());
+        drop(attempt);
+        if let Some(large) = large.filter(|large| self.losses.is_some() || !large.is_empty()) {
+            self.losses.get_or_insert_default().standing.refused(large);
+        }
+        held.map_or(next, |wait| Next::GiveWay(Box::new(wait)))
+    }
 }
 
 impl Actor {
-    /// Gives what comes of a run, and how many members the group has if it has merged.
-    #[inline]
-    fn conclude(
-        &self,
-        ending: Ending,
-        attempt: &mut Attempt,
-        age: stm_core::seam::Ticket,
-    ) -> (Next, usize) {
+    #[inline(never)]
+    fn conclude(&self, ending: Ending, attempt: &mut Attempt, age: Ticket) -> Next {
         loop {
             let Some((mut domain, id)) = domain::enter(&self.0, || attempt.first_domain()) else {
-                return (Next::Again, 0);
+                return Next::Again;
             };
             let engine = &mut domain.engine;
             match engine.conclude(id, ending, attempt, age) {
-                Ok(Next::Done(merges @ 1..)) if !self.0.is_dead() => {
-                    return (Next::Done(merges), engine.groups[engine.group_of(id)].members.len());
+                Ok(next) => {
+                    if matches!(next, Next::Done(1..)) && !self.0.is_dead() {
+                        let size = engine.groups[engine.group_of(id)].members.len();
+                        self.0.own.group_size.store(size as u32, Ordering::Relaxed);
+                    }
+                    return next;
                 }
-                Ok(next) => return (next, 0),
                 Err(other) => {
                     let own = engine.number;
                     drop(domain);

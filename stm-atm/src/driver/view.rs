@@ -1,6 +1,6 @@
 //! Takes the reads and questions of a running step to the engine.
 //!
-//! A variable that is not linked has no tentative value, so reading it takes no lock.
+//! Reading a variable that has no tentative value takes no lock.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -49,6 +49,9 @@ impl Actor {
 impl Overlay for Actor {
     #[inline]
     fn read<'log>(&self, var: VarRef<'log>, earlier: Reading<'_>) -> Option<Option<Seen<'log>>> {
+        if !var.may_be_staged() && !self.0.own.has_seen_tentative.load(Relaxed) {
+            return (!self.0.is_dead()).then_some(None);
+        }
         let seen = self.ask((var, false), None, |engine, id| {
             let previewed = self.0.own.previewed.load(Relaxed).checked_sub(1).map(GroupId);
             engine.read(id, var, earlier, previewed)

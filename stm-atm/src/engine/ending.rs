@@ -16,8 +16,8 @@ use super::node::{Hold, Part};
 use super::participant::Post;
 use super::table::{HoldId, Table};
 use super::{
-    Closing, Duty, Engine, Event, Group, GroupId, Handle, Node, NodeId, Participant, ParticipantId,
-    Role, State, TransactionId, Trial,
+    Closing, Duty, Engine, Event, GroupId, Handle, Node, NodeId, ParticipantId, Role, State,
+    TransactionId, Trial,
 };
 
 /// How a transaction has failed.
@@ -49,18 +49,14 @@ pub(crate) enum Notice {
 
 /// The slots of the nodes that one group has written.
 struct Written<'a> {
-    of: &'a [HoldId],
-    holds: &'a Table<HoldId, Hold>,
+    staged: &'a [NodeId],
     nodes: &'a mut Table<NodeId, Node>,
 }
 
 impl Slots for Written<'_> {
     #[inline]
     fn each(&mut self, mut visit: impl FnMut(&mut Slot)) {
-        let holds = self.of.iter().map(|&hold| &self.holds[hold]);
-        holds
-            .filter(|hold| hold.is(Part::Writer))
-            .for_each(|hold| visit(&mut self.nodes[hold.node].slot));
+        self.staged.iter().for_each(|&node| visit(&mut self.nodes[node].slot));
     }
 }
 
@@ -98,8 +94,10 @@ impl Engine {
     pub(super) fn forget(&mut self, id: TransactionId) {
         self.abort(id, Verdict::Failed(Exception::Cancelled));
         let transaction = self.transactions.remove(id);
-        self.outbox.wakes.push((self.participants.remove(transaction.root).handle, false));
-        self.outbox.leftovers.get_or_insert_default().unread.extend(transaction.post);
+        let (root, post) = (transaction.root, transaction.post.take());
+        let handle = self.remove_participant(root);
+        self.outbox.wakes.push((handle, false));
+        self.outbox.leftovers.get_or_insert_default().unread.extend(post);
     }
 
     /// A root or a fork has returned.
@@ -109,12 +107,12 @@ impl Engine {
             return;
         }
         let group = self.group_of(id);
-        if !self.participants[id].wishes.is_empty() {
+        if matches!(self.participants[id].handle.role, Role::Root(_)) {
+            // Its last step may have been leaked.
             self.abandon_step(id);
-        }
-        match self.participants[id].handle.role {
-            Role::Root(_) => self.set_state(id, State::Returned),
-            _ => drop(self.remove_child(id)),
+            self.set_state(id, State::Returned);
+        } else {
+            self.remove_child(id);
         }
         if self.groups[group].unfinished > 0 {
             self.open_unless_expecting(group);
@@ -133,9 +131,9 @@ impl Engine {
         {
             return;
         }
-        match last
-            .and_then(|last| self.committer(id).filter(|&one| self.transactions[one].root != last))
-        {
+        let is_another =
+            |&one: &TransactionId| last.is_some_and(|last| self.transactions[one].root != last);
+        match self.committer(id).filter(is_another) {
             Some(committer) => self.recall(committer),
             None => self.commit(id),
         }
@@ -145,15 +143,22 @@ impl Engine {
     /// poll, so that it cannot be dropped between the commit and its result.
     #[inline]
     fn committer(&self, id: GroupId) -> Option<TransactionId> {
-        let profile = |member| self.root_of(member).handle.profile();
-        let only = |test: fn(&stm_core::seam::Profile) -> bool| {
-            let mut found =
-                self.groups[id].members.iter().copied().filter(|&member| test(profile(member)));
-            found.next().filter(|_| found.next().is_none())
-        };
-        only(|profile| profile.is_plain && !profile.host.blocks)
-            .or_else(|| only(|profile| profile.has_result))
-            .or_else(|| only(|_| true))
+        let members = &self.groups[id].members;
+        if let [only] = members[..] {
+            return Some(only);
+        }
+        // Each is the count of such members, and the last of them.
+        let (mut plain, mut with_result) = ((0, members[0]), (0, members[0]));
+        for &member in members {
+            let profile = self.root_of(member).handle.profile();
+            if profile.is_plain && !profile.host.blocks {
+                plain = (plain.0 + 1, member);
+            }
+            if profile.has_result {
+                with_result = (with_result.0 + 1, member);
+            }
+        }
+        [plain, with_result].into_iter().find(|one| one.0 == 1).map(|one| one.1)
     }
 
     /// Has a root that has returned come back.
@@ -233,11 +238,11 @@ impl Engine {
                 node.slot.discard();
             }
         }
-        let (group, stamp) = self.publish_and_free(id, Fate::Aborted);
-        for &member in &group.members {
-            self.reset(member, rollback.clone(), reason.cause);
+        let stamp = self.publish_group(id, Fate::Aborted);
+        for at in 0..self.groups[id].members.len() {
+            self.reset(self.groups[id].members[at], rollback.clone(), reason.cause);
         }
-        self.release(group, stamp, false);
+        self.release(id, stamp, false);
     }
 
     /// Leaves a member of a group that has been undone with only its root, in a group of its own.
@@ -246,15 +251,14 @@ impl Engine {
         (transaction.steps, transaction.forks) = (0, 0);
         let (root, rank, has_ended) = (transaction.root, transaction.rank, transaction.has_ended());
         for child in mem::take(&mut transaction.children) {
-            let Participant { handle, script, .. } = self.participants.remove(child);
-            self.outbox.discard(script.and_then(|script| script.thrown));
+            let handle = self.remove_participant(child);
             self.outbox.wakes.push((handle, false));
         }
-        let handle = self.participants[root].handle.clone();
-        let fresh =
-            Participant { state: State::Restarting, ..Participant::new(handle.clone(), id) };
-        let before = mem::replace(&mut self.participants[root], fresh);
-        self.outbox.discard(before.script.and_then(|script| script.thrown));
+        let participant = &mut self.participants[root];
+        participant.begin(id, participant.group);
+        participant.state = State::Restarting;
+        self.outbox.discard(participant.script.take().and_then(|script| script.thrown));
+        let handle = participant.handle.clone();
         self.summon(id);
         handle.profile().probe.iter().for_each(|probe| probe.note_wait(None));
         if has_ended {
@@ -265,7 +269,7 @@ impl Engine {
             self.transactions[id].post_mut().rollback = rollback;
         }
         let group = self.add_group(id, rank, handle.profile());
-        self.transactions[id].group = group;
+        (self.transactions[id].group, self.participants[root].group) = (group, group);
         self.groups[group].mixes &= !self.file(id).is_some_and(|file| file.keeps_apart);
         if self.transactions[id].file.is_some() || self.is_explored {
             self.events.push(Event::RolledBack(id, cause));
@@ -279,18 +283,17 @@ impl Engine {
             self.stage_share(id, self.groups[id].shares[at]);
         }
         let is_searched = self.groups[id].trial == Trial::Gated && !self.is_explored;
-        let (group, stamp) = self.publish_and_free(
-            id,
-            if is_searched { Fate::CommittedBySearch } else { Fate::Committed },
-        );
-        for &member in &group.members {
+        let stamp = self
+            .publish_group(id, if is_searched { Fate::CommittedBySearch } else { Fate::Committed });
+        for at in 0..self.groups[id].members.len() {
+            let member = self.groups[id].members[at];
             let transaction = &mut self.transactions[member];
             transaction.has_committed = true;
             self.participants[transaction.root].handle.kill();
             self.summon(member);
             self.close_file(member);
         }
-        self.release(group, stamp, true);
+        self.release(id, stamp, true);
     }
 
     /// Gives a pool the tentative value that the group's share makes of the committed one.
@@ -316,65 +319,77 @@ impl Engine {
         pool.stage(slot, *count, change, track.as_deref());
     }
 
-    /// Publishes the group's tentative values at one moment, and takes the group out of the table. Gives it
-    /// with the stamp of that moment.
+    /// Publishes the group's tentative values at one moment, and gives the stamp of that moment.
     #[inline]
-    fn publish_and_free(&mut self, id: GroupId, fate: Fate) -> (Group, u64) {
+    fn publish_group(&mut self, id: GroupId, fate: Fate) -> u64 {
         let (track, stamp) = (self.track_of(id).cloned(), self.next_stamp());
-        let group = self.groups.remove(id);
-        for &hold in &group.holds {
-            let node = &mut self.nodes[self.holds[hold].node];
-            if self.holds[hold].is(Part::Writer) && node.slot.is_staged() {
+        self.staged.clear();
+        for &hold in &self.groups[id].holds {
+            let hold = &self.holds[hold];
+            let node = &mut self.nodes[hold.node];
+            if hold.is(Part::Writer) && node.slot.is_staged() {
                 node.committed_at = stamp;
+                self.staged.push(hold.node);
             }
         }
-        let mut written = Written { of: &group.holds, holds: &self.holds, nodes: &mut self.nodes };
-        Slot::commit_together(&mut written, track.as_deref(), fate, &mut self.outbox.sleepers);
-        (group, stamp)
+        if !self.staged.is_empty() || track.is_some() {
+            let mut written = Written { staged: &self.staged, nodes: &mut self.nodes };
+            Slot::commit_together(&mut written, track.as_deref(), fate, &mut self.outbox.sleepers);
+        }
+        stamp
     }
 
-    /// Gives up what a group that has ended held, and wakes those who can use it.
+    /// Removes a group that has ended, gives up what it held, and wakes those who can use that.
     #[inline]
-    fn release(&mut self, group: Group, published_at: u64, has_committed: bool) {
-        let mut crowded = smallvec::SmallVec::<[(NodeId, Change); 4]>::new();
-        for &id in &group.holds {
-            let is_writer = self.holds[id].is(Part::Writer);
-            let hold = self.remove_hold(id);
-            let node = &mut self.nodes[hold.node];
-            let is_committed = is_writer && node.committed_at == published_at;
-            let has_risen = has_committed && hold.gift() > 0;
-            if node.pool.is_some() {
-                release_share(node, &hold, has_committed, self.stamp);
+    fn release(&mut self, id: GroupId, published_at: u64, has_committed: bool) {
+        let was_seen = self.groups[id].was_seen;
+        for at in 0..self.groups[id].holds.len() {
+            let id = self.groups[id].holds[at];
+            let hold = &self.holds[id];
+            let (node_id, is_writer) = (hold.node, hold.is(Part::Writer));
+            let node = &mut self.nodes[node_id];
+            if hold.is_share {
+                release_share(node, hold, has_committed, self.stamp);
             } else if is_writer && node.slot.memo > 0 {
-                node.slot.memo = if hold.changed_at > 0 {
+                node.slot.memo = if hold.has_changed() {
                     MOST_HABIT.min(node.slot.memo + 1)
                 } else {
                     node.slot.memo - 1
                 };
             }
-            if node.holds(Part::Writer).is_empty() {
+            if node.holds(Part::Writer).len() == usize::from(is_writer) {
                 (node.is_fresh, node.is_rewritten) = (false, false);
             }
-            if node.crowd.is_some() {
+            // If nobody else uses the node, there is nobody to tell.
+            if node.crowd.is_some() && node.users > 1 {
+                let is_committed = is_writer && node.committed_at == published_at;
                 let is_noticed =
-                    is_committed || hold.taken > 0 || !has_committed && is_writer && group.was_seen;
-                crowded.push((hold.node, Change { is_committed, has_risen, is_noticed }));
+                    is_committed || hold.taken > 0 || !has_committed && is_writer && was_seen;
+                let has_risen = has_committed && hold.gift() > 0;
+                self.changes.push(Change { node: node_id, is_committed, has_risen, is_noticed });
             }
+            self.remove_hold(id);
         }
+        self.remove_group(id);
         self.grant_freed();
-        for &(node, change) in &crowded {
-            self.tell_crowd(node, change, has_committed);
+        if !self.changes.is_empty() {
+            self.tell_crowds(has_committed);
         }
+    }
+
+    fn tell_crowds(&mut self, has_committed: bool) {
+        let mut changes = mem::take(&mut self.changes);
+        changes.iter().for_each(|&change| self.tell_crowd(change, has_committed));
         self.grant_freed();
-        for (node, _) in crowded.into_iter().filter(|one| one.1.has_risen) {
-            self.unpin_shortages(node);
+        for change in changes.drain(..).filter(|change| change.has_risen) {
+            self.unpin_shortages(change.node);
         }
+        self.changes = changes;
     }
 
     fn tell_crowd(
         &mut self,
-        id: NodeId,
-        Change { is_committed, has_risen, is_noticed }: Change,
+        Change { node: id, is_committed, has_risen, is_noticed }: Change,
         has_committed: bool,
     ) {
         let is_pool = self.nodes[id].pool.is_some();
@@ -437,8 +452,8 @@ impl Engine {
             handle.root().has_news.store(true, Ordering::Relaxed);
             Notice::Settle(duty)
         } else if transaction.has_ended() {
-            self.participants.remove(root);
-            Notice::Ended(self.transactions.remove(id).post)
+            self.remove_participant(root);
+            Notice::Ended(self.transactions.remove(id).post.take())
         } else if handle.is_dead() {
             Notice::Undone(transaction.post.take())
         } else if returned && self.participants[root].state == State::Woken {
@@ -462,7 +477,7 @@ impl Engine {
         handle.set_id(root);
         handle.root().domain.store(self.number, Ordering::Release);
         handle.root().is_gated.store(is_gated, Ordering::Relaxed);
-        self.participants[root].handle = handle.clone();
+        *self.participants[root].handle = handle.clone();
         self.set_state(root, State::Running);
         Some(handle)
     }
@@ -474,7 +489,8 @@ const MOST_HABIT: u8 = 3;
 
 /// What the end of a hold has done to its node.
 #[derive(Clone, Copy)]
-struct Change {
+pub(super) struct Change {
+    node: NodeId,
     is_committed: bool,
     has_risen: bool,
     /// Whether a watcher's step might now do something else.

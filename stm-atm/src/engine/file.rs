@@ -203,19 +203,14 @@ impl Engine {
     }
 
     /// Notes what a step of a tracked transaction has touched, as it is published or parks.
-    #[inline]
-    pub(super) fn note_touches(
-        &mut self,
-        id: ParticipantId,
-        touches: &[Touch],
-        is_published: bool,
-    ) {
+    pub(super) fn note_touches(&mut self, id: ParticipantId, is_published: bool) {
         let transaction = self.participants[id].transaction;
         if !self.file(transaction).is_some_and(|file| file.is_tracked) {
             return;
         }
         let mut reads_its_wait = false;
-        for touch in touches {
+        for at in 0..self.touches.len() {
+            let touch = self.touches[at];
             if !self.nodes[touch.node].is_places() {
                 reads_its_wait |= self.add_note(transaction, touch.node, touch.note()).waits
                     && touch.note().reads;
@@ -229,6 +224,13 @@ impl Engine {
     /// The transaction has ended.
     #[inline]
     pub(super) fn close_file(&mut self, id: TransactionId) {
+        if self.transactions[id].file.is_some() || self.is_explored {
+            self.report_end(id);
+        }
+    }
+
+    #[cold]
+    fn report_end(&mut self, id: TransactionId) {
         if let Some(file) = self.file(id) {
             let (nodes, case) = (file.nodes.clone(), file.case);
             let is_written = |&node: &NodeId| {
@@ -240,7 +242,7 @@ impl Engine {
             });
             self.retain_notes(id, |_, _| false);
             self.transactions[id].file = None;
-        } else if self.is_explored {
+        } else {
             self.events.push(Event::Left { written: Vec::new(), case: None });
         }
     }

@@ -4,20 +4,20 @@ use std::mem;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 use stm_core::seam::tape::Track;
 use stm_core::seam::{Profile, Ticket};
 
 use super::node::Part;
 use super::scope::Entry;
 use super::table::HoldId;
-use super::{Engine, Event, GroupId, NodeId, ParticipantId, TransactionId};
+use super::{Engine, Event, GroupId, Node, NodeId, ParticipantId, TransactionId};
 
 /// Up to this many holds, a scan beats an index.
 const SCANNED: usize = 16;
 
 /// A place in every queue: lower goes first. It is a class, and within that a ticket.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank(pub(crate) u64);
 
 impl Rank {
@@ -47,9 +47,10 @@ impl Rank {
 }
 
 /// How far the supervisor, or an explorer, controls a group.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Trial {
     /// Not at all.
+    #[default]
     None,
     /// Stuck transactions are being merged into it. While it is *hushed*, its writes wake no member.
     Gathering { is_hushed: bool },
@@ -57,15 +58,16 @@ pub(crate) enum Trial {
     Gated,
 }
 
+#[derive(Default)]
 pub(crate) struct Group {
-    pub(crate) members: SmallVec<[TransactionId; 2]>,
-    pub(crate) holds: SmallVec<[HoldId; 4]>,
+    pub(crate) members: Vec<TransactionId>,
+    pub(crate) holds: Vec<HoldId>,
     /// Those of the holds that deal with pools.
-    pub(crate) shares: SmallVec<[HoldId; 2]>,
+    pub(crate) shares: Vec<HoldId>,
     /// The holds by node, once there are many.
     pub(super) index: Option<Box<FxHashMap<NodeId, HoldId>>>,
     /// Variables whose watchers may not know of their tentative values.
-    pub(super) unannounced: SmallVec<[NodeId; 4]>,
+    pub(super) unannounced: Vec<NodeId>,
     /// How many participants [run](super::State::runs), have not returned, wait and queue.
     pub(crate) running: u32,
     pub(crate) unfinished: u32,
@@ -78,6 +80,8 @@ pub(crate) struct Group {
     /// The stamp of its last published step, merge or undo.
     pub(crate) changed_at: u64,
     pub(crate) is_alone: bool,
+    /// Whether a member has a probe.
+    pub(super) is_watched: bool,
     /// Whether all its members merge on conflict.
     pub(crate) mixes: bool,
     /// Whether all its writes are on offer, and not only the last of each waiting participant.
@@ -131,32 +135,32 @@ impl Engine {
         profile: &Profile,
     ) -> GroupId {
         let born = self.next_stamp();
-        self.groups.insert(Group {
-            members: smallvec![member],
-            holds: SmallVec::new(),
-            shares: SmallVec::new(),
-            index: None,
-            unannounced: SmallVec::new(),
-            running: 1,
-            unfinished: 1,
-            waiting: 0,
-            queued: 0,
-            rank,
-            born,
-            changed_at: born,
-            is_alone: profile.is_alone,
-            mixes: profile.merges_on_conflict,
-            is_open: false,
-            is_sealed: false,
-            was_seen: false,
-            has_freed_taker: false,
-            trial: if self.is_explored && !profile.preempts { Trial::Gated } else { Trial::None },
-            is_on_agenda: false,
-            is_resting: false,
-            scopes: 0,
-            journal: Vec::new(),
-            review: None,
-        })
+        let (id, group) = self.groups.add();
+        group.members.push(member);
+        (group.running, group.unfinished, group.waiting, group.queued, group.scopes) =
+            (1, 1, 0, 0, 0);
+        (group.rank, group.born, group.changed_at) = (rank, born, born);
+        (group.is_alone, group.mixes) = (profile.is_alone, profile.merges_on_conflict);
+        (group.is_open, group.is_sealed, group.was_seen, group.has_freed_taker) =
+            Default::default();
+        (group.is_on_agenda, group.is_resting, group.is_watched) =
+            (false, false, profile.probe.is_some());
+        group.trial =
+            if self.is_explored && !profile.preempts { Trial::Gated } else { Trial::None };
+        id
+    }
+
+    /// Its holds and its members have been seen to.
+    #[inline]
+    pub(super) fn remove_group(&mut self, id: GroupId) {
+        let group = self.groups.remove(id);
+        group.members.clear();
+        group.holds.clear();
+        group.shares.clear();
+        group.unannounced.clear();
+        if group.index.is_some() || group.review.is_some() || !group.journal.is_empty() {
+            (group.index, group.review, group.journal) = Default::default();
+        }
     }
 
     pub(crate) fn participants_of(&self, id: GroupId) -> impl Iterator<Item = ParticipantId> {
@@ -166,6 +170,16 @@ impl Engine {
     /// The group's hold on the node.
     #[inline]
     pub(crate) fn hold_of(&self, group: GroupId, node: NodeId) -> Option<HoldId> {
+        match self.nodes[node] {
+            Node { hold_count: 0, .. } => None,
+            Node { hold_count: 1, hold_sum, .. } => {
+                Some(HoldId(hold_sum)).filter(|&hold| self.holds[hold].group == group)
+            }
+            _ => self.find_hold(group, node),
+        }
+    }
+
+    fn find_hold(&self, group: GroupId, node: NodeId) -> Option<HoldId> {
         let group = &self.groups[group];
         match &group.index {
             Some(index) => index.get(&node).copied(),
@@ -187,7 +201,7 @@ impl Engine {
     fn file_hold(&mut self, id: GroupId, hold: HoldId) {
         let (group, node) = (&mut self.groups[id], self.holds[hold].node);
         group.holds.push(hold);
-        if self.nodes[node].pool.is_some() {
+        if self.holds[hold].is_share {
             group.shares.push(hold);
         }
         if let Some(index) = &mut group.index {
@@ -201,15 +215,15 @@ impl Engine {
     /// The track of one of the members, which stands for the group on a tape.
     #[inline]
     pub(super) fn track_of(&self, id: GroupId) -> Option<&std::sync::Arc<Track>> {
-        self.groups[id].members.iter().find_map(|&member| self.root_of(member).handle.track())
+        let group = Some(&self.groups[id]).filter(|group| group.is_watched)?;
+        group.members.iter().find_map(|&member| self.root_of(member).handle.track())
     }
 
     /// Makes one group of two, by moving the smaller. Gives the one that is left.
     pub(crate) fn merge(&mut self, one: GroupId, other: GroupId) -> GroupId {
         let size = |id| self.groups[id].members.len() + self.groups[id].holds.len();
         let (kept, gone) = if size(one) >= size(other) { (one, other) } else { (other, one) };
-        let first_track = |id| self.root_of(self.groups[id].members[0]).handle.track();
-        if first_track(one).or(first_track(other)).is_some() {
+        if self.groups[one].is_watched || self.groups[other].is_watched {
             Track::merge(self.track_of(one), self.track_of(other));
         }
         for id in [kept, gone] {
@@ -219,35 +233,45 @@ impl Engine {
         if self.groups[kept].trial == Trial::None && !self.is_explored {
             self.wake_for_merge(kept, gone);
         }
-        let (stamp, mut from) = (self.next_stamp(), self.groups.remove(gone));
-        from.members.iter().for_each(|&member| self.transactions[member].group = kept);
-        let into = &mut self.groups[kept];
-        into.has_freed_taker = false;
-        into.members.extend_from_slice(&from.members);
-        into.unannounced.extend_from_slice(&from.unannounced);
+        let stamp = self.next_stamp();
+        let [into, from] = self.groups.both_mut(kept, gone);
+        for &member in &from.members {
+            let transaction = &mut self.transactions[member];
+            transaction.group = kept;
+            self.participants[transaction.root].group = kept;
+            transaction.children.iter().for_each(|&child| self.participants[child].group = kept);
+            into.members.push(member);
+        }
+        from.unannounced.iter().for_each(|&node| into.unannounced.push(node));
         into.running += from.running;
         into.unfinished += from.unfinished;
         into.waiting += from.waiting;
         into.queued += from.queued;
         into.scopes += from.scopes;
-        into.journal.append(&mut from.journal);
+        if !from.journal.is_empty() {
+            into.journal.append(&mut from.journal);
+        }
         into.rank = into.rank.min(from.rank);
         into.mixes &= from.mixes;
         into.was_seen |= from.was_seen;
-        into.changed_at = stamp;
+        into.is_watched |= from.is_watched;
+        (into.changed_at, into.has_freed_taker) = (stamp, false);
         // A group that grows must not outlast its patience by that.
-        if into.review.is_none() {
-            into.review = from.review.map(|review| Box::new(Review { due: None, ..*review }));
+        if into.review.is_none()
+            && let Some(review) = from.review.take()
+        {
+            into.review = Some(Box::new(Review { due: None, ..*review }));
         }
-        for hold in from.holds {
-            let node = self.holds[hold].node;
+        while let Some(hold) = self.groups[gone].holds.pop() {
+            let own = self.hold_of(kept, self.holds[hold].node);
             let moved = &mut self.holds[hold];
             (moved.group, moved.changed_at) = (kept, if moved.changed_at > 0 { stamp } else { 0 });
-            match self.hold_of(kept, node) {
+            match own {
                 Some(own) => self.absorb_hold(own, hold),
                 None => self.file_hold(kept, hold),
             }
         }
+        self.remove_group(gone);
         self.put_on_agenda(kept);
         kept
     }
@@ -291,13 +315,13 @@ impl Engine {
         if self.holds[other].is_pinned {
             self.pin_shortage(own);
         }
-        let other = self.remove_hold(other);
-        let hold = &mut self.holds[own];
-        hold.offers += other.offers;
-        hold.is_unannounced |= other.is_unannounced;
-        if other.changed_at > 0 || other.taken > 0 {
+        let [hold, gone] = self.holds.both_mut(own, other);
+        hold.offers += gone.offers;
+        hold.is_unannounced |= gone.is_unannounced;
+        if gone.changed_at > 0 || gone.taken > 0 {
             self.absorb_share(own, other);
         }
+        self.remove_hold(other);
     }
 
     /// Sees to a group in which somebody may have ceased to run.
@@ -322,8 +346,10 @@ impl Engine {
     }
 
     /// Tells the members' monitors whether anything is left to try for them.
+    #[inline]
     pub(crate) fn set_resting(&mut self, id: GroupId, is_resting: bool) {
-        if mem::replace(&mut self.groups[id].is_resting, is_resting) != is_resting {
+        let group = &mut self.groups[id];
+        if mem::replace(&mut group.is_resting, is_resting) != is_resting && group.is_watched {
             let members = self.groups[id].members.iter();
             let probes =
                 members.filter_map(|&one| self.root_of(one).handle.profile().probe.as_ref());

@@ -50,6 +50,8 @@ pub(crate) struct Own {
     pub(crate) streak: std::sync::atomic::AtomicU32,
     /// Whether the running step has seen anything tentative, after which every read takes the lock.
     pub(crate) has_seen_tentative: std::sync::atomic::AtomicBool,
+    /// How many members its group had after its last merge.
+    pub(crate) group_size: std::sync::atomic::AtomicU32,
     /// One more than the group whose message a guard is being shown, or 0.
     pub(crate) previewed: std::sync::atomic::AtomicU32,
 }

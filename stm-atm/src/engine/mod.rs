@@ -92,6 +92,10 @@ pub(crate) struct Engine {
     regrant: Vec<NodeId>,
     /// What the step that is being concluded has touched.
     touches: Vec<Touch>,
+    /// The nodes that the step which is being published, or the group which is ending, has written.
+    staged: Vec<NodeId>,
+    /// What the end of a group has done to the nodes that others use.
+    changes: Vec<ending::Change>,
 }
 
 /// Something that cannot wait for the next tick. Only transactions that have a [`File`] cause these.
@@ -114,7 +118,7 @@ pub(crate) enum Event {
 #[derive(Default)]
 pub(crate) struct Outbox {
     /// Participants to wake, each with whether it is its step that can go on.
-    pub(crate) wakes: smallvec::SmallVec<[(Arc<Handle>, bool); 2]>,
+    pub(crate) wakes: Vec<(Arc<Handle>, bool)>,
     /// Plain transactions that sleep outside the engine.
     pub(crate) sleepers: Wakeups,
     pub(crate) leftovers: Option<Box<Leftovers>>,
@@ -176,7 +180,7 @@ impl Engine {
     /// Keeps the agenda short while no tick comes, as under a clock that stands still.
     #[inline]
     pub(crate) fn tidy_agenda(&mut self) {
-        if self.agenda.len() > 4096 + 2 * self.groups.len() {
+        if self.agenda.len() > 4096.max(2 * self.groups.len()) {
             self.take_agenda().into_iter().for_each(|id| self.put_on_agenda(id));
         }
     }

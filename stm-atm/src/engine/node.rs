@@ -3,18 +3,18 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use smallvec::SmallVec;
 use stm_core::seam::parts::{Bundle, Pool};
 use stm_core::seam::{Slot, VarRef};
 
 use super::queue::Turns;
-use super::table::{HoldId, Ranked};
+use super::table::{HoldId, Live, Ranked};
 use super::{Engine, GroupId, NodeId, Note, ParticipantId, TransactionId};
 
 /// A variable that some transaction holds, waits for or has on file.
+#[derive(Default)]
 pub(crate) struct Node {
     /// Its memo is the *habit*: how often its readers have lately gone on to write it.
-    pub(crate) slot: Slot,
+    pub(crate) slot: Live<Slot>,
     /// Present if the variable is claimed by the part.
     pub(crate) pool: Option<Pool>,
     /// The stamp at which it was linked.
@@ -24,7 +24,10 @@ pub(crate) struct Node {
     /// Its position among the engine's touches, if that one names it in turn.
     pub(super) touch: u32,
     /// The holds, by [`Part`].
-    pub(super) holds: [SmallVec<[HoldId; 2]>; 3],
+    pub(super) holds: [Vec<HoldId>; 3],
+    /// How many holds it has, whatever their parts, and the sum of their positions. That names the only one.
+    pub(super) hold_count: u32,
+    pub(super) hold_sum: u32,
     /// How many committed parts a pool has, and how many of those are held.
     pub(super) count: i128,
     pub(super) taken: usize,
@@ -40,6 +43,8 @@ pub(crate) struct Node {
     /// Every committed message up to this serial is held.
     pub(super) held_up_to: u64,
     pub(crate) crowd: Option<Box<Crowd>>,
+    /// An empty one, from an earlier use of this record.
+    spare_crowd: Option<Box<Crowd>>,
 }
 
 /// What a node has only if somebody waits there or makes an offer.
@@ -115,6 +120,7 @@ impl Mode {
 }
 
 /// All that one group has at one node.
+#[derive(Default)]
 pub(crate) struct Hold {
     pub(crate) group: GroupId,
     pub(crate) node: NodeId,
@@ -139,6 +145,8 @@ pub(crate) struct Hold {
     /// Its rank among the pool's offers, and how many parts it has on offer.
     pub(super) listing: (u64, usize),
     pub(super) messages: Option<Box<Mail>>,
+    /// An empty one, from an earlier use of this record.
+    spare_mail: Option<Box<Mail>>,
 }
 
 /// A group's messages at one pool.
@@ -161,6 +169,11 @@ impl Hold {
     #[inline]
     pub(crate) fn has_changed(&self) -> bool {
         self.changed_at > 0
+    }
+
+    #[inline]
+    pub(super) fn mail_mut(&mut self) -> &mut Mail {
+        self.messages.get_or_insert_with(|| self.spare_mail.take().unwrap_or_default())
     }
 
     /// The parts that the group can take without asking anyone.
@@ -188,7 +201,7 @@ impl Node {
 
     #[inline]
     pub(crate) fn crowd_mut(&mut self) -> &mut Crowd {
-        self.crowd.get_or_insert_default()
+        self.crowd.get_or_insert_with(|| self.spare_crowd.take().unwrap_or_default())
     }
 
     #[inline]
@@ -230,28 +243,19 @@ impl Engine {
     }
 
     fn add_node(&mut self, var: VarRef<'_>) -> Result<Option<NodeId>, u32> {
-        let id = self.nodes.next_id();
         self.stamp += 1;
-        let Some(slot) = Slot::link(var, self.number, id.0)? else { return Ok(None) };
+        let (id, node) = self.nodes.add();
+        match Slot::link(var, self.number, id.0) {
+            Ok(slot @ Some(_)) => node.slot.0 = slot,
+            refusal => {
+                self.nodes.remove(id);
+                return refusal.map(|_| None);
+            }
+        }
+        // What a pool had before it was linked is news to a step that looked earlier.
+        (node.born, node.changed_at, node.committed_at) = (self.stamp, self.stamp, 0);
         self.idle.push(id);
-        Ok(Some(self.nodes.insert(Node {
-            slot,
-            pool: None,
-            born: self.stamp,
-            users: 0,
-            touch: u32::MAX,
-            holds: Default::default(),
-            count: 0,
-            taken: 0,
-            // What a pool had before it was linked is news to a step that looked earlier.
-            changed_at: self.stamp,
-            committed_at: 0,
-            is_fresh: false,
-            is_rewritten: false,
-            gifts: 0,
-            held_up_to: 0,
-            crowd: None,
-        })))
+        Ok(Some(id))
     }
 
     #[inline]
@@ -273,35 +277,38 @@ impl Engine {
     pub(crate) fn unlink_idle(&mut self) {
         while let Some(id) = self.idle.pop() {
             if self.nodes.get(id).is_some_and(|node| node.users == 0) {
-                let node = self.nodes.remove(id);
-                // Garbage is kept until this thread's attempt ends. A waiter would so keep an old link
-                // of a list, and with it every later one.
-                if node.committed_at > 0 && node.slot.handles() == 1 && node.crowd.is_some() {
-                    node.slot.linger();
-                }
+                self.unlink(id);
             }
+        }
+    }
+
+    fn unlink(&mut self, id: NodeId) {
+        let node = self.nodes.remove(id);
+        if let Some(mut crowd) = node.crowd.take() {
+            // Garbage is kept until this thread's attempt ends. A waiter would so keep an old link
+            // of a list, and with it every later one.
+            if node.committed_at > 0 && node.slot.handles() == 1 {
+                node.slot.linger();
+            }
+            (crowd.memory, crowd.has_sleepers) = Default::default();
+            node.spare_crowd = Some(crowd);
+        }
+        node.slot.0 = None;
+        if node.pool.is_some() {
+            (node.pool, node.held_up_to) = (None, 0);
         }
     }
 
     /// A hold that plays no part yet.
     #[inline]
-    pub(super) fn add_hold(&mut self, group: GroupId, node: NodeId) -> HoldId {
-        self.pin(node);
-        self.holds.insert(Hold {
-            group,
-            node,
-            is_share: self.nodes[node].pool.is_some(),
-            positions: [None; 3],
-            changed_at: 0,
-            offers: 0,
-            is_unannounced: false,
-            is_pinned: false,
-            has_risen: false,
-            change: 0,
-            taken: 0,
-            listing: (0, 0),
-            messages: None,
-        })
+    pub(super) fn add_hold(&mut self, group: GroupId, node_id: NodeId) -> HoldId {
+        let ((id, hold), node) = (self.holds.add(), &mut self.nodes[node_id]);
+        (node.users, node.hold_count) = (node.users + 1, node.hold_count + 1);
+        node.hold_sum = node.hold_sum.wrapping_add(id.0);
+        (hold.group, hold.node, hold.is_share) = (group, node_id, node.pool.is_some());
+        (hold.changed_at, hold.offers, hold.change, hold.taken) = (0, 0, 0, 0);
+        (hold.is_unannounced, hold.is_pinned, hold.has_risen) = (false, false, false);
+        id
     }
 
     #[inline]
@@ -327,17 +334,33 @@ impl Engine {
 
     /// Takes the hold out of its node's lists and out of the table. Its group's list is the caller's.
     #[inline]
-    pub(super) fn remove_hold(&mut self, id: HoldId) -> Hold {
-        self.list(id, 0);
-        [Part::Reader, Part::Writer, Part::Taker]
-            .into_iter()
-            .for_each(|part| self.take_part(id, part));
-        let hold = self.holds.remove(id);
-        if hold.is_pinned {
-            self.nodes[hold.node].crowd_mut().pins -= 1;
+    pub(super) fn remove_hold(&mut self, id: HoldId) {
+        let hold = &self.holds[id];
+        let (node, is_listed) = (&mut self.nodes[hold.node], hold.listing.1 > 0);
+        (node.hold_count, node.hold_sum) = (node.hold_count - 1, node.hold_sum.wrapping_sub(id.0));
+        if node.hold_count == 0 {
+            node.holds.iter_mut().for_each(Vec::clear);
+        } else {
+            [Part::Reader, Part::Writer, Part::Taker]
+                .into_iter()
+                .for_each(|part| self.take_part(id, part));
         }
-        self.unpin(hold.node);
-        hold
+        if is_listed {
+            self.list(id, 0);
+        }
+        let hold = self.holds.remove(id);
+        hold.positions = [None; 3];
+        if let Some(mut mail) = hold.messages.take() {
+            [&mut mail.given, &mut mail.held, &mut mail.consumed]
+                .into_iter()
+                .for_each(Bundle::clear);
+            hold.spare_mail = Some(mail);
+        }
+        let node = hold.node;
+        if hold.is_pinned {
+            self.nodes[node].crowd_mut().pins -= 1;
+        }
+        self.unpin(node);
     }
 
     /// The groups whose holds play this part at the node.
@@ -370,5 +393,14 @@ impl Engine {
             if mode.reads || node.pool.is_none() { node.holds(Part::Writer) } else { &[] };
         let readers = if mode.writes { node.holds(Part::Reader) } else { &[] };
         writers.iter().chain(readers).map(|&hold| self.holds[hold].group)
+    }
+
+    /// Whether nobody but the group holds anything at the node, or queues there.
+    #[inline]
+    pub(super) fn is_private(&self, node: NodeId, group: GroupId) -> bool {
+        let node = &self.nodes[node];
+        node.crowd.as_ref().is_none_or(|crowd| crowd.queue.is_empty() && !crowd.turns.is_any())
+            && (node.hold_count == 0
+                || node.hold_count == 1 && self.holds[HoldId(node.hold_sum)].group == group)
     }
 }

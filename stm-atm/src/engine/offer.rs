@@ -167,9 +167,17 @@ impl Engine {
         let node = &self.nodes[node];
         let writers =
             if node.pool.is_none() || reads_whole { node.holds(Part::Writer) } else { &[] };
-        writers.iter().copied().filter(|&hold| {
-            node.slot.is_staged() || node.pool.is_some() && self.holds[hold].change != 0
-        })
+        writers.iter().copied().filter(move |&hold| self.is_tentative(hold, reads_whole))
+    }
+
+    #[inline]
+    pub(super) fn is_tentative(&self, hold: HoldId, reads_whole: bool) -> bool {
+        let hold = &self.holds[hold];
+        if hold.is_share {
+            reads_whole && hold.change != 0
+        } else {
+            self.nodes[hold.node].slot.is_staged()
+        }
     }
 
     /// Whether somebody has been woken for what the group has written, and has not come yet.
@@ -210,7 +218,7 @@ impl Engine {
                 .iter()
                 .filter(|_| !is_queued)
                 .for_each(|probe| probe.note_wait(None));
-            let group = &mut self.groups[self.transactions[participant.transaction].group];
+            let group = &mut self.groups[participant.group];
             group.queued = group.queued + u32::from(is_queued) - u32::from(was_queued);
         }
         was_waiting != is_waiting && self.post_offer(id, is_waiting)

@@ -3,7 +3,6 @@
 use std::any::Any;
 use std::mem;
 
-use smallvec::SmallVec;
 use stm_core::diagnostics::Rollback;
 use stm_core::seam::Hook;
 use stm_core::seam::sync::{Arc, Ordering};
@@ -11,6 +10,7 @@ use stm_core::seam::sync::{Arc, Ordering};
 use super::queue::Wish;
 use super::scope::ScopeId;
 use super::sight::{Sight, View};
+use super::table::Live;
 use super::{
     Duty, Engine, Enlisted, File, GroupId, Handle, NodeId, ParticipantId, Rank, Role,
     TransactionId, Trial, Verdict,
@@ -21,12 +21,13 @@ pub(crate) type Closing = Box<dyn Any + Send>;
 pub(crate) type Resources = Vec<Box<dyn Enlisted>>;
 
 /// One call of `atomic`. It outlives its attempts, and stays until its root has heard the verdict.
+#[derive(Default)]
 pub(crate) struct Transaction {
     /// Out of date once there is a verdict.
     pub(crate) group: GroupId,
     pub(crate) root: ParticipantId,
     /// The forks and calls that have not returned.
-    pub(crate) children: SmallVec<[ParticipantId; 2]>,
+    pub(crate) children: Vec<ParticipantId>,
     pub(crate) rank: Rank,
     /// How many steps the attempt has published.
     pub(crate) steps: u32,
@@ -66,9 +67,10 @@ pub(crate) struct Effects {
     pub(crate) undone: Vec<Box<dyn Send>>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum State {
     /// It is in its own code.
+    #[default]
     Running,
     /// It has been woken, and has not yet concluded a step or come for its notice.
     Woken,
@@ -102,9 +104,12 @@ pub(crate) enum Pass {
     OnlyToMerge,
 }
 
+#[derive(Default)]
 pub(crate) struct Participant {
-    pub(crate) handle: Arc<Handle>,
+    pub(crate) handle: Live<Arc<Handle>>,
     pub(crate) transaction: TransactionId,
+    /// Its transaction's.
+    pub(super) group: GroupId,
     /// Its position among the transaction's children.
     pub(super) position: u32,
     /// 0 for a root, and otherwise which of the attempt's forks it is or is called by.
@@ -126,11 +131,11 @@ pub(crate) struct Participant {
     /// Whether its step could pass, but for what others hold.
     pub(crate) is_queued: bool,
     /// Where it is registered. Queues come before watches.
-    pub(crate) wishes: SmallVec<[Wish; 3]>,
+    pub(crate) wishes: Vec<Wish>,
     /// How often commits have woken this step, and how often it has then had a turn in vain.
     pub(super) wakeups: (u32, u32),
     /// The nodes of its last writing step.
-    pub(super) offer: SmallVec<[NodeId; 2]>,
+    pub(super) offer: Vec<NodeId>,
     pub(super) sight: Sight,
     /// The groups that its queued step would merge with. Their holds are not in its way.
     pub(super) partners: Vec<View>,
@@ -162,28 +167,21 @@ impl Post {
 }
 
 impl Participant {
+    /// Makes the record that of a root which has done nothing yet. It has no wishes and no step under way.
     #[inline]
-    pub(super) fn new(handle: Arc<Handle>, transaction: TransactionId) -> Self {
-        Self {
-            handle,
-            transaction,
-            position: 0,
-            lane: 0,
-            state: State::Running,
-            calls: 0,
-            scope: ScopeId::NONE,
-            journal_start: 0,
-            born: 0,
-            place: None,
-            is_waiting: false,
-            is_queued: false,
-            wishes: SmallVec::new(),
-            wakeups: (0, 0),
-            offer: SmallVec::new(),
-            sight: Sight::default(),
-            partners: Vec::new(),
-            script: None,
-        }
+    pub(super) fn begin(&mut self, transaction: TransactionId, group: GroupId) {
+        (self.transaction, self.group, self.state) = (transaction, group, State::Running);
+        (self.lane, self.calls, self.scope, self.place) = (0, 0, ScopeId::NONE, None);
+        (self.is_waiting, self.is_queued, self.wakeups) = (false, false, (0, 0));
+        self.offer.clear();
+        self.partners.clear();
+    }
+
+    /// Whether it has been woken or has parked since it last published a step.
+    #[inline]
+    pub(super) fn has_parked(&self) -> bool {
+        self.is_waiting | self.is_queued | !self.wishes.is_empty()
+            || !matches!(self.state, State::Running | State::Calling)
     }
 
     pub(crate) fn script_mut(&mut self) -> &mut Script {
@@ -238,23 +236,16 @@ impl Engine {
 
     #[inline]
     fn add_root(&mut self, handle: &Arc<Handle>) -> ParticipantId {
-        let (transaction, profile) = (self.transactions.next_id(), handle.profile());
-        let root = self.participants.insert(Participant::new(handle.clone(), transaction));
-        let rank = profile.ticket.map_or(Rank::NONE, Rank::of);
-        let group = self.add_group(transaction, rank, profile);
-        self.transactions.insert(Transaction {
-            group,
-            root,
-            children: SmallVec::new(),
-            rank,
-            steps: 0,
-            forks: 0,
-            has_branched: false,
-            has_committed: false,
-            post: None,
-            file: None,
-            number: Default::default(),
-        });
+        let profile = handle.profile();
+        let (id, rank) = (self.transactions.add().0, profile.ticket.map_or(Rank::NONE, Rank::of));
+        let group = self.add_group(id, rank, profile);
+        let (root, participant) = self.participants.add();
+        participant.begin(id, group);
+        participant.handle.0 = Some(handle.clone());
+        let transaction = &mut self.transactions[id];
+        (transaction.group, transaction.root, transaction.rank) = (group, root, rank);
+        (transaction.steps, transaction.forks, transaction.number) = Default::default();
+        (transaction.has_branched, transaction.has_committed) = (false, false);
         handle.set_id(root);
         handle.root().domain.store(self.number, Ordering::Release);
         root
@@ -289,39 +280,45 @@ impl Engine {
                 ..Script::default()
             })
         });
-        let child = Participant {
-            position: transaction.children.len() as u32,
-            born: self.stamp,
-            lane: parent.lane,
-            scope: parent.scope,
-            script,
-            ..Participant::new(handle.clone(), parent.transaction)
-        };
-        let id = self.participants.insert(child);
+        let (owner, lane, scope) = (parent.transaction, parent.lane, parent.scope);
+        let (id, child) = self.participants.add();
+        child.begin(owner, transaction.group);
+        (child.position, child.born) = (transaction.children.len() as u32, self.stamp);
+        (child.handle.0, child.script, child.lane, child.scope) =
+            (Some(handle.clone()), script, lane, scope);
         transaction.children.push(id);
         handle.set_id(id);
         id
     }
 
+    /// Takes out the record of a participant that has no wishes and no step under way.
+    #[inline]
+    pub(super) fn remove_participant(&mut self, id: ParticipantId) -> Arc<Handle> {
+        let participant = self.participants.remove(id);
+        if let Some(script) = participant.script.take() {
+            self.outbox.discard(script.thrown);
+        }
+        participant.handle.take()
+    }
+
     /// Forgets a fork or a call, with its place and its wishes. The caller settles the group.
-    pub(super) fn remove_child(&mut self, id: ParticipantId) -> Arc<Handle> {
+    #[inline]
+    pub(super) fn remove_child(&mut self, id: ParticipantId) {
         self.abandon_step(id);
         self.leave_place(id);
         self.set_state(id, State::Returned);
-        let child = self.participants.remove(id);
-        child.handle.kill();
-        self.outbox.discard(child.script.and_then(|script| script.thrown));
-        let children = &mut self.transactions[child.transaction].children;
-        children.swap_remove(child.position as usize);
-        if let Some(&moved) = children.get(child.position as usize) {
-            self.participants[moved].position = child.position;
+        let Participant { transaction, position, .. } = self.participants[id];
+        self.remove_participant(id).kill();
+        let children = &mut self.transactions[transaction].children;
+        children.swap_remove(position as usize);
+        if let Some(&moved) = children.get(position as usize) {
+            self.participants[moved].position = position;
         }
-        child.handle
     }
 
     #[inline]
     pub(crate) fn group_of(&self, id: ParticipantId) -> GroupId {
-        self.transactions[self.participants[id].transaction].group
+        self.participants[id].group
     }
 
     #[inline]
@@ -339,7 +336,7 @@ impl Engine {
         }
         let is_parked = matches!(state, State::Parked | State::Gated | State::Threw);
         participant.handle.is_parked.store(is_parked, Ordering::Release);
-        let group_id = self.transactions[participant.transaction].group;
+        let group_id = participant.group;
         let group = &mut self.groups[group_id];
         group.running = group.running + u32::from(state.runs()) - u32::from(before.runs());
         group.unfinished = group.unfinished + u32::from(before == State::Returned)
@@ -371,9 +368,10 @@ impl Engine {
     }
 
     /// Has the root come for a notice.
+    #[inline]
     pub(crate) fn summon(&mut self, id: TransactionId) {
         let root = self.transactions[id].root;
-        let handle = &self.participants[root].handle;
+        let handle = &*self.participants[root].handle;
         handle.root().has_news.store(true, Ordering::Release);
         if self.present != Some(root) {
             self.outbox.wakes.push((handle.clone(), false));

@@ -7,7 +7,7 @@
 use stm_core::seam::Attempt;
 use stm_core::seam::parts::{Bundle, Draw, Drawn, Message, Pool};
 
-use super::node::{Hold, Part};
+use super::node::Part;
 use super::queue::{Kind, Turns};
 use super::scope::Deed;
 use super::table::HoldId;
@@ -192,7 +192,7 @@ impl Engine {
                 return false;
             }
             Pool::Messages(_) => {
-                let mail = self.holds[hold_id].messages.get_or_insert_default();
+                let mail = self.holds[hold_id].mail_mut();
                 for draw in draws.iter().filter(|draw| touch.need > 0 && draw.purse == position) {
                     if let Drawn::Committed(message) = &draw.drawn
                         && !message.is_held()
@@ -202,18 +202,18 @@ impl Engine {
                     }
                 }
                 while let Some(message) = purse.taken.pop() {
-                    let mail = self.holds[hold_id].messages.get_or_insert_default();
+                    let mail = self.holds[hold_id].mail_mut();
                     let is_committed = mail.given.remove(message.serial()).is_none();
                     if is_committed {
                         mail.consumed.insert(message.clone());
                     }
                     self.nodes[node].is_rewritten |= !is_committed && !has_merged;
-                    self.record(id, group, node, Deed::Took(message, is_committed));
+                    self.record(id, group, node, || Deed::Took(message, is_committed));
                 }
                 for message in purse.given.iter() {
-                    self.record(id, group, node, Deed::Gave(message.serial()));
+                    self.record(id, group, node, || Deed::Gave(message.serial()));
                 }
-                self.holds[hold_id].messages.get_or_insert_default().given.absorb(&mut purse.given);
+                self.holds[hold_id].mail_mut().given.absorb(&mut purse.given);
                 self.note_held(node, touch.need);
             }
             _ => {
@@ -221,7 +221,7 @@ impl Engine {
                     purse.change < 0 && self.holds[hold_id].change > 0 && !has_merged
             }
         }
-        self.record(id, group, node, Deed::Counted(purse.change));
+        self.record(id, group, node, || Deed::Counted(purse.change));
         self.change_share(hold_id, purse.change);
         if self.holds[hold_id].spare() > spare {
             self.nodes[node].changed_at = self.stamp;
@@ -257,20 +257,19 @@ impl Engine {
         (hold.change, hold.changed_at) = (hold.change + change, self.stamp);
     }
 
-    /// Adds the share of a hold that has been removed.
-    pub(super) fn absorb_share(&mut self, id: HoldId, other: Hold) {
-        self.nodes[other.node].gifts -= other.change.max(0);
-        self.change_share(id, other.change);
-        let hold = &mut self.holds[id];
+    /// Adds the share of a hold that is about to be removed.
+    pub(super) fn absorb_share(&mut self, id: HoldId, other: HoldId) {
+        let [hold, other] = self.holds.both_mut(id, other);
         hold.taken += other.taken;
-        match (&mut hold.messages, other.messages) {
-            (Some(own), Some(mut other)) => {
-                own.given.absorb(&mut other.given);
-                own.held.absorb(&mut other.held);
-                own.consumed.absorb(&mut other.consumed);
-            }
-            (own, other) => *own = own.take().or(other),
+        if let Some(other) = &mut other.messages {
+            let own = hold.mail_mut();
+            own.given.absorb(&mut other.given);
+            own.held.absorb(&mut other.held);
+            own.consumed.absorb(&mut other.consumed);
         }
+        self.nodes[other.node].gifts -= other.change.max(0);
+        let change = other.change;
+        self.change_share(id, change);
     }
 
     /// The hold's group has merged because the pool's committed parts were too few.

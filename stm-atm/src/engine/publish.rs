@@ -13,86 +13,115 @@ impl Engine {
     /// Nothing is in the step's way. Gives the number of groups that it has merged into its own.
     #[inline]
     pub(super) fn publish(&mut self, id: ParticipantId, attempt: &mut Attempt) -> usize {
-        let is_gated = self.groups[self.group_of(id)].trial == Trial::Gated;
-        let report = is_gated.then(|| self.describe(id, attempt));
-        let merges = self.participants[id].sight.views.len();
-        self.set_status(id, false, false);
+        let participant = &self.participants[id];
+        let (merges, has_parked) = (participant.sight.views.len(), participant.has_parked());
+        let report = participant.script.is_some().then(|| self.describe(id, attempt)).flatten();
+        if has_parked {
+            self.set_status(id, false, false);
+        }
         if merges > 0 {
             self.merge_views(id);
         }
         self.reset_sight(id);
-        let (group_id, stamp) = (self.group_of(id), self.next_stamp());
-        let group = &mut self.groups[group_id];
+        let (stamp, participant) = (self.next_stamp(), &self.participants[id]);
+        let (group_id, transaction) =
+            (participant.group, &mut self.transactions[participant.transaction]);
+        let (group, has_file) = (&mut self.groups[group_id], transaction.file.is_some());
         (group.changed_at, group.is_open, group.has_freed_taker) = (stamp, false, false);
-        self.transactions[self.participants[id].transaction].steps += 1;
+        transaction.steps += 1;
 
-        let touches = mem::take(&mut self.touches);
-        touches.iter().for_each(|touch| self.claim(id, group_id, touch));
-        // A participant that was waiting keeps its offer until it writes something else.
-        let mut offer = self.stage_writes(id, group_id, attempt);
-        for touch in touches.iter().filter(|touch| touch.mode.writes || touch.draws) {
-            if touch.purse.is_some() && self.deal(id, group_id, touch, merges > 0, attempt) {
-                offer.push(touch.node);
+        let mut deals = false;
+        for at in 0..self.touches.len() {
+            let touch = self.touches[at];
+            deals |= touch.purse.is_some();
+            if touch.mode.is_any() {
+                self.claim(id, group_id, &touch);
             }
         }
-        if !offer.is_empty() {
-            self.participants[id].offer = offer;
+        self.stage_writes(id, group_id, attempt);
+        for at in (0..self.touches.len()).take_while(|_| deals) {
+            let touch = self.touches[at];
+            if touch.purse.is_some()
+                && (touch.mode.writes || touch.draws)
+                && self.deal(id, group_id, &touch, merges > 0, attempt)
+            {
+                self.staged.push(touch.node);
+            }
+        }
+        // A participant keeps its offer until it writes something else.
+        if !self.staged.is_empty() {
+            mem::swap(&mut self.participants[id].offer, &mut self.staged);
         }
         if attempt.has_effects() {
             self.keep_effects(id, attempt);
         }
-        self.note_touches(id, &touches, true);
-        self.resume(id);
-        self.withdraw(id);
-        self.relist(group_id);
-        if merges > 0 || self.groups[group_id].unfinished > 1 || self.groups[group_id].mixes {
-            self.wake_members(id, &touches, merges > 0);
+        if has_file {
+            self.note_touches(id, true);
         }
-        self.touches = touches;
-        self.events.extend(report.map(Event::Published));
+        if has_parked {
+            self.resume(id);
+            self.withdraw(id);
+        }
+        let group = &self.groups[group_id];
+        let has_company = merges > 0 || group.unfinished > 1 || group.mixes;
+        if has_company || has_parked {
+            self.relist(group_id);
+        }
+        if has_company {
+            self.wake_members(id, merges > 0);
+        }
+        if let Some(report) = report {
+            self.events.push(Event::Published(*report));
+        }
         self.settle(group_id);
         merges
     }
 
-    fn describe(&mut self, id: ParticipantId, attempt: &Attempt) -> Published {
+    #[cold]
+    fn describe(&mut self, id: ParticipantId, attempt: &Attempt) -> Option<Box<Published>> {
+        (self.groups[self.group_of(id)].trial == Trial::Gated).then_some(())?;
         self.participants[id].script_mut().pass = None;
         let views = self.participants[id].sight.views.iter();
-        Published {
+        Some(Box::new(Published {
             participant: id,
             touches: self.touches.clone(),
             partners: views.flat_map(|view| self.groups[view.group].members.clone()).collect(),
             has_glanced: attempt.reading().iter().any(|read| read.is(Marks::GLANCED)),
-        }
+        }))
     }
 
     fn merge_views(&mut self, id: ParticipantId) {
         let views = mem::take(&mut self.participants[id].sight.views);
-        self.note_need(self.group_of(id));
-        views.iter().for_each(|view| self.note_need(view.group));
-        let group =
-            views.iter().fold(self.group_of(id), |group, view| self.merge(group, view.group));
-        if self.groups[group].mixes && !self.participants[id].handle.profile().is_plain {
-            return;
+        let mut group = self.group_of(id);
+        self.note_need(group);
+        for view in &views {
+            self.note_need(view.group);
+            group = self.merge(group, view.group);
         }
-        let lacks = self.participants[id].sight.grounds.iter().filter(|ground| ground.lack > 0);
-        let mut pools: smallvec::SmallVec<[NodeId; 2]> = lacks.map(|ground| ground.node).collect();
-        pools.extend(views.iter().filter_map(|view| match view.need {
-            Need::ForParts(node) => Some(node),
-            _ => None,
-        }));
-        pools.dedup();
-        for node in pools {
-            let hold = self.hold(group, node);
-            self.pin_shortage(hold);
-            self.give_part(hold, Part::Taker);
+        if !self.groups[group].mixes || self.participants[id].handle.profile().is_plain {
+            for at in 0..self.participants[id].sight.grounds.len() {
+                let ground = self.participants[id].sight.grounds[at];
+                if ground.lack > 0 {
+                    self.note_shortage(group, ground.node);
+                }
+            }
+            for view in &views {
+                if let Need::ForParts(node) = view.need {
+                    self.note_shortage(group, node);
+                }
+            }
         }
+        self.participants[id].sight.views = views;
+    }
+
+    fn note_shortage(&mut self, group: GroupId, node: NodeId) {
+        let hold = self.hold(group, node);
+        self.pin_shortage(hold);
+        self.give_part(hold, Part::Taker);
     }
 
     #[inline]
     fn claim(&mut self, id: ParticipantId, group: GroupId, touch: &Touch) {
-        if !touch.mode.is_any() {
-            return;
-        }
         let hold = self.hold(group, touch.node);
         let mode = self.nodes[touch.node].by_habit(touch.mode);
         if mode.writes {
@@ -104,7 +133,7 @@ impl Engine {
             self.give_part(hold, Part::Reader);
         }
         if touch.mode.reads || !is_pool {
-            self.record(id, group, touch.node, Deed::Touched);
+            self.record(id, group, touch.node, || Deed::Touched);
         }
     }
 
@@ -120,15 +149,10 @@ impl Engine {
         }
     }
 
-    /// Moves the written values into their slots, and gives their nodes.
+    /// Moves the written values into their slots, and lists their nodes as `staged`.
     #[inline]
-    fn stage_writes(
-        &mut self,
-        id: ParticipantId,
-        group: GroupId,
-        attempt: &mut Attempt,
-    ) -> smallvec::SmallVec<[NodeId; 2]> {
-        let mut written = smallvec::SmallVec::new();
+    fn stage_writes(&mut self, id: ParticipantId, group: GroupId, attempt: &mut Attempt) {
+        self.staged.clear();
         let (lane, can_undo) = (self.participants[id].lane, self.participants[id].scope.is_some());
         attempt.publish(lane, |write| {
             // A variable without handles is not linked, and nobody can read it again.
@@ -143,15 +167,14 @@ impl Engine {
             if has_value {
                 (node.changed_at, self.holds[hold].changed_at) = (self.stamp, self.stamp);
                 self.owe_announcement(hold);
-                written.push(node_id);
+                self.staged.push(node_id);
             }
             match earlier {
-                Some(earlier) => self.record(id, group, node_id, Deed::Wrote(earlier)),
-                None if is_fresh => self.record(id, group, node_id, Deed::Created),
+                Some(earlier) => self.record(id, group, node_id, || Deed::Wrote(earlier)),
+                None if is_fresh => self.record(id, group, node_id, || Deed::Created),
                 None => {}
             }
         });
-        written
     }
 
     fn keep_effects(&mut self, id: ParticipantId, attempt: &mut Attempt) {
@@ -167,7 +190,7 @@ impl Engine {
 
     /// Wakes those who see the step's writes without a merge of their own, and the members who queue for
     /// what the group now has.
-    fn wake_members(&mut self, id: ParticipantId, touches: &[Touch], has_merged: bool) {
+    fn wake_members(&mut self, id: ParticipantId, has_merged: bool) {
         let group_id = self.group_of(id);
         let group = &self.groups[group_id];
         let (has_queuers, has_parked) = (group.queued > 0, group.waiting + group.queued > 0);
@@ -181,15 +204,17 @@ impl Engine {
                     .as_ref()
                     .is_some_and(|crowd| !crowd.queue.is_empty())
         };
-        if has_queuers && (has_merged || touches.iter().any(is_contested)) {
+        if has_queuers && (has_merged || self.touches.iter().any(is_contested)) {
             let members = self.participants_of(group_id);
             let queuers: Vec<_> = members.filter(|&one| self.participants[one].is_queued).collect();
             queuers.into_iter().for_each(|queuer| self.wake(queuer));
         }
-        for touch in touches.iter().filter(|touch| touch.mode.writes) {
-            self.wake_watchers_if(touch.node, |engine, watcher| {
-                engine.group_of(watcher) == group_id || engine.mixes_with(watcher, group_id)
-            });
+        for at in 0..self.touches.len() {
+            if self.touches[at].mode.writes {
+                self.wake_watchers_if(self.touches[at].node, |engine, watcher| {
+                    engine.group_of(watcher) == group_id || engine.mixes_with(watcher, group_id)
+                });
+            }
         }
     }
 }

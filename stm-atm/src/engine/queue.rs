@@ -8,8 +8,6 @@
 //! A step parks under the lock that it validated its reads under. Whatever frees a claim or a part, or
 //! ends a turn, calls [`Engine::grant`] for that node before the lock is released.
 
-use std::mem;
-
 use smallvec::SmallVec;
 use stm_core::seam::Ticket;
 
@@ -129,7 +127,7 @@ impl Engine {
 
     #[inline]
     pub(super) fn is_blocked(&self, id: ParticipantId, touch: &Touch) -> bool {
-        self.lacks_claim(id, touch)
+        !self.is_private(touch.node, self.group_of(id)) && self.lacks_claim(id, touch)
             || touch.needs_held
             || touch.need > 0 && self.lacks_parts(id, touch.node, touch.need)
     }
@@ -306,16 +304,25 @@ impl Engine {
                 _ => self.register(id, node, kind),
             }
         }
-        let touches = mem::take(&mut self.touches);
-        for touch in touches.iter().filter(|touch| touch.is_watched) {
-            self.register(id, touch.node, Kind::Watch);
-            let hidden = self.tentative_holds(touch.node, touch.is_whole);
-            let hidden: SmallVec<[_; 2]> =
-                hidden.filter(|&hold| !self.sees(id, self.holds[hold].group)).collect();
-            hidden.into_iter().for_each(|hold| self.owe_announcement(hold));
+        for at in 0..self.touches.len() {
+            let Touch { node, is_watched, is_whole, .. } = self.touches[at];
+            if is_watched {
+                self.register(id, node, Kind::Watch);
+                for at in 0..self.nodes[node].holds(Part::Writer).len() {
+                    let hold = self.nodes[node].holds(Part::Writer)[at];
+                    if !self.is_tentative(hold, is_whole) && !is_whole {
+                        break;
+                    } else if self.is_tentative(hold, is_whole)
+                        && !self.sees(id, self.holds[hold].group)
+                    {
+                        self.owe_announcement(hold);
+                    }
+                }
+            }
         }
-        self.note_touches(id, &touches, false);
-        self.touches = touches;
+        if self.transactions[transaction].file.is_some() {
+            self.note_touches(id, false);
+        }
         self.reset_sight(id);
         self.set_state(id, State::Parked);
         let is_expecting = self.set_status(id, is_waiting, is_queued);
@@ -418,8 +425,15 @@ impl Engine {
     }
 
     /// The participant's step is dropped, or is to start afresh. The caller settles the group.
+    #[inline]
     pub(crate) fn abandon_step(&mut self, id: ParticipantId) {
         self.reset_sight(id);
+        if self.participants[id].has_parked() {
+            self.unpark(id);
+        }
+    }
+
+    fn unpark(&mut self, id: ParticipantId) {
         self.resume(id);
         self.set_status(id, false, false);
         self.withdraw(id);

@@ -14,7 +14,7 @@ use stm_core::seam::parts::Message;
 use super::{Engine, GroupId, NodeId, ParticipantId, Resources, Role, State, Verdict};
 
 /// Names a call. No two are the same, whatever becomes of their domains.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(crate) struct ScopeId {
     domain: u32,
     stamp: u64,
@@ -68,10 +68,16 @@ impl Engine {
     }
 
     #[inline]
-    pub(super) fn record(&mut self, id: ParticipantId, group: GroupId, node: NodeId, deed: Deed) {
+    pub(super) fn record(
+        &mut self,
+        id: ParticipantId,
+        group: GroupId,
+        node: NodeId,
+        deed: impl FnOnce() -> Deed,
+    ) {
         let group = &mut self.groups[group];
         if group.scopes > 0 {
-            group.journal.push(Entry::Did(self.participants[id].scope, node, deed));
+            group.journal.push(Entry::Did(self.participants[id].scope, node, deed()));
         }
     }
 
@@ -84,11 +90,10 @@ impl Engine {
         if self.participants[id].is_waiting {
             self.abandon_step(id);
         }
-        let offer = mem::take(&mut self.participants[id].offer);
         let (group, caller) = (self.group_of(id), self.remove_call(id));
-        let caller = &mut self.participants[caller];
-        if !offer.is_empty() && !caller.is_waiting {
-            caller.offer = offer;
+        let [call, caller] = self.participants.both_mut(id, caller);
+        if !call.offer.is_empty() && !caller.is_waiting {
+            mem::swap(&mut caller.offer, &mut call.offer);
         }
         self.settle(group);
         true
@@ -160,7 +165,7 @@ impl Engine {
             self.outbox.wakes.push((self.participants[child].handle.clone(), false));
             match self.participants[child].handle.role {
                 Role::Call { .. } => _ = self.remove_call(child),
-                _ => drop(self.remove_child(child)),
+                _ => self.remove_child(child),
             }
         }
         self.abandon_step(id);

@@ -8,7 +8,6 @@
 //! all that it has read was true at one moment.
 
 use rustc_hash::FxHashSet;
-use smallvec::SmallVec;
 use stm_core::seam::parts::{Cursor, Found, Giver, Seek};
 use stm_core::seam::{Logged, Marks, Reading, Seen, VarRef};
 
@@ -53,11 +52,11 @@ pub(super) struct Ground {
 /// The state of one step, from run to run until it parks or is published.
 #[derive(Default)]
 pub(super) struct Sight {
-    pub(super) views: SmallVec<[View; 1]>,
+    pub(super) views: Vec<View>,
     /// Present while a step has more than [`SCANNED`] views, or has tried to do without one.
     pub(super) more: Option<Box<MoreSight>>,
     /// Empty unless the step has retried on committed state plus its own group's writes.
-    pub(super) grounds: SmallVec<[Ground; 2]>,
+    pub(super) grounds: Vec<Ground>,
     /// The stamp of that retry, or 0 if there has been none.
     pub(super) retried_at: u64,
     /// The stamps of this run's first question and of its latest, or 0 if it has asked none.
@@ -131,11 +130,14 @@ impl Engine {
         id: ParticipantId,
         node: NodeId,
     ) -> impl Iterator<Item = HoldId> {
-        let views = self.participants[id].sight.views.iter().map(|view| view.group);
+        let participant = &self.participants[id];
+        let (mut own, mut views) =
+            (self.hold_of(participant.group, node), participant.sight.views.iter());
         // Others ask this of a queuer in mid-run, whose views may have ended.
-        let views = views.filter(|&group| self.groups.get(group).is_some());
-        let groups = std::iter::once(self.group_of(id)).chain(views);
-        groups.filter_map(move |group| self.hold_of(group, node))
+        let hold = move |view: &View| {
+            self.groups.get(view.group).and_then(|_| self.hold_of(view.group, node))
+        };
+        std::iter::from_fn(move || own.take().or_else(|| views.find_map(hold)))
     }
 
     /// The next run starts on committed state, as if it were the first.
@@ -148,8 +150,17 @@ impl Engine {
             || !sight.views.is_empty()
             || sight.more.is_some()
         {
-            let grounds = std::mem::take(sight).grounds;
-            grounds.iter().for_each(|ground| self.unpin(ground.node));
+            self.forget_runs(id);
+        }
+    }
+
+    fn forget_runs(&mut self, id: ParticipantId) {
+        let sight = &mut self.participants[id].sight;
+        (sight.retried_at, sight.keeps_views, sight.has_passed, sight.more) =
+            (0, false, false, None);
+        sight.views.clear();
+        while let Some(ground) = self.participants[id].sight.grounds.pop() {
+            self.unpin(ground.node);
         }
     }
 
@@ -193,7 +204,8 @@ impl Engine {
     /// Whether the groups that the step sees have left the variable as it was at the stamp `since`.
     #[inline]
     fn agrees(&self, id: ParticipantId, read: Logged<'_>, since: u64) -> bool {
-        let Some(node_id) = self.node_of(read.var) else { return !read.is(Marks::TENTATIVE) };
+        let held = self.node_of(read.var).filter(|&node| self.nodes[node].hold_count > 0);
+        let Some(node_id) = held else { return !read.is(Marks::TENTATIVE) };
         let node = &self.nodes[node_id];
         if node.pool.is_some() {
             // The step's first question about a pool comes straight after its read of it.

@@ -15,11 +15,13 @@ use std::mem;
 
 use smallvec::SmallVec;
 use stm_core::diagnostics::Cause;
-use stm_core::seam::{Attempt, Ending, GiveWay, Marks, Ticket};
+use stm_core::seam::{Attempt, Ending, GiveWay, Logged, Marks, Profile, Ticket};
 
 use super::node::Part;
 use super::sight::{Ground, Need, View};
-use super::{Engine, GroupId, Mode, NodeId, ParticipantId, Pass, Reason, State, TransactionId};
+use super::{
+    Engine, Group, GroupId, Mode, NodeId, ParticipantId, Pass, Reason, State, TransactionId,
+};
 
 /// What the driver does next with a step.
 pub(crate) enum Next {
@@ -30,7 +32,7 @@ pub(crate) enum Next {
     /// Likewise, because something that it read has changed.
     Conflict,
     /// The step lets a starving one go first.
-    GiveWay(GiveWay),
+    GiveWay(Box<GiveWay>),
 }
 
 /// What one run of a step has done to one node.
@@ -76,22 +78,25 @@ impl Engine {
         attempt: &mut Attempt,
         age: Ticket,
     ) -> Result<Next, u32> {
-        let keeps_views = mem::take(&mut self.participants[id].sight.keeps_views);
-        let is_valid = ending != Ending::Conflicted
-            && self.gather_touches(id, ending == Ending::Retried, attempt)?;
-        let next = match ending {
-            _ if keeps_views => Next::Again,
-            _ if !is_valid => Next::Conflict,
-            Ending::Retried => self.after_retry(id, attempt),
-            _ => self.after_pass(id, ending == Ending::Threw, attempt, age),
+        let has_retried = ending == Ending::Retried;
+        let next = if mem::take(&mut self.participants[id].sight.keeps_views) {
+            Next::Again
+        } else if ending == Ending::Conflicted || !self.gather_touches(id, has_retried, attempt)? {
+            Next::Conflict
+        } else if has_retried {
+            self.after_retry(id, attempt)
+        } else {
+            self.after_pass(id, ending == Ending::Threw, attempt, age)?
         };
-        if matches!(next, Next::Again) {
+        match next {
+            Next::Done(_) => {}
             // A parked step that has broken a deadlock may have been rolled back itself.
-            if let Some(sight) = self.participants.get_mut(id).map(|one| &mut one.sight) {
-                (sight.began_at, sight.checked_at) = (0, 0);
+            Next::Again => {
+                if let Some(participant) = self.participants.get_mut(id) {
+                    (participant.sight.began_at, participant.sight.checked_at) = (0, 0);
+                }
             }
-        } else if !matches!(next, Next::Done(_)) {
-            self.reset_sight(id);
+            Next::Conflict | Next::GiveWay(_) => self.reset_sight(id),
         }
         Ok(next)
     }
@@ -127,32 +132,25 @@ impl Engine {
     ) -> Result<bool, u32> {
         self.touches.clear();
         for (at, purse) in attempt.purses().0.iter().enumerate() {
-            let node = self.link(purse.pool.variable())?.expect("the purse has a handle");
-            if self.nodes[node].pool.is_none() {
-                (self.nodes[node].pool, self.nodes[node].count) =
-                    (Some(purse.pool.clone()), purse.pool.count());
+            let node_id = self.link(purse.pool.variable())?.expect("the purse has a handle");
+            let node = &mut self.nodes[node_id];
+            if node.pool.is_none() {
+                (node.pool, node.count) = (Some(purse.pool.clone()), purse.pool.count());
             }
-            let touch = self.touch(node);
+            let touch = self.touch(node_id);
             (touch.purse, touch.lack) = (Some(at as u32), purse.lack);
             (touch.mode.writes, touch.is_watched) = (purse.dealings > 0, purse.had_choice);
         }
         let mut is_current = true;
         for read in attempt.reading().iter() {
-            let is_glance = read.is(Marks::GLANCED);
-            let node = self.link(read.var)?;
-            let touch = node.map(|node| self.touch(node));
             if read.is(Marks::PART) {
+                let is_watched = |node| self.touch_of(node).is_some_and(|touch| touch.is_watched);
                 is_current &= !has_retried
-                    || !touch.is_some_and(|touch| touch.is_watched)
+                    || !self.node_of(read.var).is_some_and(is_watched)
                     || read.is_current();
-                continue;
+            } else if has_retried || !read.is(Marks::GLANCED) {
+                is_current &= self.touch_read(read)?;
             }
-            if let Some(touch) = touch {
-                touch.mode.reads |= !is_glance;
-                touch.is_whole |= !read.is(Marks::LACK);
-                touch.is_watched |= touch.is_whole;
-            }
-            is_current &= is_glance && !has_retried || read.is_current();
         }
         if !has_retried {
             for var in attempt.written() {
@@ -164,6 +162,18 @@ impl Engine {
         Ok(is_current
             && self.refresh(id, attempt.reading(), false).is_some()
             && self.has_grounds(id))
+    }
+
+    /// False if the read is out of date.
+    #[inline]
+    fn touch_read(&mut self, read: Logged<'_>) -> Result<bool, u32> {
+        if let Some(node) = self.link(read.var)? {
+            let touch = self.touch(node);
+            touch.mode.reads |= !read.is(Marks::GLANCED);
+            touch.is_whole |= !read.is(Marks::LACK);
+            touch.is_watched |= touch.is_whole;
+        }
+        Ok(read.is_current())
     }
 
     /// Whether the step would still retry without its views.
@@ -235,7 +245,7 @@ impl Engine {
 
     /// Gives a step that has retried views of those who offer the last thing that it read and that is on offer.
     fn widen(&mut self, id: ParticipantId) -> bool {
-        if self.mix(id, true) {
+        if self.groups[self.group_of(id)].mixes && self.mix_at_first_conflict(id, true) {
             return true;
         }
         let is_new =
@@ -244,13 +254,10 @@ impl Engine {
             let holds = self.tentative_holds(ground.node, ground.is_whole).filter(is_new);
             holds.map(|hold| self.holds[hold].group).collect()
         };
-        let Some(givers) = self.participants[id]
-            .sight
-            .grounds
-            .iter()
-            .rev()
-            .map(givers)
-            .find(|givers| !givers.is_empty())
+        let has_givers = |ground: &&Ground| {
+            self.tentative_holds(ground.node, ground.is_whole).any(|hold| is_new(&hold))
+        };
+        let Some(givers) = self.participants[id].sight.grounds.iter().rfind(has_givers).map(givers)
         else {
             return false;
         };
@@ -265,11 +272,7 @@ impl Engine {
 
     /// The paper's rule: gives the step views of those who merge on conflict, at the first node that it
     /// shares with any. Those who only share a pool by the part do not conflict.
-    #[inline]
-    fn mix(&mut self, id: ParticipantId, has_retried: bool) -> bool {
-        self.groups[self.group_of(id)].mixes && self.mix_at_first_conflict(id, has_retried)
-    }
-
+    #[cold]
     fn mix_at_first_conflict(&mut self, id: ParticipantId, has_retried: bool) -> bool {
         let participant = &self.participants[id];
         if participant.handle.profile().is_plain && participant.sight.retried_at == 0 {
@@ -315,48 +318,66 @@ impl Engine {
         has_thrown: bool,
         attempt: &mut Attempt,
         age: Ticket,
-    ) -> Next {
+    ) -> Result<Next, u32> {
         let participant = &mut self.participants[id];
         participant.partners.clear();
-        let has_views = !participant.sight.views.is_empty();
-        let (is_plain, preempts) =
-            (participant.handle.profile().is_plain, participant.handle.profile().preempts);
+        let (has_views, is_scripted) =
+            (!participant.sight.views.is_empty(), participant.script.is_some());
+        let Profile { is_plain, preempts, .. } = *participant.handle.profile();
+        let Group { mixes, ref members, .. } = self.groups[participant.group];
         // A plain transaction that does not merge commits at once, so its reads need no claim.
-        let commits_now =
-            is_plain && !has_views && self.groups[self.group_of(id)].members.len() == 1;
-        let claims_reads = !commits_now
-            || !attempt.resources().is_empty()
-            || self.participants[id].script.is_some();
+        let commits_now = is_plain && !has_views && members.len() == 1;
+        let claims_reads = !commits_now || is_scripted || !attempt.resources().is_empty();
         if !claims_reads {
             self.touches.iter_mut().for_each(|touch| touch.mode.reads = false);
         }
-        if !self.measure_draws(id, attempt) {
-            return Next::Conflict;
-        }
-        if has_views && let Some(next) = self.check_views(id) {
-            return next;
-        }
-        if self.mix(id, false) {
+        if !attempt.purses().0.is_empty() && !self.measure_draws(id, attempt) {
+            return Ok(Next::Conflict);
+        } else if has_views && let Some(next) = self.check_views(id) {
+            return Ok(next);
+        } else if mixes && self.mix_at_first_conflict(id, false) {
             self.participants[id].sight.has_passed |= !has_views;
-            return Next::Again;
-        } else if commits_now && self.is_deferred(id) {
-            return Next::Again;
+            return Ok(Next::Again);
+        } else if commits_now && is_scripted && self.is_deferred(id) {
+            return Ok(Next::Again);
         } else if has_thrown && !claims_reads {
             self.touches.clear();
         }
         if preempts {
             self.preempt(id);
-        } else if let Some(wait) = self.reservation_against(age) {
-            return Next::GiveWay(wait);
         }
-        if self.touches.iter().any(|touch| self.is_blocked(id, touch)) {
-            return self.queue(id);
+        for touch in &self.touches {
+            if touch.mode.writes
+                && !preempts
+                && let Some(wait) = self.nodes[touch.node].slot.reserved_against(age)
+            {
+                return Ok(Next::GiveWay(Box::new(wait)));
+            } else if self.is_blocked(id, touch) {
+                return Ok(if self.touch_glances(attempt)? {
+                    self.queue(id)
+                } else {
+                    Next::Conflict
+                });
+            }
+        }
+        if is_scripted || self.transactions[self.participants[id].transaction].file.is_some() {
+            self.touch_glances(attempt)?;
         }
         let merges = self.publish(id, attempt);
         if commits_now && !has_thrown {
             self.finish_here(id);
         }
-        Next::Done(merges)
+        Ok(Next::Done(merges))
+    }
+
+    /// What a step has only glanced at matters if it parks or is studied. False if that is out of date.
+    #[cold]
+    fn touch_glances(&mut self, attempt: &Attempt) -> Result<bool, u32> {
+        let mut glances = attempt
+            .reading()
+            .iter()
+            .filter(|read| read.is(Marks::GLANCED) && !read.is(Marks::PART));
+        glances.try_fold(true, |is_current, read| Ok(self.touch_read(read)? && is_current))
     }
 
     /// Sends back a step whose views no longer let it merge, or are perhaps not all needed.
@@ -397,12 +418,6 @@ impl Engine {
             self.set_state(id, State::Gated);
         }
         is_deferred
-    }
-
-    #[inline]
-    fn reservation_against(&self, age: Ticket) -> Option<GiveWay> {
-        let mut written = self.touches.iter().filter(|touch| touch.mode.writes);
-        written.find_map(|touch| self.nodes[touch.node].slot.reserved_against(age))
     }
 
     /// Rolls back the groups that are in the way of a writer with preference, unless they are sealed.

@@ -1,11 +1,8 @@
 //! The engine's collections: tables of records, and sets in the order of rank.
 
 use std::collections::BTreeMap;
-use std::marker::PhantomData;
 use std::mem;
-use std::ops::{Bound, Index, IndexMut};
-
-use slab::Slab;
+use std::ops::{Bound, Deref, DerefMut, Index, IndexMut};
 
 /// The position of a record in its table. It is used again once the record has gone.
 pub(crate) trait Id: Copy {
@@ -15,7 +12,7 @@ pub(crate) trait Id: Copy {
 
 macro_rules! ids {
     ($($name:ident),*) => {$(
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub(crate) struct $name(pub(crate) u32);
 
         impl Id for $name {
@@ -34,63 +31,100 @@ macro_rules! ids {
 
 ids!(NodeId, HoldId, GroupId, TransactionId, ParticipantId);
 
-pub(crate) struct Table<I, T>(Slab<T>, PhantomData<I>);
+/// Records by position. One that has been removed stays where it is and is used again, with the room
+/// that its lists have. So whoever removes a record leaves its lists empty.
+pub(crate) struct Table<I, T> {
+    records: Vec<Entry<T>>,
+    free: Vec<I>,
+}
+
+#[derive(Default)]
+struct Entry<T> {
+    record: T,
+    is_live: bool,
+}
 
 impl<I, T> Default for Table<I, T> {
     fn default() -> Self {
-        Self(Slab::new(), PhantomData)
+        Self { records: Vec::new(), free: Vec::new() }
     }
 }
 
-impl<I: Id, T> Table<I, T> {
-    #[inline]
-    pub(super) fn next_id(&self) -> I {
-        I::new(self.0.vacant_key())
+impl<I: Id, T: Default> Table<I, T> {
+    /// A record as its last user left it, or a new one.
+    #[inline(always)]
+    pub(super) fn add(&mut self) -> (I, &mut T) {
+        let id = self.free.pop().unwrap_or_else(|| self.grow());
+        let entry = &mut self.records[id.index()];
+        entry.is_live = true;
+        (id, &mut entry.record)
     }
 
-    #[inline(always)]
-    pub(super) fn insert(&mut self, record: T) -> I {
-        I::new(self.0.insert(record))
+    #[cold]
+    fn grow(&mut self) -> I {
+        self.records.push(Entry::default());
+        I::new(self.records.len() - 1)
     }
 
+    /// Gives the record, for the caller to empty.
     #[inline(always)]
-    pub(super) fn remove(&mut self, id: I) -> T {
-        self.0.remove(id.index())
+    pub(super) fn remove(&mut self, id: I) -> &mut T {
+        self.free.push(id);
+        let entry = &mut self.records[id.index()];
+        debug_assert!(entry.is_live, "the record has been removed already");
+        entry.is_live = false;
+        &mut entry.record
     }
 
     #[inline]
     pub(crate) fn get(&self, id: I) -> Option<&T> {
-        self.0.get(id.index())
+        self.records.get(id.index()).filter(|entry| entry.is_live).map(|entry| &entry.record)
     }
 
     #[inline]
     pub(crate) fn get_mut(&mut self, id: I) -> Option<&mut T> {
-        self.0.get_mut(id.index())
+        self.records
+            .get_mut(id.index())
+            .filter(|entry| entry.is_live)
+            .map(|entry| &mut entry.record)
+    }
+
+    /// Two different records.
+    #[inline]
+    pub(super) fn both_mut(&mut self, one: I, other: I) -> [&mut T; 2] {
+        let [one, other] = self
+            .records
+            .get_disjoint_mut([one.index(), other.index()])
+            .expect("they are two records");
+        [&mut one.record, &mut other.record]
     }
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.0.len()
+        self.records.len() - self.free.len()
     }
 
-    /// How many records there is room for.
+    /// How many records there have been at once.
     #[inline]
     pub(super) fn room(&self) -> usize {
-        self.0.capacity()
+        self.records.len()
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (I, &T)> {
-        self.0.iter().map(|(index, record)| (I::new(index), record))
+        let live = self.records.iter().enumerate().filter(|one| one.1.is_live);
+        live.map(|(index, entry)| (I::new(index), &entry.record))
     }
 
     /// Moves all records to `other`. Gives each one's new position, by its old one.
     pub(super) fn move_to(&mut self, other: &mut Self) -> Moves<I> {
-        let mut moves = Vec::new();
-        for (index, record) in mem::take(&mut self.0) {
-            moves.resize(index, None);
-            moves.push(Some(other.insert(record)));
-        }
-        Moves(moves)
+        let moved = mem::take(self).records.into_iter().map(|entry| {
+            entry.is_live.then(|| {
+                let (id, record) = other.add();
+                *record = entry.record;
+                id
+            })
+        });
+        Moves(moved.collect())
     }
 }
 
@@ -99,14 +133,50 @@ impl<I: Id, T> Index<I> for Table<I, T> {
 
     #[inline(always)]
     fn index(&self, id: I) -> &T {
-        &self.0[id.index()]
+        let entry = &self.records[id.index()];
+        debug_assert!(entry.is_live, "the record has been removed");
+        &entry.record
     }
 }
 
 impl<I: Id, T> IndexMut<I> for Table<I, T> {
     #[inline(always)]
     fn index_mut(&mut self, id: I) -> &mut T {
-        &mut self.0[id.index()]
+        let entry = &mut self.records[id.index()];
+        debug_assert!(entry.is_live, "the record has been removed");
+        &mut entry.record
+    }
+}
+
+/// A field that a record has for as long as it is live.
+pub(crate) struct Live<T>(pub(super) Option<T>);
+
+impl<T> Default for Live<T> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<T> Live<T> {
+    #[inline(always)]
+    pub(super) fn take(&mut self) -> T {
+        self.0.take().expect("the record is live")
+    }
+}
+
+impl<T> Deref for Live<T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        self.0.as_ref().expect("the record is live")
+    }
+}
+
+impl<T> DerefMut for Live<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut T {
+        self.0.as_mut().expect("the record is live")
     }
 }
 
@@ -167,7 +237,7 @@ impl<I: Id + Ord> Ranked<I> {
 
     #[inline]
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u64, I)> {
-        self.first.into_iter().chain(self.rest.keys().copied())
+        std::iter::successors(self.first, |&entry| self.after(entry))
     }
 
     #[inline]

@@ -51,6 +51,7 @@ impl Engine {
             node.slot.relink(self.number, id.0);
             node.changed_at = if node.pool.is_some() { stamp } else { node.changed_at };
             holds.apply(node.holds.iter_mut().flatten());
+            node.hold_sum = 0;
             let Some(crowd) = &mut node.crowd else { continue };
             [&mut crowd.watchers, &mut crowd.queue, &mut crowd.takers]
                 .into_iter()
@@ -66,6 +67,8 @@ impl Engine {
         for id in holds.arrivals() {
             let hold = &mut self.holds[id];
             (hold.group, hold.node) = (groups.of(hold.group), nodes.of(hold.node));
+            let sum = &mut self.nodes[hold.node].hold_sum;
+            *sum = sum.wrapping_add(id.0);
         }
         for id in transactions.arrivals() {
             self.renumber_transaction(id, &groups, &nodes, &participants);
@@ -129,6 +132,7 @@ impl Engine {
     ) {
         let participant = &mut self.participants[id];
         participant.transaction = transactions.of(participant.transaction);
+        participant.group = self.transactions[participant.transaction].group;
         nodes.apply(participant.wishes.iter_mut().map(|wish| &mut wish.node));
         nodes.apply(participant.sight.grounds.iter_mut().map(|ground| &mut ground.node));
         nodes.apply(&mut participant.place);

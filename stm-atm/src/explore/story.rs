@@ -1,7 +1,7 @@
 //! What a report says of a schedule. Nothing here claims anything, or leaves a trace in a fingerprint.
 
 use stm_core::seam::parts::{Cursor, Found, Giver, Pool, Seek, Source, View};
-use stm_core::seam::{Attempt, Keeping, Overlay, Reading, Seen, Standing, VarRef};
+use stm_core::seam::{Attempt, Keeping, Overlay, Reading, Seen, VarRef};
 use stm_core::{Step, Tx};
 
 use super::{Deed, Stage, Turns, on_stage};
@@ -119,7 +119,7 @@ impl Stage {
     /// What `look` makes of the latest values. It may read variables, but no pool.
     pub fn peek<T>(&self, look: impl FnMut(&Tx) -> Step<T>) -> Option<T> {
         let mut body = Keeping::new(look);
-        Attempt::of_step(&mut Standing::default(), None).run(&mut body, &Latest);
+        Attempt::of_step(None, None).run(&mut body, &Latest);
         body.into_result().ok()
     }
 

@@ -62,7 +62,20 @@ pub(super) fn against(log: &Log, ticket: Ticket) -> Option<(Line, Lease)> {
 /// The lines that have refused an attempt more than one item.
 pub struct LargeRequests(Vec<Line>);
 
+impl LargeRequests {
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
 impl Attempt {
+    /// Whether the attempt has been refused by a line, or has taken from one that is held.
+    #[inline]
+    pub fn has_requests(&mut self) -> bool {
+        !self.log().requests().is_empty()
+    }
+
     /// For an attempt that returned: the wait that a request older than `ticket` has asked for, if any.
     pub fn held_back(&mut self, ticket: Ticket) -> Option<GiveWay> {
         against(self.log(), ticket)?.1.against(ticket)

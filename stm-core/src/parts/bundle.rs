@@ -9,14 +9,18 @@ use super::Message;
 #[derive(Default)]
 pub struct Bundle {
     oldest: Option<Message>,
-    rest: BTreeMap<u64, Message>,
+    #[expect(
+        clippy::box_collection,
+        reason = "an empty map is slow to drop, and most bundles have none"
+    )]
+    rest: Option<Box<BTreeMap<u64, Message>>>,
 }
 
 impl Bundle {
     /// How many there are.
     #[inline]
     pub fn count(&self) -> usize {
-        usize::from(self.oldest.is_some()) + self.rest.len()
+        usize::from(self.oldest.is_some()) + self.rest.as_ref().map_or(0, |rest| rest.len())
     }
 
     /// Whether it has the message with this serial.
@@ -30,13 +34,13 @@ impl Bundle {
     pub fn after(&self, serial: u64) -> Option<&Message> {
         match self.oldest.as_ref()? {
             oldest if oldest.serial() > serial => Some(oldest),
-            _ => self.rest.range(serial + 1..).next().map(|(_, message)| message),
+            _ => self.rest.as_ref()?.range(serial + 1..).next().map(|(_, message)| message),
         }
     }
 
     /// All of them, oldest first.
     pub fn iter(&self) -> impl Iterator<Item = &Message> {
-        self.oldest.iter().chain(self.rest.values())
+        std::iter::successors(self.oldest.as_ref(), |message| self.after(message.serial()))
     }
 
     /// Adds a message that it does not have.
@@ -46,22 +50,31 @@ impl Bundle {
         if message.serial() < oldest.serial() {
             mem::swap(oldest, &mut message);
         }
-        self.rest.insert(message.serial(), message);
+        self.rest.get_or_insert_default().insert(message.serial(), message);
     }
 
     /// Takes a message out.
     #[inline]
     pub fn remove(&mut self, serial: u64) -> Option<Message> {
         if self.oldest.as_ref()?.serial() != serial {
-            return self.rest.remove(&serial);
+            return self.rest.as_mut()?.remove(&serial);
         }
-        mem::replace(&mut self.oldest, self.rest.pop_first().map(|(_, message)| message))
+        let next = self.rest.as_mut().and_then(|rest| rest.pop_first());
+        mem::replace(&mut self.oldest, next.map(|(_, message)| message))
     }
 
     /// Takes the oldest out.
     #[inline]
     pub fn pop(&mut self) -> Option<Message> {
         self.remove(self.oldest.as_ref()?.serial())
+    }
+
+    /// Takes them all out.
+    #[inline]
+    pub fn clear(&mut self) {
+        if self.oldest.is_some() {
+            *self = Self::default();
+        }
     }
 
     /// Moves the messages of `other` here.

@@ -20,6 +20,9 @@ use crate::side::Wakeups;
 use crate::sync::Ordering;
 use crate::tape::{self, Fate, Install, Note, Origin, Read, Serial, Track, Var, Written};
 
+/// Set in a variable's link, beside the number of its domain, once it has had a tentative value.
+const STAGED: u32 = 1 << 31;
+
 /// Tells live variables apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct VarId(pub(crate) usize);
@@ -53,7 +56,13 @@ impl<'log> VarRef<'log> {
     /// The domain that guards the variable. Only that domain's lock keeps the answer true.
     #[inline]
     pub fn domain(self) -> Option<u32> {
-        Some(self.0.link.load(Ordering::Acquire)).filter(|&domain| domain != 0)
+        Some(self.0.link.load(Ordering::Acquire) & !STAGED).filter(|&domain| domain != 0)
+    }
+
+    /// False if the variable has had no tentative value since it was linked.
+    #[inline]
+    pub fn may_be_staged(self) -> bool {
+        self.0.link.load(Ordering::Acquire) & STAGED != 0
     }
 
     /// The number that the variable's domain has given it. The caller holds that domain's lock.
@@ -179,7 +188,8 @@ impl Slot {
     /// Moves the variable to `domain`. The caller holds the locks of both.
     pub fn relink(&self, domain: u32, index: u32) {
         self.var.cell().tag.store(index, Ordering::Relaxed);
-        self.var.cell().link.store(domain, Ordering::Release);
+        let link = &self.var.cell().link;
+        link.store(domain | link.load(Ordering::Relaxed) & STAGED, Ordering::Release);
     }
 
     /// How many handles the variable has, this slot's included.
@@ -261,6 +271,8 @@ impl Slot {
         if let Some(bits) = bits {
             self.discard();
             self.tentative = Some((bits, read_clock()));
+            let link = &self.var.cell().link;
+            link.store(link.load(Ordering::Relaxed) | STAGED, Ordering::Release);
             self.write = notes.as_ref().map_or(0, |_| tape::next_serial());
         }
         if let Some(notes) = notes {

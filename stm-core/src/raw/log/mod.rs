@@ -62,7 +62,7 @@ pub(crate) struct Log {
     /// Counts the reads that the write set has answered. It wraps, and is never reset.
     own_reads: Local<usize>,
     detour: Option<Detour>,
-    /// Present while the code of a step runs. The log then has a detour.
+    /// Present while the code of a step runs. The log has then been diverted.
     pub(crate) overlay: Lent<dyn Overlay>,
     reader: Reader,
     uses: u8,
@@ -104,11 +104,15 @@ impl Log {
         self.easy_below.set(clock + 1);
     }
 
-    /// For a log that has just been opened.
+    /// Sends every read of a log that has just been opened by way of its detour and its overlay.
     #[inline]
-    pub(crate) fn divert(&mut self, detour: Detour) {
+    pub(crate) fn divert(&mut self) {
         self.easy_below.set(0);
         self.filter.set(u64::MAX);
+    }
+
+    #[cold]
+    pub(crate) fn set_detour(&mut self, detour: Detour) {
         self.has_extras.set(true);
         self.detour = Some(detour);
     }
@@ -281,19 +285,22 @@ impl Log {
     }
 
     /// Offers each write or creation to a slot, and tells the tap of those that were taken.
+    #[inline]
     pub(crate) fn publish(&mut self, participant: u32, mut offer: impl FnMut(Pending<'_>)) {
         let tap = self.detour.as_ref().and_then(|detour| detour.tap.as_ref());
-        let mut notes = tap.map(|_| Vec::new());
-        self.writes
-            .get_mut()
-            .entries
-            .iter_mut()
-            .for_each(|write| offer(Pending::new(write, notes.as_mut())));
-        // What a slot has not taken is left for `close`.
-        if self.writes.get_mut().entries.iter().all(|write| write.bits().is_none()) {
-            self.writes.get_mut().clear();
+        let (writes, mut notes, mut is_all_taken) =
+            (self.writes.get_mut(), tap.map(|_| Vec::new()), true);
+        for write in &mut writes.entries {
+            offer(Pending::new(write, notes.as_mut()));
+            is_all_taken &= write.bits().is_none();
         }
-        tap.zip(notes).into_iter().for_each(|(tap, notes)| tap.step(participant, notes));
+        // What a slot has not taken is left for `close`.
+        if is_all_taken {
+            writes.clear();
+        }
+        if let (Some(tap), Some(notes)) = (tap, notes) {
+            tap.step(participant, notes);
+        }
     }
 
     #[inline]

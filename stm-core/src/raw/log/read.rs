@@ -40,7 +40,9 @@ impl Log {
 
     #[inline(never)]
     fn is_written_or_diverted(&self, cell: &Cell) -> bool {
-        self.detour.is_some() || self.writes.borrow().position(cell).is_some()
+        self.detour.is_some()
+            || self.overlay.with(|_| ()).is_some()
+            || self.writes.borrow().position(cell).is_some()
     }
 
     pub(crate) fn lend<'a, T: 'static>(&'a self, var: &'a Typed<T>) -> Option<&'a T> {
@@ -136,15 +138,14 @@ impl Log {
                     .or_else(|| Some(self.reader.load_committed(cell).1));
             }
         }
-        if self.detour.is_none() {
-            return self.load_committed(cell);
-        }
         self.reserve(cell);
         let bits = self.load_committed(cell)?;
-        self.overlay.with(|overlay| self.overlay(overlay, cell, bits)).unwrap_or_else(|| {
+        if let Some(seen) = self.overlay.with(|overlay| self.overlay(overlay, cell, bits)) {
+            return seen;
+        } else if self.detour.is_some() {
             self.tap_read(self.read_count() - 1, None);
-            Some(bits)
-        })
+        }
+        Some(bits)
     }
 
     #[inline]
