@@ -7,6 +7,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use futures::future::BoxFuture;
+use pin_project::pin_project;
 use stm_core::Step;
 use stm_core::seam;
 use stm_core::seam::sync::{Arc, with_stack};
@@ -124,6 +125,19 @@ impl<'a, T: 'a> Atm<'a, T> {
 
 struct Direct<F, Fut>(F, PhantomData<fn() -> Fut>);
 
+/// A body's future, after which nothing is left to do.
+#[pin_project]
+struct Finishing<'a, Fut>(#[pin] Fut, PhantomData<&'a ()>);
+
+impl<'a, T, Fut: Future<Output = Step<T>>> Future for Finishing<'a, Fut> {
+    type Output = Step<Rest<'a, T>>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Self::Output> {
+        self.project().0.poll(task).map_ok(Rest::Done)
+    }
+}
+
 impl<T, F, Fut> Run<T> for Direct<F, Fut>
 where
     F: FnOnce(Cx) -> Fut + Clone + Send + Sync,
@@ -134,7 +148,7 @@ where
         Self: 's,
         T: 's,
     {
-        Box::pin(futures::TryFutureExt::map_ok(self.0.clone()(cx), Rest::Done))
+        Box::pin(Finishing(self.0.clone()(cx), PhantomData))
     }
 }
 

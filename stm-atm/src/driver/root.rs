@@ -1,10 +1,10 @@
 //! Runs an open transaction's root.
 
+use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use pin_project::pin_project;
 use stm_core::seam::{self, Host, Limits, Profile, Spawn, Watched};
 use stm_core::{Exception, Options};
 
@@ -33,24 +33,6 @@ impl<'a, T: 'a> Work for Body<'a, T> {
     }
 }
 
-#[pin_project]
-struct Root<'a, T> {
-    session: Session,
-    /// After the session, and so dropped when the transaction's claims are gone.
-    body: Body<'a, T>,
-    limits: Limits,
-}
-
-impl<'a, T: 'a> Future for Root<'a, T> {
-    type Output = Result<T, Exception>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        ready!(this.session.poll(cx, this.body, Some(this.limits)))?;
-        Poll::Ready(Ok(this.body.value.take().expect("a root that committed has returned")))
-    }
-}
-
 /// Runs `action` as one transaction, with `spawn` to start its forks.
 #[track_caller]
 pub fn run_open<'o, 'a, T: 'a>(
@@ -70,9 +52,16 @@ pub async fn run_open_at<'a, T: 'a>(
 ) -> Result<T, Exception> {
     seam::may_start(false)?;
     super::install();
-    let (limits, watched) = (Limits::start(options), Watched::start(options, source, true));
-    let session = Session::new(Profile::new::<T>(options, false, host, watched.as_ref()));
-    let result = Root { session, body: Body { action, running: None, value: None }, limits }.await;
-    result
-        .inspect_err(|exception| watched.iter().for_each(|one| one.probe().note_failure(exception)))
+    let watched = Watched::start(options, source, true);
+    let mut limits = Limits::if_any(options);
+    let mut body = Body { action, running: None, value: None };
+    // After the body, and so dropped first: the body's values go when the transaction's claims have gone.
+    let mut session = Session::new(Profile::new::<T>(options, false, host, watched.as_ref()));
+    match poll_fn(|cx| session.poll(cx, &mut body, limits.as_mut())).await {
+        Ok(()) => Ok(body.value.take().expect("a root that committed has returned")),
+        Err(exception) => {
+            watched.iter().for_each(|one| one.probe().note_failure(&exception));
+            Err(exception)
+        }
+    }
 }

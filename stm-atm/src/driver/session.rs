@@ -93,7 +93,13 @@ impl Session {
                 },
                 _ => self.advance(cx, work, limits.as_deref()),
             };
-            if self.hear(notice, work) {
+            if matches!(notice, Notice::Ended(None)) && self.panic.is_none() {
+                self.phase = Phase::Over;
+                self.wind_up();
+                self.root.0.note(Event::Commit);
+                return Poll::Ready(Ok(()));
+            } else if !matches!(notice, Notice::Nothing) {
+                self.hear(notice, work);
                 continue;
             }
             self.root.0.waker.register(cx.waker());
@@ -202,9 +208,7 @@ impl Session {
         true
     }
 
-    /// Acts on a notice. False if there was none.
-    #[inline]
-    fn hear(&mut self, notice: Notice, work: &mut impl Work) -> bool {
+    fn hear(&mut self, notice: Notice, work: &mut dyn Work) {
         if let Notice::Ended(Some(post)) | Notice::Undone(Some(post)) = &notice
             && let Some((probe, size)) = self.root.0.profile().probe.as_ref().zip(post.trial_size)
         {
@@ -212,8 +216,7 @@ impl Session {
             probe.note_group(size);
         }
         match notice {
-            Notice::Nothing => return false,
-            Notice::Ended(None) => self.phase = Phase::Ended(None),
+            Notice::Nothing => {}
             Notice::Ended(mut post) => {
                 if let Some(post) = post.as_mut().filter(|post| post.failure.is_some()) {
                     self.give_up_attempt(Some(post), work);
@@ -226,11 +229,10 @@ impl Session {
             }
             Notice::Settle(duty) => self.duty = Some(settle(self.root.clone(), duty)),
         }
-        true
     }
 
     #[cold]
-    fn give_up_attempt(&mut self, post: Option<&mut Post>, work: &mut impl Work) {
+    fn give_up_attempt(&mut self, post: Option<&mut Post>, work: &mut dyn Work) {
         let (rollback, mut effects) = post
             .map(|post| (post.rollback.take(), std::mem::take(&mut post.effects)))
             .unwrap_or_default();
@@ -250,14 +252,22 @@ impl Session {
         self.root.0.root().backlog.release();
     }
 
+    /// Lets go of what the attempt has kept alive.
     #[inline]
+    fn wind_up(&self) {
+        let root = self.root.0.root();
+        drop(root.keeps.take());
+        root.backlog.release();
+    }
+
+    #[inline(never)]
     fn deliver(&mut self) -> Result<(), Exception> {
         let Phase::Ended(post) = std::mem::replace(&mut self.phase, Phase::Over) else {
             unreachable!("it has ended")
         };
-        let root = self.root.0.root();
-        let _keeps = root.keeps.take();
-        root.backlog.release();
+        // A service ends only after the hooks of those who have called it.
+        let _keeps = self.root.0.root().keeps.take();
+        self.wind_up();
         let (failure, effects) = post.map(|post| (post.failure, post.effects)).unzip();
         match failure.flatten() {
             Some(Verdict::Failed(exception)) => Err(exception),

@@ -197,16 +197,24 @@ impl Engine {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn file_hold(&mut self, id: GroupId, hold: HoldId) {
-        let (group, node) = (&mut self.groups[id], self.holds[hold].node);
+        let group = &mut self.groups[id];
         group.holds.push(hold);
         if self.holds[hold].is_share {
             group.shares.push(hold);
         }
+        if group.holds.len() > SCANNED {
+            self.index_hold(id, hold);
+        }
+    }
+
+    #[cold]
+    fn index_hold(&mut self, id: GroupId, hold: HoldId) {
+        let group = &mut self.groups[id];
         if let Some(index) = &mut group.index {
-            index.insert(node, hold);
-        } else if group.holds.len() > SCANNED {
+            index.insert(self.holds[hold].node, hold);
+        } else {
             let entries = group.holds.iter().map(|&hold| (self.holds[hold].node, hold));
             group.index = Some(Box::new(entries.collect()));
         }
@@ -350,11 +358,15 @@ impl Engine {
     pub(crate) fn set_resting(&mut self, id: GroupId, is_resting: bool) {
         let group = &mut self.groups[id];
         if mem::replace(&mut group.is_resting, is_resting) != is_resting && group.is_watched {
-            let members = self.groups[id].members.iter();
-            let probes =
-                members.filter_map(|&one| self.root_of(one).handle.profile().probe.as_ref());
-            probes.for_each(|probe| probe.set_asleep(is_resting));
+            self.tell_rest(id, is_resting);
         }
+    }
+
+    #[cold]
+    fn tell_rest(&self, id: GroupId, is_resting: bool) {
+        let members = self.groups[id].members.iter();
+        let probes = members.filter_map(|&one| self.root_of(one).handle.profile().probe.as_ref());
+        probes.for_each(|probe| probe.set_asleep(is_resting));
     }
 
     /// Changes a transaction's rank. Its present places in queues stay as they are.

@@ -246,7 +246,7 @@ impl Engine {
         self.stamp += 1;
         let (id, node) = self.nodes.add();
         match Slot::link(var, self.number, id.0) {
-            Ok(slot @ Some(_)) => node.slot.0 = slot,
+            Ok(Some(slot)) => node.slot.fill(slot),
             refusal => {
                 self.nodes.remove(id);
                 return refusal.map(|_| None);
@@ -282,6 +282,7 @@ impl Engine {
         }
     }
 
+    #[inline]
     fn unlink(&mut self, id: NodeId) {
         let node = self.nodes.remove(id);
         if let Some(mut crowd) = node.crowd.take() {
@@ -293,7 +294,7 @@ impl Engine {
             (crowd.memory, crowd.has_sleepers) = Default::default();
             node.spare_crowd = Some(crowd);
         }
-        node.slot.0 = None;
+        drop(node.slot.take());
         if node.pool.is_some() {
             (node.pool, node.held_up_to) = (None, 0);
         }
@@ -303,6 +304,10 @@ impl Engine {
     #[inline]
     pub(super) fn add_hold(&mut self, group: GroupId, node_id: NodeId) -> HoldId {
         let ((id, hold), node) = (self.holds.add(), &mut self.nodes[node_id]);
+        // Usually the node has just been linked.
+        if self.idle.last() == Some(&node_id) {
+            self.idle.pop();
+        }
         (node.users, node.hold_count) = (node.users + 1, node.hold_count + 1);
         node.hold_sum = node.hold_sum.wrapping_add(id.0);
         (hold.group, hold.node, hold.is_share) = (group, node_id, node.pool.is_some());

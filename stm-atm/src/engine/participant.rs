@@ -241,7 +241,7 @@ impl Engine {
         let group = self.add_group(id, rank, profile);
         let (root, participant) = self.participants.add();
         participant.begin(id, group);
-        participant.handle.0 = Some(handle.clone());
+        participant.handle.fill(handle.clone());
         let transaction = &mut self.transactions[id];
         (transaction.group, transaction.root, transaction.rank) = (group, root, rank);
         (transaction.steps, transaction.forks, transaction.number) = Default::default();
@@ -284,8 +284,8 @@ impl Engine {
         let (id, child) = self.participants.add();
         child.begin(owner, transaction.group);
         (child.position, child.born) = (transaction.children.len() as u32, self.stamp);
-        (child.handle.0, child.script, child.lane, child.scope) =
-            (Some(handle.clone()), script, lane, scope);
+        (child.script, child.lane, child.scope) = (script, lane, scope);
+        child.handle.fill(handle.clone());
         transaction.children.push(id);
         handle.set_id(id);
         id

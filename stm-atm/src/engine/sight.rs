@@ -154,6 +154,7 @@ impl Engine {
         }
     }
 
+    #[inline(never)]
     fn forget_runs(&mut self, id: ParticipantId) {
         let sight = &mut self.participants[id].sight;
         (sight.retried_at, sight.keeps_views, sight.has_passed, sight.more) =

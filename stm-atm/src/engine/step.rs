@@ -161,7 +161,7 @@ impl Engine {
         }
         Ok(is_current
             && self.refresh(id, attempt.reading(), false).is_some()
-            && self.has_grounds(id))
+            && (self.participants[id].sight.retried_at == 0 || self.has_grounds(id)))
     }
 
     /// False if the read is out of date.
@@ -177,7 +177,6 @@ impl Engine {
     }
 
     /// Whether the step would still retry without its views.
-    #[inline]
     fn has_grounds(&self, id: ParticipantId) -> bool {
         let (sight, group) = (&self.participants[id].sight, self.group_of(id));
         sight.grounds.iter().all(|ground| {

@@ -149,7 +149,7 @@ impl<I: Id, T> IndexMut<I> for Table<I, T> {
 }
 
 /// A field that a record has for as long as it is live.
-pub(crate) struct Live<T>(pub(super) Option<T>);
+pub(crate) struct Live<T>(Option<T>);
 
 impl<T> Default for Live<T> {
     fn default() -> Self {
@@ -158,6 +158,15 @@ impl<T> Default for Live<T> {
 }
 
 impl<T> Live<T> {
+    /// The field is empty.
+    #[inline(always)]
+    pub(super) fn fill(&mut self, value: T) {
+        let before = self.0.replace(value);
+        debug_assert!(before.is_none(), "the record's last user has not emptied it");
+        // A destructor here would be dead code, which the compiler cannot know.
+        mem::forget(before);
+    }
+
     #[inline(always)]
     pub(super) fn take(&mut self) -> T {
         self.0.take().expect("the record is live")

@@ -48,6 +48,12 @@ impl Deadline {
 }
 
 impl Limits {
+    /// As [`start`](Self::start), unless the options have neither a timeout nor a token.
+    #[inline]
+    pub fn if_any(options: &Options) -> Option<Self> {
+        options.has_limits().then(|| Self::start(options))
+    }
+
     /// Starts the timeout.
     #[inline]
     pub fn start(options: &Options) -> Self {
