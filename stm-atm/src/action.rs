@@ -21,7 +21,7 @@ use crate::cx::Cx;
 /// must be `'static`. Chains of any length run and drop without overflowing the stack.
 #[doc(alias = "ATM")]
 #[must_use = "an action does nothing until it is run"]
-pub struct Atm<'a, T>(Option<Arc<dyn Run<T> + 'a>>);
+pub struct Atm<'a, T>(Option<Arc<dyn Start<T> + 'a>>);
 
 /// What is left of an action when its future is ready. Handing back the rest, and not awaiting it,
 /// lets a recursive action run in constant space.
@@ -32,7 +32,7 @@ enum Rest<'a, T> {
 
 type RunFuture<'a, T> = BoxFuture<'a, Step<Rest<'a, T>>>;
 
-trait Run<T>: Send + Sync {
+trait Start<T>: Send + Sync {
     fn start<'s>(self: Arc<Self>, cx: Cx) -> RunFuture<'s, T>
     where
         Self: 's,
@@ -138,7 +138,7 @@ impl<'a, T, Fut: Future<Output = Step<T>>> Future for Finishing<'a, Fut> {
     }
 }
 
-impl<T, F, Fut> Run<T> for Direct<F, Fut>
+impl<T, F, Fut> Start<T> for Direct<F, Fut>
 where
     F: FnOnce(Cx) -> Fut + Clone + Send + Sync,
     Fut: Future<Output = Step<T>> + Send,
@@ -157,7 +157,7 @@ struct Chain<'a, T, F> {
     rest: F,
 }
 
-impl<'a, T: Send + 'a, U: 'a, F> Run<U> for Chain<'a, T, F>
+impl<'a, T: Send + 'a, U: 'a, F> Start<U> for Chain<'a, T, F>
 where
     F: Fn(Step<T>) -> Step<Rest<'a, U>> + Send + Sync,
 {

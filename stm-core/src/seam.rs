@@ -1,6 +1,6 @@
 //! What the open engine and the async runners build on. Not for users: it may change in any release.
 //!
-//! The core calls upward in one way only, through [`Engine`]: it hands over a plain transaction that
+//! The core calls upward in one way only, through [`Adopter`]: it hands over a plain transaction that
 //! writes a variable which a [`Slot`] holds, waits for one that is on offer, or has resources.
 
 use std::any::Any;
@@ -11,23 +11,24 @@ use std::sync::OnceLock;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-pub use crate::attempt::{Attempt, Body, Ending, Hook, Keeping, run_hooks};
 use crate::containers::{SendError, Timer};
-pub use crate::context::{Place, Visit, contain, may_start, outside, place};
 pub use crate::diagnostics::naming::Label;
 pub use crate::diagnostics::probe::{Event, Inspect, Probe, Watched};
 pub use crate::diagnostics::span::Span;
 use crate::error::{Exception, Stop};
-pub use crate::line::LargeRequests;
 pub use crate::options::Timeout;
 use crate::options::{Options, Preference};
-pub use crate::priority::{GiveWay, Standing, Ticket};
+pub use crate::raw::context::{Place, Visit, contain, outside, place};
+pub use crate::raw::lease::{Lease, Ticket};
 pub use crate::raw::log::{Logged, Marks, Overlay, Reading};
 pub use crate::raw::reclaim::Backlog;
+pub use crate::raw::side::Wakeups;
 pub use crate::raw::slot::{Draft, Kept, Pending, Seen, Slot, Slots, VarId, VarRef};
-pub use crate::run::{commit_soon, run_plain, run_plain_on};
-pub use crate::side::Wakeups;
 use crate::sync::Arc;
+pub use crate::tx::attempt::{Attempt, Body, Ending, Hook, Keeping, run_hooks};
+pub use crate::tx::run::{commit_soon, may_start, run_plain, run_plain_on};
+pub use crate::wait::line::LargeRequests;
+pub use crate::wait::standing::{GiveWay, Standing};
 pub use crate::wait::{Alarm, Clock, Host, Limits, Runtime, Spawn, block_on, clock};
 
 /// Locks, atomics and threads.
@@ -37,7 +38,7 @@ pub mod sync {
 
 /// Model checking.
 pub mod explored {
-    pub use crate::explored::*;
+    pub use crate::tx::explored::*;
 }
 
 /// Claims on parts.
@@ -47,11 +48,11 @@ pub mod parts {
 
 /// Recording.
 pub mod tape {
-    pub use crate::tape::*;
+    pub use crate::raw::tape::*;
 }
 
 /// The open engine, as plain transactions see it.
-pub trait Engine: Sync {
+pub trait Adopter: Sync {
     /// Takes in a plain transaction, which runs as a step of that engine from then on.
     fn adopt(&self, profile: Profile) -> Box<dyn Adopted>;
 }
@@ -68,14 +69,14 @@ pub trait Adopted: Send {
     ) -> Poll<Result<(), Exception>>;
 }
 
-static ENGINE: OnceLock<&'static dyn Engine> = OnceLock::new();
+static ENGINE: OnceLock<&'static dyn Adopter> = OnceLock::new();
 
 /// Names the engine. Must come before the first [`Slot::link`].
-pub fn install(engine: &'static dyn Engine) {
+pub fn install(engine: &'static dyn Adopter) {
     ENGINE.get_or_init(|| engine);
 }
 
-pub(crate) fn engine() -> &'static dyn Engine {
+pub(crate) fn engine() -> &'static dyn Adopter {
     *ENGINE.get().expect("the engine is installed before it links a variable")
 }
 

@@ -23,7 +23,7 @@ use stm_core::seam::{self, Inspect, Place, Runtime, Visit};
 
 use self::time::Timekeeper;
 use crate::engine::{Engine, Handle, Outbox, ParticipantId, Reason, Verdict, abort_all};
-use crate::explore::Turns;
+use crate::explore::Director;
 use crate::supervisor::{Supervisor, TICK};
 
 #[derive(Default)]
@@ -32,32 +32,32 @@ pub(crate) struct Domain {
     supervisor: Supervisor,
     time: Timekeeper,
     /// Present while an explorer takes the supervisor's place.
-    pub(crate) turns: Option<Box<Turns>>,
+    pub(crate) turns: Option<Box<Director>>,
     /// Whether no thread has it as its home, so that it is freed once it is empty.
     is_abandoned: bool,
 }
 
 /// Alone on its cache lines.
 #[repr(align(128))]
-struct Padded(Mutex<Domain>);
+struct DomainLock(Mutex<Domain>);
 
 statics! {
     /// By number, less one. There are about as many as there have been threads at once.
-    static DOMAINS: boxcar::Vec<Padded> = boxcar::Vec::new();
+    static DOMAINS: boxcar::Vec<DomainLock> = boxcar::Vec::new();
     static FREE: Mutex<Vec<u32>> = Mutex::new(Vec::new());
 }
 
 /// The number of a thread's home, or 0.
-struct Home(Cell<u32>);
+struct HomeNumber(Cell<u32>);
 
-impl Drop for Home {
+impl Drop for HomeNumber {
     fn drop(&mut self) {
         abandon(self.0.get());
     }
 }
 
 thread_local! {
-    static HOME: Home = const { Home(Cell::new(0)) };
+    static HOME: HomeNumber = const { HomeNumber(Cell::new(0)) };
 }
 
 fn abandon(number: u32) {
@@ -68,7 +68,7 @@ fn abandon(number: u32) {
 
 fn lock_empty() -> Locked {
     let free = FREE.lock().pop();
-    let number = free.unwrap_or_else(|| DOMAINS.push(Padded(Mutex::default())) as u32 + 1);
+    let number = free.unwrap_or_else(|| DOMAINS.push(DomainLock(Mutex::default())) as u32 + 1);
     let mut domain = lock(number);
     domain.engine.number = number;
     domain
@@ -223,7 +223,7 @@ impl DerefMut for Locked {
 #[derive(Default)]
 struct Errands {
     wakes: SmallVec<[(Arc<Handle>, bool); 2]>,
-    rare: Option<Box<(Outbox, Option<time::Alarm>)>>,
+    rare: Option<Box<(Outbox, Option<time::AlarmOrder>)>>,
 }
 
 impl Errands {
@@ -236,7 +236,7 @@ impl Errands {
         }
         self.wakes.clear();
         let Some((mut outbox, alarm)) = self.rare.take().map(|rare| *rare) else { return };
-        alarm.into_iter().for_each(time::Alarm::set);
+        alarm.into_iter().for_each(time::AlarmOrder::set);
         outbox.sleepers.send();
         if let Some(mut leftovers) = outbox.leftovers {
             let orphans = mem::take(&mut leftovers.orphans);
@@ -264,9 +264,9 @@ impl Domain {
         self.engine.unlink_idle();
     }
 
-    /// Lets the supervisor or the explorer hear the engine's events, and gives the alarm that is to be set.
+    /// Lets the supervisor or the explorer hear the engine's incidents, and gives the alarm that is to be set.
     #[inline(never)]
-    fn supervise(&mut self, runtime: Option<&Runtime>, is_tick: bool) -> Option<time::Alarm> {
+    fn supervise(&mut self, runtime: Option<&Runtime>, is_tick: bool) -> Option<time::AlarmOrder> {
         if let Some(turns) = &mut self.turns {
             turns.hear(&mut self.engine);
             return None;
@@ -274,7 +274,7 @@ impl Domain {
         if mem::take(&mut self.engine.has_parked) {
             self.time.follow(runtime);
         }
-        let has_run = is_tick || !self.engine.events.is_empty();
+        let has_run = is_tick || !self.engine.incidents.is_empty();
         if !has_run && self.time.is_ticking {
             self.engine.tidy_agenda();
             return None;
@@ -320,7 +320,7 @@ impl Domain {
     fn needs_attention(&self) -> bool {
         let engine = &self.engine;
         let is_supervised = self.time.is_ticking && engine.agenda.len() < 4096;
-        !engine.events.is_empty()
+        !engine.incidents.is_empty()
             || engine.has_parked
             || !is_supervised && !engine.agenda.is_empty()
     }
@@ -375,6 +375,6 @@ impl Wake for Tick {
         let mut domain = lock(self.0);
         let alarm = domain.time.ring(self.1).then(|| domain.supervise(None, true)).flatten();
         drop(domain);
-        alarm.into_iter().for_each(time::Alarm::set);
+        alarm.into_iter().for_each(time::AlarmOrder::set);
     }
 }

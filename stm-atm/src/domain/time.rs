@@ -30,13 +30,13 @@ pub(super) struct Timekeeper {
 }
 
 /// An alarm that is to be set once the domain is unlocked.
-pub(super) struct Alarm {
+pub(super) struct AlarmOrder {
     at: Instant,
     clock: Option<Arc<dyn Clock>>,
     waker: Waker,
 }
 
-impl Alarm {
+impl AlarmOrder {
     pub(super) fn set(self) {
         match self.clock {
             Some(clock) => clock.wake_at(self.at, self.waker),
@@ -82,14 +82,14 @@ impl Timekeeper {
     }
 
     /// The alarm that is needed for the time `due`, if one is. The clock has just been read.
-    pub(super) fn arm(&mut self, domain: u32, due: Duration, is_tick: bool) -> Option<Alarm> {
+    pub(super) fn arm(&mut self, domain: u32, due: Duration, is_tick: bool) -> Option<AlarmOrder> {
         self.is_ticking |= is_tick;
         let delay = due.saturating_sub(self.elapsed);
         if self.due.is_some_and(|earlier| earlier <= due) || delay > FOR_EVER {
             return None;
         }
         (self.due, self.alarms) = (Some(due), self.alarms + 1);
-        Some(Alarm {
+        Some(AlarmOrder {
             at: self.last? + delay,
             clock: self.own_clock.clone(),
             waker: Arc::new(Tick(domain, self.alarms)).into(),

@@ -12,7 +12,7 @@ use stm_core::{Exception, Step, Stop};
 
 use super::{Actor, exception_of};
 use crate::cx::Cx;
-use crate::engine::{Handle, Role, Seen, Verdict, abort_all};
+use crate::engine::{Handle, Role, Verdict, Witnessed, abort_all};
 
 /// What becomes of a call that is dropped when another participant has seen what it did.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -88,7 +88,7 @@ impl<'c> Call<'c> {
     pub(crate) async fn undo(self, stop: Stop, answerable: &Actor) -> Stop {
         match self.try_undo() {
             Ok(resources) => abort_all(resources).await,
-            Err(Seen) => {
+            Err(Witnessed) => {
                 let verdict = Verdict::Failed(exception_of(stop));
                 if answerable.0.is_dead() {
                     self.cx.actor().fail(verdict)
@@ -102,7 +102,7 @@ impl<'c> Call<'c> {
         stop
     }
 
-    fn try_undo(&self) -> Result<crate::engine::Resources, Seen> {
+    fn try_undo(&self) -> Result<crate::engine::Resources, Witnessed> {
         let actor = self.cx.actor();
         let undo = || {
             actor.with_engine(|engine, id| {
@@ -118,10 +118,10 @@ impl<'c> Call<'c> {
     fn abandon(&self) {
         match self.try_undo() {
             Ok(resources) => self.caller.actor().abort_later(resources),
-            Err(Seen) if self.if_seen == IfSeen::Keep => {
+            Err(Witnessed) if self.if_seen == IfSeen::Keep => {
                 self.cx.actor().with_engine(|engine, id| engine.keep_call(id));
             }
-            Err(Seen) => self.cx.actor().fail(Verdict::Failed(Exception::CallDropped)),
+            Err(Witnessed) => self.cx.actor().fail(Verdict::Failed(Exception::CallDropped)),
         }
     }
 }

@@ -14,7 +14,7 @@ use stm_core::seam::sync::Arc;
 
 use super::{Actor, exception_of};
 use crate::domain;
-use crate::engine::{Duty, Outcome, Resources, Seal, Verdict, abort_all};
+use crate::engine::{Decision, Duty, Resources, Seal, Verdict, abort_all};
 use crate::resources::Refusal;
 
 /// Gives the first panic of a resource's commit.
@@ -66,7 +66,7 @@ impl Member {
     async fn vote(&self, resources: &mut Resources) {
         let votes = join_all(resources.iter_mut().map(|resource| vote(resource.prepare()))).await;
         if let Err(refusal) = votes.into_iter().collect::<Result<(), _>>() {
-            return self.end_group(Outcome::Refused(refusal));
+            return self.end_group(Decision::Refused(refusal));
         }
         let is_last = self.seal.change(|progress| {
             progress.preparing -= 1;
@@ -81,17 +81,17 @@ impl Member {
             if all_agree.await {
                 self.seal.wait_for_predecessors().await;
                 let decision = vote(resources.remove(at).commit()).await;
-                self.end_group(decision.map_or_else(Outcome::Refused, |()| Outcome::Agreed));
+                self.end_group(decision.map_or_else(Decision::Refused, |()| Decision::Agreed));
             }
         } else if is_last && !self.seal.has_decider {
-            self.end_group(Outcome::Agreed);
+            self.end_group(Decision::Agreed);
         }
     }
 
     /// Does nothing if another has refused first.
-    fn end_group(&self, outcome: Outcome) {
+    fn end_group(&self, outcome: Decision) {
         if !self.seal.change(|progress| std::mem::replace(&mut progress.is_settled, true)) {
-            let has_committed = matches!(outcome, Outcome::Agreed);
+            let has_committed = matches!(outcome, Decision::Agreed);
             let mut domain = domain::lock_of(&self.root.0).expect("a sealed group has entered");
             let member =
                 domain.engine.participants[self.root.0.id().expect("as above")].transaction;
@@ -106,7 +106,7 @@ impl Member {
 impl Drop for Member {
     fn drop(&mut self) {
         if self.owes_vote {
-            self.end_group(Outcome::Abandoned);
+            self.end_group(Decision::Abandoned);
         }
         if self.owes_commit {
             self.seal.count_commit();

@@ -26,7 +26,9 @@ pub(crate) use stepper::Stepper;
 pub use threads::spawn_on_pool;
 pub(crate) use view::Actor;
 
-use crate::engine::{Closing, Engine, Enlisted, ParticipantId, Resources, Verdict, abort_all};
+use crate::engine::{
+    ClosingAction, Engine, Enlisted, ParticipantId, Resources, Verdict, abort_all,
+};
 use crate::explore::Stage;
 use crate::{Atm, domain, isolated};
 
@@ -47,7 +49,7 @@ pub(crate) fn exception_of(stop: Stop) -> Exception {
 }
 
 /// A closing action was asked for between steps, or else in one.
-fn open_closing(action: Closing) -> Atm<'static, ()> {
+fn open_closing(action: ClosingAction) -> Atm<'static, ()> {
     action.downcast().map(|open| *open).unwrap_or_else(|action| {
         isolated(*action.downcast::<seam::parts::Closing>().expect("it is an isolated action"))
     })
@@ -57,9 +59,9 @@ impl Actor {
     /// Runs part of the participant's body.
     #[inline]
     fn perform<R>(&self, poll: impl FnOnce() -> R) -> R {
-        struct Restore(usize);
+        struct Repoll(usize);
 
-        impl Drop for Restore {
+        impl Drop for Repoll {
             #[inline]
             fn drop(&mut self) {
                 POLLED.with(|polled| polled.set(self.0));
@@ -67,7 +69,7 @@ impl Actor {
         }
 
         let _between_steps = Visit::to(Place::BetweenSteps);
-        let _restore = Restore(POLLED.with(|polled| polled.replace(Arc::as_ptr(&self.0).addr())));
+        let _restore = Repoll(POLLED.with(|polled| polled.replace(Arc::as_ptr(&self.0).addr())));
         let polled = poll();
         if !self.0.is_dead() {
             self.0.root().backlog.gather();
@@ -117,7 +119,7 @@ impl Actor {
         if let Some(venue) = self.0.venue.get() {
             action = venue::bind_closing(venue, action);
         }
-        let mut action = Some(Box::new(action) as Closing);
+        let mut action = Some(Box::new(action) as ClosingAction);
         self.with_engine(|engine, id| {
             let (effects, scope) = engine.effects_of(id);
             effects.closings.extend(action.take().map(|action| (scope, action)));

@@ -3,7 +3,7 @@
 use std::task::{Context, Poll, ready};
 
 use stm_core::Exception;
-use stm_core::seam::{self, Adopted, Body, Engine, Limits, Profile};
+use stm_core::seam::{self, Adopted, Adopter, Body, Limits, Profile};
 
 use super::session::{Session, Work};
 use super::{Actor, Stepper};
@@ -16,7 +16,7 @@ pub(crate) fn install() {
     seam::install(&OpenEngine);
 }
 
-impl Engine for OpenEngine {
+impl Adopter for OpenEngine {
     fn adopt(&self, profile: Profile) -> Box<dyn Adopted> {
         Box::new(Waiting { session: Session::new(profile), stepper: Stepper::default() })
     }

@@ -13,13 +13,13 @@ use super::{Actor, exception_of};
 use crate::action::{Atm, Running};
 use crate::cx::Cx;
 
-struct Body<'a, T> {
+struct OpenBody<'a, T> {
     action: Atm<'a, T>,
     running: Option<Running<'a, T>>,
     value: Option<T>,
 }
 
-impl<'a, T: 'a> Work for Body<'a, T> {
+impl<'a, T: 'a> Work for OpenBody<'a, T> {
     fn poll(&mut self, cx: &mut Context<'_>, root: &Actor) -> Poll<Result<(), Exception>> {
         let start = || self.action.clone().start(Cx::new(root.clone()));
         let running = self.running.get_or_insert_with(start);
@@ -54,7 +54,7 @@ pub async fn run_open_at<'a, T: 'a>(
     super::install();
     let watched = Watched::start(options, source, true);
     let mut limits = Limits::if_any(options);
-    let mut body = Body { action, running: None, value: None };
+    let mut body = OpenBody { action, running: None, value: None };
     // After the body, and so dropped first: the body's values go when the transaction's claims have gone.
     let mut session = Session::new(Profile::new::<T>(options, false, host, watched.as_ref()));
     match poll_fn(|cx| session.poll(cx, &mut body, limits.as_mut())).await {

@@ -14,7 +14,7 @@ use super::duty::{Discharge, settle};
 use super::{Actor, exception_of, spawn_on_pool};
 use crate::action::{Atm, Running};
 use crate::cx::Cx;
-use crate::engine::{Closing, Handle, Notice, Post, Verdict, abort_all};
+use crate::engine::{ClosingAction, Handle, News, Post, Verdict, abort_all};
 use crate::{domain, explore};
 
 /// Attempts in one poll, before the executor gets a turn.
@@ -84,28 +84,28 @@ impl Session {
                 self.panic = ready!(seam::outside(|| duty.as_mut().poll(cx))).or(self.panic.take());
                 self.duty = None;
             }
-            let notice = match self.phase {
+            let news = match self.phase {
                 Phase::Ended(_) => return Poll::Ready(self.deliver()),
                 _ if self.has_news() => self.collect(),
                 Phase::BetweenAttempts => match self.restart() {
                     true => continue,
-                    false => Notice::Nothing,
+                    false => News::Nothing,
                 },
                 _ => self.advance(cx, work, limits.as_deref()),
             };
-            if matches!(notice, Notice::Ended(None)) && self.panic.is_none() {
+            if matches!(news, News::Ended(None)) && self.panic.is_none() {
                 self.phase = Phase::Over;
                 self.wind_up();
                 self.root.0.note(Event::Commit);
                 return Poll::Ready(Ok(()));
-            } else if !matches!(notice, Notice::Nothing) {
-                self.hear(notice, work);
+            } else if !matches!(news, News::Nothing) {
+                self.hear(news, work);
                 continue;
             }
             self.root.0.waker.register(cx.waker());
             if let Some(Poll::Ready(exception)) = limits.as_mut().map(|limits| limits.poll(cx)) {
-                let notice = self.leave(exception);
-                self.hear(notice, work);
+                let news = self.leave(exception);
+                self.hear(news, work);
             }
             // The waker is registered, so whatever happens after this check wakes it.
             if !self.has_news() && !matches!(self.phase, Phase::Ended(_)) && self.duty.is_none() {
@@ -131,7 +131,7 @@ impl Session {
         cx: &mut Context<'_>,
         work: &mut impl Work,
         limits: Option<&Limits>,
-    ) -> Notice {
+    ) -> News {
         let check_token = || limits.map_or(Ok(()), Limits::check_token);
         // Destructors that fall due meanwhile must not come between the last step and the commit.
         let _until_finished = Visit::to(Place::BetweenSteps);
@@ -143,7 +143,7 @@ impl Session {
             }
             _ => Poll::Pending,
         };
-        let Poll::Ready(result) = polled else { return Notice::Nothing };
+        let Poll::Ready(result) = polled else { return News::Nothing };
         self.phase = Phase::Returned;
         match (result, check_token()) {
             (Ok(()), Err(cancelled)) => self.leave(cancelled),
@@ -153,7 +153,7 @@ impl Session {
 
     /// The root has returned or thrown.
     #[inline]
-    fn finish(&self, thrown: Option<Exception>) -> Notice {
+    fn finish(&self, thrown: Option<Exception>) -> News {
         let Some(mut domain) = domain::lock_of(&self.root.0) else {
             return self.end_outside(thrown);
         };
@@ -168,12 +168,12 @@ impl Session {
     }
 
     /// Ends a transaction that the engine has never heard of.
-    fn end_outside(&self, failure: Option<Exception>) -> Notice {
+    fn end_outside(&self, failure: Option<Exception>) -> News {
         self.root.0.kill();
-        Notice::Ended(failure.map(|exception| Post::of_failure(Verdict::Failed(exception))))
+        News::Ended(failure.map(|exception| Post::of_failure(Verdict::Failed(exception))))
     }
 
-    fn collect(&self) -> Notice {
+    fn collect(&self) -> News {
         let mut domain = domain::lock_of(&self.root.0).expect("only the engine has news");
         domain.engine.collect(
             self.root.0.id().expect("it has entered"),
@@ -183,7 +183,7 @@ impl Session {
 
     /// Ends the transaction from outside, unless it has ended or is sealed.
     #[cold]
-    fn leave(&self, exception: Exception) -> Notice {
+    fn leave(&self, exception: Exception) -> News {
         let Some(mut domain) = domain::lock_of(&self.root.0) else {
             return self.end_outside(Some(exception));
         };
@@ -208,26 +208,26 @@ impl Session {
         true
     }
 
-    fn hear(&mut self, notice: Notice, work: &mut dyn Work) {
-        if let Notice::Ended(Some(post)) | Notice::Undone(Some(post)) = &notice
+    fn hear(&mut self, news: News, work: &mut dyn Work) {
+        if let News::Ended(Some(post)) | News::Undone(Some(post)) = &news
             && let Some((probe, size)) = self.root.0.profile().probe.as_ref().zip(post.trial_size)
         {
             probe.note(Event::Merge);
             probe.note_group(size);
         }
-        match notice {
-            Notice::Nothing => {}
-            Notice::Ended(mut post) => {
+        match news {
+            News::Nothing => {}
+            News::Ended(mut post) => {
                 if let Some(post) = post.as_mut().filter(|post| post.failure.is_some()) {
                     self.give_up_attempt(Some(post), work);
                 }
                 self.phase = Phase::Ended(post);
             }
-            Notice::Undone(mut post) => self.give_up_attempt(post.as_deref_mut(), work),
-            Notice::Close(actions) => {
+            News::Undone(mut post) => self.give_up_attempt(post.as_deref_mut(), work),
+            News::Close(actions) => {
                 self.phase = Phase::Closing(in_order(actions).start(Cx::new(self.root.clone())))
             }
-            Notice::Settle(duty) => self.duty = Some(settle(self.root.clone(), duty)),
+            News::Settle(duty) => self.duty = Some(settle(self.root.clone(), duty)),
         }
     }
 
@@ -286,8 +286,8 @@ impl Session {
     /// Leaves the engine, as far as that can be done without awaiting a resource. True if it has.
     fn try_leave(&mut self) -> bool {
         if self.duty.is_none() && !matches!(self.phase, Phase::Ended(_)) {
-            let notice = self.leave(Exception::Cancelled);
-            self.hear(notice, &mut Nothing);
+            let news = self.leave(Exception::Cancelled);
+            self.hear(news, &mut Nothing);
         }
         if let (None, Phase::Ended(post)) = (&self.duty, &mut self.phase) {
             // A partner may have committed the group while nobody was polling this root, and then its hooks
@@ -302,7 +302,7 @@ impl Session {
     }
 }
 
-fn in_order(actions: Vec<Closing>) -> Atm<'static, ()> {
+fn in_order(actions: Vec<ClosingAction>) -> Atm<'static, ()> {
     crate::atm::sequence(actions.into_iter().map(super::open_closing)).map(drop)
 }
 

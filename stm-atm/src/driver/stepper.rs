@@ -17,11 +17,11 @@ const RUNS_PER_POLL: u32 = 16;
 #[derive(Default)]
 pub(crate) struct Stepper {
     /// Absent until the step has lost to another, as few do.
-    losses: Option<Box<Losses>>,
+    setbacks: Option<Box<Setbacks>>,
 }
 
 #[derive(Default)]
-struct Losses {
+struct Setbacks {
     standing: Standing,
     giving_way: Option<GiveWay>,
 }
@@ -43,11 +43,11 @@ impl Stepper {
             }
             match self.run(actor, body) {
                 Next::Done(_) => return Poll::Ready(()),
-                Next::Conflict => drop(self.losses.get_or_insert_default().standing.conflicted()),
+                Next::Conflict => drop(self.setbacks.get_or_insert_default().standing.conflicted()),
                 Next::GiveWay(wait) => {
-                    let losses = self.losses.get_or_insert_default();
-                    losses.standing.ticket();
-                    losses.giving_way = Some(*wait);
+                    let setbacks = self.setbacks.get_or_insert_default();
+                    setbacks.standing.ticket();
+                    setbacks.giving_way = Some(*wait);
                 }
                 Next::Again => {}
             }
@@ -59,14 +59,14 @@ impl Stepper {
 
     #[inline]
     fn poll_turn(&mut self, cx: &mut Context<'_>, Actor(handle): &Actor) -> Poll<()> {
-        if let Some(losses) = &mut self.losses
-            && let Some(wait) = &mut losses.giving_way
+        if let Some(setbacks) = &mut self.setbacks
+            && let Some(wait) = &mut setbacks.giving_way
         {
             ready!(wait.poll(cx));
-            losses.giving_way = None;
+            setbacks.giving_way = None;
         }
         if handle.is_parked.load(Ordering::Acquire) {
-            self.losses.iter_mut().for_each(|losses| losses.standing.retried());
+            self.setbacks.iter_mut().for_each(|setbacks| setbacks.standing.retried());
             handle.step_waker.register(cx.waker());
             if handle.is_parked.load(Ordering::Acquire) {
                 return Poll::Pending;
@@ -79,7 +79,7 @@ impl Stepper {
     fn run(&mut self, actor: &Actor, body: &mut dyn Body) -> Next {
         let handle = &actor.0;
         let (root, standing) =
-            (handle.root(), self.losses.as_mut().map(|losses| &mut losses.standing));
+            (handle.root(), self.setbacks.as_mut().map(|setbacks| &mut setbacks.standing));
         let track = root.profile.probe.as_ref().and_then(|probe| probe.track());
         let mut attempt = Attempt::of_step(standing, track.map(|track| (&**track, root.attempt)));
         handle.own.has_seen_tentative.store(false, Ordering::Relaxed);
@@ -92,7 +92,7 @@ impl Stepper {
         if let Some(venue) = handle.venue.get() {
             venue::bind_effects(venue, &mut attempt);
         }
-        let next = if self.losses.is_some() || attempt.has_requests() {
+        let next = if self.setbacks.is_some() || attempt.has_requests() {
             self.conclude_among_lines(actor, ending, attempt)
         } else {
             let next = actor.conclude(ending, &mut attempt, Ticket::NONE);
@@ -121,7 +121,7 @@ impl Stepper {
         ending: Ending,
         mut attempt: Attempt,
     ) -> Next {
-        let age = self.losses.as_ref().map_or(Ticket::NONE, |losses| losses.standing.age());
+        let age = self.setbacks.as_ref().map_or(Ticket::NONE, |setbacks| setbacks.standing.age());
         let may_be_held = ending == Ending::Returned && !actor.0.profile().preempts;
         let held = may_be_held.then(|| attempt.held_back(age)).flatten();
         // A step that gives way to a hold on a line does not count, as after a conflict.
@@ -131,10 +131,10 @@ impl Stepper {
             age,
         );
         let large = (ending == Ending::Retried).then(|| attempt.large_requests());
-        self.losses.iter_mut().for_each(|losses| losses.standing.release());
+        self.setbacks.iter_mut().for_each(|setbacks| setbacks.standing.release());
         drop(attempt);
-        if let Some(large) = large.filter(|large| self.losses.is_some() || !large.is_empty()) {
-            self.losses.get_or_insert_default().standing.refused(large);
+        if let Some(large) = large.filter(|large| self.setbacks.is_some() || !large.is_empty()) {
+            self.setbacks.get_or_insert_default().standing.refused(large);
         }
         held.map_or(next, |wait| Next::GiveWay(Box::new(wait)))
     }

@@ -22,7 +22,7 @@ static CORES: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(2, NonZero::get).max(2));
 
 #[cfg_attr(test, derive(Default))]
-struct Pool {
+struct Workers {
     ready: VecDeque<Runnable>,
     idle: Vec<thread::Thread>,
     threads: usize,
@@ -33,7 +33,7 @@ struct Pool {
     has_moved: bool,
 }
 
-impl Pool {
+impl Workers {
     /// For each look at waiting work.
     fn needs_another_thread(&mut self) -> bool {
         !std::mem::take(&mut self.has_moved) && self.working == self.threads
@@ -41,7 +41,7 @@ impl Pool {
 }
 
 statics! {
-    static POOL: Mutex<Pool> = Mutex::new(Pool {
+    static POOL: Mutex<Workers> = Mutex::new(Workers {
         ready: VecDeque::new(),
         idle: Vec::new(),
         threads: 0,
@@ -139,12 +139,12 @@ fn serve() {
 
 #[cfg(all(test, not(any(stm_loom, stm_shuttle))))]
 mod tests {
-    use super::Pool;
+    use super::Workers;
 
     #[test]
     fn a_stall_adds_a_thread_only_if_every_thread_is_inside_a_fork() {
         let grows =
-            |working| Pool { threads: 3, working, ..Pool::default() }.needs_another_thread();
+            |working| Workers { threads: 3, working, ..Workers::default() }.needs_another_thread();
         assert_eq!([grows(2), grows(3)], [false, true]);
     }
 }

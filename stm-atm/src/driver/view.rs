@@ -4,7 +4,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use stm_core::seam::parts::{Cursor, Found, Giver, Pool, Seek, Source, View};
+use stm_core::seam::parts::{Bookmark, Broker, Found, Giver, Pool, Seek, Source};
 use stm_core::seam::sync::Arc;
 use stm_core::seam::{Overlay, Reading, Seen, VarRef};
 
@@ -60,7 +60,7 @@ impl Overlay for Actor {
     }
 }
 
-impl View for Actor {
+impl Broker for Actor {
     fn share(&self, pool: &Pool, reads: Reading<'_>, seek: Option<Seek>) -> Option<i128> {
         let (var, seeks_offers) = (pool.variable(), seek.is_some_and(|seek| seek.share > 0));
         let share =
@@ -79,7 +79,7 @@ impl View for Actor {
         pool: &Pool,
         reads: Reading<'_>,
         source: Source,
-        cursor: &mut Cursor,
+        cursor: &mut Bookmark,
     ) -> Option<Option<Found>> {
         let var = pool.variable();
         let found = self.ask((var, true), None, |engine, id| match source {

@@ -16,8 +16,8 @@ use super::node::{Hold, Part};
 use super::participant::Post;
 use super::table::{HoldId, Table};
 use super::{
-    Closing, Duty, Engine, Event, GroupId, Handle, Node, NodeId, ParticipantId, Role, State,
-    TransactionId, Trial,
+    ClosingAction, Duty, Engine, GroupId, Handle, Incident, Node, NodeId, ParticipantId, Role,
+    State, TransactionId, Trial,
 };
 
 /// How a transaction has failed.
@@ -35,25 +35,25 @@ pub(crate) struct Reason {
 }
 
 /// What the engine has for a root.
-pub(crate) enum Notice {
+pub(crate) enum News {
     Nothing,
     /// Its attempt has been rolled back.
     Undone(Option<Box<Post>>),
     /// It has committed, unless the post has a failure. The engine has forgotten it.
     Ended(Option<Box<Post>>),
     /// All else in its group has returned, so it is to run these.
-    Close(Vec<Closing>),
+    Close(Vec<ClosingAction>),
     /// Its group is sealed.
     Settle(Duty),
 }
 
 /// The slots of the nodes that one group has written.
-struct Written<'a> {
+struct Staged<'a> {
     staged: &'a [NodeId],
     nodes: &'a mut Table<NodeId, Node>,
 }
 
-impl Slots for Written<'_> {
+impl Slots for Staged<'_> {
     #[inline]
     fn each(&mut self, mut visit: impl FnMut(&mut Slot)) {
         self.staged.iter().for_each(|&node| visit(&mut self.nodes[node].slot));
@@ -61,7 +61,7 @@ impl Slots for Written<'_> {
 }
 
 impl Engine {
-    /// A root has returned, and is about to [collect](Self::collect) its notice.
+    /// A root has returned, and is about to [collect](Self::collect) its news.
     #[inline]
     pub(crate) fn finish_here(&mut self, id: ParticipantId) {
         // A plain transaction may have been finished by its step.
@@ -272,7 +272,7 @@ impl Engine {
         (self.transactions[id].group, self.participants[root].group) = (group, group);
         self.groups[group].mixes &= !self.file(id).is_some_and(|file| file.keeps_apart);
         if self.transactions[id].file.is_some() || self.is_explored {
-            self.events.push(Event::RolledBack(id, cause));
+            self.incidents.push(Incident::RolledBack(id, cause));
         }
     }
 
@@ -333,7 +333,7 @@ impl Engine {
             }
         }
         if !self.staged.is_empty() || track.is_some() {
-            let mut written = Written { staged: &self.staged, nodes: &mut self.nodes };
+            let mut written = Staged { staged: &self.staged, nodes: &mut self.nodes };
             Slot::commit_together(&mut written, track.as_deref(), fate, &mut self.outbox.sleepers);
         }
         stamp
@@ -366,7 +366,7 @@ impl Engine {
                 let is_noticed =
                     is_committed || hold.taken > 0 || !has_committed && is_writer && was_seen;
                 let has_risen = has_committed && hold.gift() > 0;
-                self.changes.push(Change { node: node_id, is_committed, has_risen, is_noticed });
+                self.changes.push(Aftermath { node: node_id, is_committed, has_risen, is_noticed });
             }
             self.remove_hold(id);
         }
@@ -389,7 +389,7 @@ impl Engine {
 
     fn tell_crowd(
         &mut self,
-        Change { node: id, is_committed, has_risen, is_noticed }: Change,
+        Aftermath { node: id, is_committed, has_risen, is_noticed }: Aftermath,
         has_committed: bool,
     ) {
         let is_pool = self.nodes[id].pool.is_some();
@@ -405,7 +405,7 @@ impl Engine {
         memory.is_dead_end &= !is_committed;
         // A rollback commits only the variables that it has created, which tell nobody anything new.
         if is_committed && has_committed && memory.has_valid_notes {
-            self.events.push(Event::Committed(id));
+            self.incidents.push(Incident::Committed(id));
         }
         let node = &self.nodes[id];
         let Some(crowd) = &node.crowd else { return };
@@ -440,7 +440,7 @@ impl Engine {
 
     /// Hands over what there is for the root. It has `returned` if it is waiting for its group.
     #[inline]
-    pub(crate) fn collect(&mut self, root: ParticipantId, returned: bool) -> Notice {
+    pub(crate) fn collect(&mut self, root: ParticipantId, returned: bool) -> News {
         let id = self.participants[root].transaction;
         if returned && self.participants[root].state == State::Woken && !self.has_closings(id) {
             self.finish_here(root);
@@ -450,18 +450,18 @@ impl Engine {
         if let Some(duty) = transaction.post.as_mut().and_then(|post| post.duty.take()) {
             // The group may have ended already, which the root must hear next.
             handle.root().has_news.store(true, Ordering::Relaxed);
-            Notice::Settle(duty)
+            News::Settle(duty)
         } else if transaction.has_ended() {
             self.remove_participant(root);
-            Notice::Ended(self.transactions.remove(id).post.take())
+            News::Ended(self.transactions.remove(id).post.take())
         } else if handle.is_dead() {
-            Notice::Undone(transaction.post.take())
+            News::Undone(transaction.post.take())
         } else if returned && self.participants[root].state == State::Woken {
             let closings = mem::take(&mut transaction.post_mut().effects.closings);
             self.set_state(root, State::Running);
-            Notice::Close(closings.into_iter().map(|one| one.1).collect())
+            News::Close(closings.into_iter().map(|one| one.1).collect())
         } else {
-            Notice::Nothing
+            News::Nothing
         }
     }
 
@@ -489,7 +489,7 @@ const MOST_HABIT: u8 = 3;
 
 /// What the end of a hold has done to its node.
 #[derive(Clone, Copy)]
-pub(super) struct Change {
+pub(super) struct Aftermath {
     node: NodeId,
     is_committed: bool,
     has_risen: bool,

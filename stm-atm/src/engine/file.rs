@@ -1,15 +1,15 @@
 //! What is recorded about a transaction that the supervisor has had to deal with.
 //!
 //! Most transactions have no file, and the engine keeps no footprint for them. Once one has been found
-//! stuck, it is *tracked*: each node that its steps touch gets a [`Note`], and stays linked. A commit to
-//! such a node is an [`Event`], since what is known of the transaction may then be out of date.
+//! stuck, it is *tracked*: each node that its steps touch gets a [`Footprint`], and stays linked. A commit to
+//! such a node is an [`Incident`], since what is known of the transaction may then be out of date.
 
 use std::time::Duration;
 
 use stm_core::diagnostics::Search;
 
 use super::{
-    Engine, Event, GroupId, Hold, Kind, NodeId, Part, ParticipantId, Rank, Touch, TransactionId,
+    Engine, GroupId, Hold, Incident, Kind, NodeId, Part, ParticipantId, Rank, Touch, TransactionId,
     Wish,
 };
 
@@ -61,7 +61,7 @@ pub(crate) struct File {
 
 /// What one transaction has done at one node.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Note {
+pub(crate) struct Footprint {
     pub(crate) reads: bool,
     pub(crate) writes: bool,
     /// Whether it was waiting here when it was found stuck.
@@ -69,26 +69,26 @@ pub(crate) struct Note {
 }
 
 impl Touch {
-    pub(crate) fn note(&self) -> Note {
+    pub(crate) fn note(&self) -> Footprint {
         let reads = self.mode.reads || self.is_watched || self.draws || self.lack > 0;
-        Note { reads, writes: self.mode.writes, waits: false }
+        Footprint { reads, writes: self.mode.writes, waits: false }
     }
 }
 
 impl Hold {
-    pub(crate) fn note(&self) -> Note {
+    pub(crate) fn note(&self) -> Footprint {
         // A writer of a variable may have read it too.
         let only_gives = self.is(Part::Writer)
             && !self.is(Part::Reader)
             && !self.is(Part::Taker)
             && self.is_share;
-        Note { reads: !only_gives, writes: self.is(Part::Writer), waits: false }
+        Footprint { reads: !only_gives, writes: self.is(Part::Writer), waits: false }
     }
 }
 
 impl Wish {
-    pub(crate) fn note(&self) -> Note {
-        Note { reads: true, writes: self.kind != Kind::Watch, waits: false }
+    pub(crate) fn note(&self) -> Footprint {
+        Footprint { reads: true, writes: self.kind != Kind::Watch, waits: false }
     }
 }
 
@@ -106,11 +106,16 @@ impl Engine {
     }
 
     /// Adds to the transaction's note at the node, and gives the result.
-    pub(crate) fn add_note(&mut self, id: TransactionId, node: NodeId, more: Note) -> Note {
+    pub(crate) fn add_note(
+        &mut self,
+        id: TransactionId,
+        node: NodeId,
+        more: Footprint,
+    ) -> Footprint {
         let crowd = self.nodes[node].crowd_mut();
         let is_new = !crowd.notes.contains_key(&id);
         let note = crowd.notes.entry(id).or_default();
-        *note = Note {
+        *note = Footprint {
             reads: note.reads | more.reads,
             writes: note.writes | more.writes,
             waits: note.waits | more.waits,
@@ -149,7 +154,7 @@ impl Engine {
 
     pub(crate) fn note_waits(&mut self, id: TransactionId, waits: &[NodeId]) {
         for &node in waits {
-            self.add_note(id, node, Note { reads: true, writes: false, waits: true });
+            self.add_note(id, node, Footprint { reads: true, writes: false, waits: true });
         }
     }
 
@@ -188,7 +193,7 @@ impl Engine {
     pub(crate) fn retain_notes(
         &mut self,
         id: TransactionId,
-        keeps: impl Fn(&super::Node, Note) -> bool,
+        keeps: impl Fn(&super::Node, Footprint) -> bool,
     ) {
         let mut nodes = std::mem::take(&mut self.file_mut(id).nodes);
         nodes.retain(|&node_id| {
@@ -236,14 +241,14 @@ impl Engine {
             let is_written = |&node: &NodeId| {
                 self.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.notes[&id].writes)
             };
-            self.events.push(Event::Left {
+            self.incidents.push(Incident::Left {
                 written: nodes.into_iter().filter(is_written).collect(),
                 case,
             });
             self.retain_notes(id, |_, _| false);
             self.transactions[id].file = None;
         } else {
-            self.events.push(Event::Left { written: Vec::new(), case: None });
+            self.incidents.push(Incident::Left { written: Vec::new(), case: None });
         }
     }
 }

@@ -9,9 +9,9 @@ use stm_core::seam::tape::Track;
 use stm_core::seam::{Profile, Ticket};
 
 use super::node::Part;
-use super::scope::Entry;
+use super::scope::JournalEntry;
 use super::table::HoldId;
-use super::{Engine, Event, GroupId, Node, NodeId, ParticipantId, TransactionId};
+use super::{Engine, GroupId, Incident, Node, NodeId, ParticipantId, TransactionId};
 
 /// Up to this many holds, a scan beats an index.
 const SCANNED: usize = 16;
@@ -97,7 +97,7 @@ pub(crate) struct Group {
     pub(crate) is_resting: bool,
     /// How many calls are under way, and what has been done since the first of them began.
     pub(super) scopes: u32,
-    pub(super) journal: Vec<Entry>,
+    pub(super) journal: Vec<JournalEntry>,
     pub(crate) review: Option<Box<Review>>,
 }
 
@@ -346,7 +346,7 @@ impl Engine {
         self.put_on_agenda(id);
         let group = &self.groups[id];
         if group.trial != Trial::None {
-            self.events.push(Event::Stopped(id));
+            self.incidents.push(Incident::Stopped(id));
         }
         if !group.holds.is_empty() {
             self.break_cycles(id);

@@ -74,7 +74,7 @@ pub(crate) struct Root {
     pub(crate) profile: Profile,
     /// The transaction's domain, or 0 before it has entered one. It changes under that domain's lock.
     pub(crate) domain: AtomicU32,
-    /// Whether the engine has a [`Notice`](super::Notice) for the root.
+    /// Whether the engine has a [`News`](super::News) for the root.
     pub(crate) has_news: AtomicBool,
     /// Whether each step must ask for a [`Pass`](super::Pass) first.
     pub(crate) is_gated: AtomicBool,

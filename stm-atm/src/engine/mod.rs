@@ -2,7 +2,7 @@
 //!
 //! An [`Engine`] is a plain data structure. It reads no clock, takes no lock and runs no user's code;
 //! its [domain](crate::domain) does the first two for it. Whatever needs a clock or a wide view is left
-//! to the [supervisor](crate::supervisor), to which the engine only reports [events](Event).
+//! to the [supervisor](crate::supervisor), to which the engine only reports [incidents](Incident).
 //!
 //! | File | Holds |
 //! |---|---|
@@ -46,19 +46,19 @@ use stm_core::diagnostics::Cause;
 use stm_core::seam::sync::Arc;
 use stm_core::seam::{Spawn, Wakeups};
 
-pub(crate) use self::ending::{Notice, Reason, Verdict};
-pub(crate) use self::file::{File, Knowledge, Note};
+pub(crate) use self::ending::{News, Reason, Verdict};
+pub(crate) use self::file::{File, Footprint, Knowledge};
 pub(crate) use self::group::{Group, Rank, Review, Trial};
 pub use self::handle::Venue;
 pub(crate) use self::handle::{Handle, Role};
 pub(crate) use self::node::Hold;
 pub(crate) use self::node::{Mode, Node, Part};
 pub(crate) use self::participant::{
-    Closing, Participant, Pass, Post, Resources, State, Transaction,
+    ClosingAction, Participant, Pass, Post, Resources, State, Transaction,
 };
 pub(crate) use self::queue::{Kind, Wish};
-pub(crate) use self::scope::Seen;
-pub(crate) use self::seal::{Duty, Enlisted, Outcome, Seal, abort_all};
+pub(crate) use self::scope::Witnessed;
+pub(crate) use self::seal::{Decision, Duty, Enlisted, Seal, abort_all};
 pub(crate) use self::step::{Next, Published, Touch};
 pub(crate) use self::table::{GroupId, NodeId, ParticipantId, TransactionId};
 use self::table::{HoldId, Table};
@@ -78,13 +78,13 @@ pub(crate) struct Engine {
     /// The groups that the supervisor should review at its next tick. Some may have ended.
     pub(crate) agenda: Vec<GroupId>,
     /// What the supervisor, or the explorer, must hear before the domain is unlocked.
-    pub(crate) events: Vec<Event>,
+    pub(crate) incidents: Vec<Incident>,
     /// Whether an explorer runs the transactions, in place of the queues and the supervisor.
     pub(crate) is_explored: bool,
     /// Whether a participant has parked since the domain was locked.
     pub(crate) has_parked: bool,
     pub(crate) outbox: Outbox,
-    /// The root that holds the lock and is about to collect its notice, and so need not be woken.
+    /// The root that holds the lock and is about to collect its news, and so need not be woken.
     present: Option<ParticipantId>,
     /// Nodes that may have lost their last user. They are unlinked as the domain is unlocked.
     idle: Vec<NodeId>,
@@ -95,11 +95,11 @@ pub(crate) struct Engine {
     /// The nodes that the step which is being published, or the group which is ending, has written.
     staged: Vec<NodeId>,
     /// What the end of a group has done to the nodes that others use.
-    changes: Vec<ending::Change>,
+    changes: Vec<ending::Aftermath>,
 }
 
 /// Something that cannot wait for the next tick. Only transactions that have a [`File`] cause these.
-pub(crate) enum Event {
+pub(crate) enum Incident {
     /// The group has stopped in a trial, or has parked at a node that some file names.
     Stopped(GroupId),
     /// Something has been committed to a node that some file names.

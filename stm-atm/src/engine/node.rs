@@ -8,7 +8,7 @@ use stm_core::seam::{Slot, VarRef};
 
 use super::queue::Turns;
 use super::table::{HoldId, Live, Ranked};
-use super::{Engine, GroupId, NodeId, Note, ParticipantId, TransactionId};
+use super::{Engine, Footprint, GroupId, NodeId, ParticipantId, TransactionId};
 
 /// A variable that some transaction holds, waits for or has on file.
 #[derive(Default)]
@@ -71,7 +71,7 @@ pub(crate) struct Crowd {
     /// How many holds are [pinned](Hold::is_pinned).
     pub(super) pins: usize,
     /// The transactions that have the node on file.
-    pub(crate) notes: BTreeMap<TransactionId, Note>,
+    pub(crate) notes: BTreeMap<TransactionId, Footprint>,
     pub(crate) memory: Memory,
 }
 

@@ -17,7 +17,7 @@ use super::{
 };
 
 /// A closing action, of a type that only the driver knows.
-pub(crate) type Closing = Box<dyn Any + Send>;
+pub(crate) type ClosingAction = Box<dyn Any + Send>;
 pub(crate) type Resources = Vec<Box<dyn Enlisted>>;
 
 /// One call of `atomic`. It outlives its attempts, and stays until its root has heard the verdict.
@@ -61,7 +61,7 @@ pub(crate) struct Post {
 #[derive(Default)]
 pub(crate) struct Effects {
     pub(crate) hooks: Vec<(ScopeId, Hook)>,
-    pub(crate) closings: Vec<(ScopeId, Closing)>,
+    pub(crate) closings: Vec<(ScopeId, ClosingAction)>,
     pub(crate) resources: Vec<(ScopeId, Box<dyn Enlisted>)>,
     /// The hooks and closing actions of calls that were undone. They are only dropped.
     pub(crate) undone: Vec<Box<dyn Send>>,
@@ -72,7 +72,7 @@ pub(crate) enum State {
     /// It is in its own code.
     #[default]
     Running,
-    /// It has been woken, and has not yet concluded a step or come for its notice.
+    /// It has been woken, and has not yet concluded a step or come for its news.
     Woken,
     /// It is a root whose attempt has been undone, and it has not begun the next.
     Restarting,
@@ -367,7 +367,7 @@ impl Engine {
         }
     }
 
-    /// Has the root come for a notice.
+    /// Has the root come for its news.
     #[inline]
     pub(crate) fn summon(&mut self, id: TransactionId) {
         let root = self.transactions[id].root;

@@ -9,7 +9,7 @@ use stm_core::seam::parts::{Bundle, Draw, Drawn, Message, Pool};
 
 use super::node::Part;
 use super::queue::{Kind, Turns};
-use super::scope::Deed;
+use super::scope::Edit;
 use super::table::HoldId;
 use super::{Engine, GroupId, Node, NodeId, ParticipantId, Touch, Wish};
 
@@ -208,10 +208,10 @@ impl Engine {
                         mail.consumed.insert(message.clone());
                     }
                     self.nodes[node].is_rewritten |= !is_committed && !has_merged;
-                    self.record(id, group, node, || Deed::Took(message, is_committed));
+                    self.record(id, group, node, || Edit::Took(message, is_committed));
                 }
                 for message in purse.given.iter() {
-                    self.record(id, group, node, || Deed::Gave(message.serial()));
+                    self.record(id, group, node, || Edit::Gave(message.serial()));
                 }
                 self.holds[hold_id].mail_mut().given.absorb(&mut purse.given);
                 self.note_held(node, touch.need);
@@ -221,7 +221,7 @@ impl Engine {
                     purse.change < 0 && self.holds[hold_id].change > 0 && !has_merged
             }
         }
-        self.record(id, group, node, || Deed::Counted(purse.change));
+        self.record(id, group, node, || Edit::Counted(purse.change));
         self.change_share(hold_id, purse.change);
         if self.holds[hold_id].spare() > spare {
             self.nodes[node].changed_at = self.stamp;

@@ -5,9 +5,9 @@ use std::mem;
 use stm_core::seam::{Attempt, Marks};
 
 use super::node::Part;
-use super::scope::Deed;
+use super::scope::Edit;
 use super::sight::Need;
-use super::{Engine, Event, GroupId, Mode, NodeId, ParticipantId, Published, Touch, Trial};
+use super::{Engine, GroupId, Incident, Mode, NodeId, ParticipantId, Published, Touch, Trial};
 
 impl Engine {
     /// Nothing is in the step's way. Gives the number of groups that it has merged into its own.
@@ -71,7 +71,7 @@ impl Engine {
             self.wake_members(id, merges > 0);
         }
         if let Some(report) = report {
-            self.events.push(Event::Published(*report));
+            self.incidents.push(Incident::Published(*report));
         }
         self.settle(group_id);
         merges
@@ -133,7 +133,7 @@ impl Engine {
             self.give_part(hold, Part::Reader);
         }
         if touch.mode.reads || !is_pool {
-            self.record(id, group, touch.node, || Deed::Touched);
+            self.record(id, group, touch.node, || Edit::Touched);
         }
     }
 
@@ -170,8 +170,8 @@ impl Engine {
                 self.staged.push(node_id);
             }
             match earlier {
-                Some(earlier) => self.record(id, group, node_id, || Deed::Wrote(earlier)),
-                None if is_fresh => self.record(id, group, node_id, || Deed::Created),
+                Some(earlier) => self.record(id, group, node_id, || Edit::Wrote(earlier)),
+                None if is_fresh => self.record(id, group, node_id, || Edit::Created),
                 None => {}
             }
         });

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use stm_core::seam::Ticket;
 
 use super::node::Part;
-use super::{Engine, Event, GroupId, Mode, Next, NodeId, ParticipantId, Rank, State, Touch};
+use super::{Engine, GroupId, Incident, Mode, Next, NodeId, ParticipantId, Rank, State, Touch};
 
 /// A participant's registration at one node.
 #[derive(Clone, Copy)]
@@ -343,7 +343,7 @@ impl Engine {
             self.obstacles(id, wish).0.next().is_some_and(|other| self.groups[other].is_resting)
         };
         if nodes.any(has_notes) || is_queued && self.requests(id).any(is_stuck_behind) {
-            self.events.push(Event::Stopped(group));
+            self.incidents.push(Incident::Stopped(group));
         }
         self.has_parked = true;
         self.put_on_agenda(group);

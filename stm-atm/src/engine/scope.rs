@@ -29,17 +29,17 @@ impl ScopeId {
     }
 }
 
-pub(super) enum Entry {
+pub(super) enum JournalEntry {
     /// A call has begun inside another.
     Nested {
         inner: ScopeId,
         outer: ScopeId,
     },
-    Did(ScopeId, NodeId, Deed),
+    Did(ScopeId, NodeId, Edit),
     Undone,
 }
 
-pub(super) enum Deed {
+pub(super) enum Edit {
     /// It has read or written a variable, or has read the whole of a pool.
     Touched,
     /// With the tentative value that it has replaced.
@@ -52,7 +52,7 @@ pub(super) enum Deed {
 }
 
 /// The call cannot be undone, since another participant has seen what it did.
-pub(crate) struct Seen;
+pub(crate) struct Witnessed;
 
 impl Engine {
     #[inline]
@@ -63,7 +63,7 @@ impl Engine {
         let outer = mem::replace(&mut call.scope, inner);
         (group.scopes, call.journal_start) = (group.scopes + 1, group.journal.len());
         if outer.is_some() {
-            group.journal.push(Entry::Nested { inner, outer });
+            group.journal.push(JournalEntry::Nested { inner, outer });
         }
     }
 
@@ -73,11 +73,11 @@ impl Engine {
         id: ParticipantId,
         group: GroupId,
         node: NodeId,
-        deed: impl FnOnce() -> Deed,
+        deed: impl FnOnce() -> Edit,
     ) {
         let group = &mut self.groups[group];
         if group.scopes > 0 {
-            group.journal.push(Entry::Did(self.participants[id].scope, node, deed()));
+            group.journal.push(JournalEntry::Did(self.participants[id].scope, node, deed()));
         }
     }
 
@@ -140,7 +140,7 @@ impl Engine {
                         .orphans
                         .extend(spawn.map(|spawn| (spawn, resources)));
                 }
-                Err(Seen) => {
+                Err(Witnessed) => {
                     self.abort(transaction, Verdict::Failed(Exception::CallDropped));
                     return false;
                 }
@@ -151,7 +151,7 @@ impl Engine {
 
     /// Takes back all that the call and its forks have written, and ends them. What they have read stays
     /// claimed. Gives their resources, which must hear `abort`. The caller settles the group.
-    pub(crate) fn undo_call(&mut self, id: ParticipantId) -> Result<Resources, Seen> {
+    pub(crate) fn undo_call(&mut self, id: ParticipantId) -> Result<Resources, Witnessed> {
         let (group, start) = (self.group_of(id), self.participants[id].journal_start);
         let scopes = self.scopes_if_unseen(id)?;
         let transaction = self.participants[id].transaction;
@@ -171,14 +171,14 @@ impl Engine {
         self.abandon_step(id);
         self.groups[group].changed_at = self.next_stamp();
         let mut journal = mem::take(&mut self.groups[group].journal);
-        let created = |entry: &Entry| match entry {
-            Entry::Did(scope, node, Deed::Created) if scopes.contains(scope) => Some(*node),
+        let created = |entry: &JournalEntry| match entry {
+            JournalEntry::Did(scope, node, Edit::Created) if scopes.contains(scope) => Some(*node),
             _ => None,
         };
         let created: FxHashSet<_> = journal[start..].iter().filter_map(created).collect();
         for entry in journal[start..].iter_mut().rev() {
-            if matches!(entry, Entry::Did(scope, node, deed) if scopes.contains(scope) && !created.contains(node) && !matches!(deed, Deed::Touched))
-                && let Entry::Did(_, node, deed) = mem::replace(entry, Entry::Undone)
+            if matches!(entry, JournalEntry::Did(scope, node, deed) if scopes.contains(scope) && !created.contains(node) && !matches!(deed, Edit::Touched))
+                && let JournalEntry::Did(_, node, deed) = mem::replace(entry, JournalEntry::Undone)
             {
                 self.take_back(group, node, deed);
             }
@@ -200,28 +200,28 @@ impl Engine {
     }
 
     /// The call's scope and those inside it, unless a step outside them has seen what they changed.
-    fn scopes_if_unseen(&self, id: ParticipantId) -> Result<FxHashSet<ScopeId>, Seen> {
+    fn scopes_if_unseen(&self, id: ParticipantId) -> Result<FxHashSet<ScopeId>, Witnessed> {
         let (group, call) = (self.group_of(id), &self.participants[id]);
         let mut scopes = FxHashSet::from_iter([call.scope]);
         let (mut changes, mut given) = (FxHashMap::<NodeId, i128>::default(), FxHashSet::default());
         for entry in &self.groups[group].journal[call.journal_start..] {
             match entry {
-                Entry::Nested { inner, outer } if scopes.contains(outer) => {
+                JournalEntry::Nested { inner, outer } if scopes.contains(outer) => {
                     _ = scopes.insert(*inner)
                 }
-                Entry::Did(scope, node, deed) if scopes.contains(scope) => match deed {
-                    Deed::Wrote(_) => _ = changes.insert(*node, 0),
-                    Deed::Counted(change) => *changes.entry(*node).or_default() += change,
-                    Deed::Gave(serial) => _ = given.insert((*node, *serial)),
-                    Deed::Touched | Deed::Created | Deed::Took(..) => {}
+                JournalEntry::Did(scope, node, deed) if scopes.contains(scope) => match deed {
+                    Edit::Wrote(_) => _ = changes.insert(*node, 0),
+                    Edit::Counted(change) => *changes.entry(*node).or_default() += change,
+                    Edit::Gave(serial) => _ = given.insert((*node, *serial)),
+                    Edit::Touched | Edit::Created | Edit::Took(..) => {}
                 },
-                Entry::Did(_, node, Deed::Touched) if changes.contains_key(node) => {
-                    return Err(Seen);
+                JournalEntry::Did(_, node, Edit::Touched) if changes.contains_key(node) => {
+                    return Err(Witnessed);
                 }
-                Entry::Did(_, node, Deed::Took(message, _))
+                JournalEntry::Did(_, node, Edit::Took(message, _))
                     if given.contains(&(*node, message.serial())) =>
                 {
-                    return Err(Seen);
+                    return Err(Witnessed);
                 }
                 _ => {}
             }
@@ -232,21 +232,21 @@ impl Engine {
                     .hold_of(group, node)
                     .is_some_and(|hold| (self.holds[hold].spare() as i128) < change)
         };
-        if changes.iter().any(is_spent) { Err(Seen) } else { Ok(scopes) }
+        if changes.iter().any(is_spent) { Err(Witnessed) } else { Ok(scopes) }
     }
 
-    fn take_back(&mut self, group: GroupId, node: NodeId, deed: Deed) {
+    fn take_back(&mut self, group: GroupId, node: NodeId, deed: Edit) {
         let (hold, track) = (self.hold(group, node), self.track_of(group).cloned());
         let mail = self.holds[hold].messages.as_mut();
         match (deed, mail) {
-            (Deed::Wrote(earlier), _) => {
+            (Edit::Wrote(earlier), _) => {
                 self.nodes[node].slot.restore(earlier, track.as_deref());
                 self.owe_announcement(hold);
             }
-            (Deed::Counted(change), _) => self.change_share(hold, -change),
-            (Deed::Gave(serial), Some(mail)) => drop(mail.given.remove(serial)),
-            (Deed::Took(message, true), Some(mail)) => drop(mail.consumed.remove(message.serial())),
-            (Deed::Took(message, false), Some(mail)) => mail.given.insert(message),
+            (Edit::Counted(change), _) => self.change_share(hold, -change),
+            (Edit::Gave(serial), Some(mail)) => drop(mail.given.remove(serial)),
+            (Edit::Took(message, true), Some(mail)) => drop(mail.consumed.remove(message.serial())),
+            (Edit::Took(message, false), Some(mail)) => mail.given.insert(message),
             _ => {}
         }
         (self.nodes[node].changed_at, self.holds[hold].changed_at) = (self.stamp, self.stamp);

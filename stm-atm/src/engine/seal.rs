@@ -49,7 +49,7 @@ enum Access {
 }
 
 /// How one root ends a sealed group.
-pub(crate) enum Outcome {
+pub(crate) enum Decision {
     Agreed,
     /// By one of its resources.
     Refused(Verdict),
@@ -251,7 +251,7 @@ impl Engine {
     }
 
     /// Ends a sealed group as one of its members has found that it must.
-    pub(crate) fn unseal(&mut self, member: TransactionId, seal: &Arc<Seal>, outcome: Outcome) {
+    pub(crate) fn unseal(&mut self, member: TransactionId, seal: &Arc<Seal>, outcome: Decision) {
         let group = self.transactions[member].group;
         self.groups[group].is_sealed = false;
         let is_disowned = |&one: &TransactionId| {
@@ -260,12 +260,12 @@ impl Engine {
         let disowned: Vec<_> =
             self.groups[group].members.iter().copied().filter(is_disowned).collect();
         match outcome {
-            Outcome::Agreed => {
+            Decision::Agreed => {
                 seal.precede_others();
                 self.commit(group);
             }
-            Outcome::Refused(verdict) => self.abort(member, verdict),
-            Outcome::Abandoned => self.abort(member, Verdict::Failed(Exception::Cancelled)),
+            Decision::Refused(verdict) => self.abort(member, verdict),
+            Decision::Abandoned => self.abort(member, Verdict::Failed(Exception::Cancelled)),
         }
         disowned.into_iter().for_each(|one| self.forget(one));
     }

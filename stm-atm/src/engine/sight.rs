@@ -8,7 +8,7 @@
 //! all that it has read was true at one moment.
 
 use rustc_hash::FxHashSet;
-use stm_core::seam::parts::{Cursor, Found, Giver, Seek};
+use stm_core::seam::parts::{Bookmark, Found, Giver, Seek};
 use stm_core::seam::{Logged, Marks, Reading, Seen, VarRef};
 
 use super::node::Part;
@@ -290,7 +290,7 @@ impl Engine {
         (node.is_none() || reads.last().is_none_or(Logged::is_current)).then_some(node)
     }
 
-    /// See [`View::share`](stm_core::seam::parts::View::share).
+    /// See [`Broker::share`](stm_core::seam::parts::Broker::share).
     pub(crate) fn share(
         &mut self,
         id: ParticipantId,
@@ -304,7 +304,7 @@ impl Engine {
         if (self.offered_to(id, node, seek.is_last_resort) as i128) < seek.share - share {
             return Some(share);
         }
-        let mut position = Cursor::default().group;
+        let mut position = Bookmark::default().group;
         while share < seek.share
             && let Some(hold) = self.next_offer(id, node, &mut position)
         {
@@ -330,7 +330,7 @@ impl Engine {
         id: ParticipantId,
         pool: VarRef<'_>,
         reads: Reading<'_>,
-        cursor: &mut Cursor,
+        cursor: &mut Bookmark,
     ) -> Option<Option<Found>> {
         let Some(node) = self.ask(id, pool, reads)? else { return Some(None) };
         cursor.held_up_to = self.nodes[node].held_up_to;
@@ -354,7 +354,7 @@ impl Engine {
         pool: VarRef<'_>,
         reads: Reading<'_>,
         is_last_resort: bool,
-        cursor: &mut Cursor,
+        cursor: &mut Bookmark,
     ) -> Option<Option<Found>> {
         let node = self.ask(id, pool, reads)?;
         let Some(node) = node.filter(|&node| self.offered_to(id, node, is_last_resort) > 0) else {
@@ -381,7 +381,7 @@ impl Engine {
         &self,
         hold: HoldId,
         giver: Option<GroupId>,
-        cursor: &mut Cursor,
+        cursor: &mut Bookmark,
     ) -> Option<Found> {
         let message = self.holds[hold].messages.as_ref()?.given.after(cursor.serial)?.clone();
         cursor.serial = message.serial();

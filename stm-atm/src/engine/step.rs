@@ -350,7 +350,7 @@ impl Engine {
                 && !preempts
                 && let Some(wait) = self.nodes[touch.node].slot.reserved_against(age)
             {
-                return Ok(Next::GiveWay(Box::new(wait)));
+                return Ok(Next::GiveWay(Box::new(GiveWay::to(wait))));
             } else if self.is_blocked(id, touch) {
                 return Ok(if self.touch_glances(attempt)? {
                     self.queue(id)

@@ -34,12 +34,12 @@ ids!(NodeId, HoldId, GroupId, TransactionId, ParticipantId);
 /// Records by position. One that has been removed stays where it is and is used again, with the room
 /// that its lists have. So whoever removes a record leaves its lists empty.
 pub(crate) struct Table<I, T> {
-    records: Vec<Entry<T>>,
+    records: Vec<Row<T>>,
     free: Vec<I>,
 }
 
 #[derive(Default)]
-struct Entry<T> {
+struct Row<T> {
     record: T,
     is_live: bool,
 }
@@ -62,7 +62,7 @@ impl<I: Id, T: Default> Table<I, T> {
 
     #[cold]
     fn grow(&mut self) -> I {
-        self.records.push(Entry::default());
+        self.records.push(Row::default());
         I::new(self.records.len() - 1)
     }
 

@@ -4,7 +4,7 @@ use std::mem;
 
 use stm_core::seam::sync::Ordering;
 
-use super::scope::Entry;
+use super::scope::JournalEntry;
 use super::table::Moves;
 use super::{Engine, GroupId, NodeId, ParticipantId, Review, Role, State, TransactionId};
 
@@ -34,7 +34,7 @@ impl Engine {
         self.absorb(&mut before);
     }
 
-    /// Takes all that `other` has. It has no trial under way, no events and no idle nodes.
+    /// Takes all that `other` has. It has no trial under way, no incidents and no idle nodes.
     pub(crate) fn absorb(&mut self, other: &mut Self) {
         self.stamp = self.stamp.max(other.stamp);
         // A step that is running there has the old positions in its cursors, and so must run again.
@@ -82,7 +82,7 @@ impl Engine {
             holds.apply(group.holds.iter_mut().chain(&mut group.shares));
             nodes.apply(&mut group.unannounced);
             nodes.apply(group.journal.iter_mut().filter_map(|entry| match entry {
-                Entry::Did(_, node, _) => Some(node),
+                JournalEntry::Did(_, node, _) => Some(node),
                 _ => None,
             }));
             if let Some(index) = &mut group.index {

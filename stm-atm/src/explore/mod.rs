@@ -28,7 +28,7 @@ use stm_core::seam::sync::{Arc, Ordering, thread_local};
 use stm_core::seam::{self, Host, Place, Profile, Spawn, Watched};
 use stm_core::{Exception, Options};
 
-pub(crate) use self::turns::Turns;
+pub(crate) use self::turns::Director;
 use self::turns::mix;
 use crate::domain::{self, Domain};
 use crate::engine::{Engine, Handle, ParticipantId, Pass, Reason, State, Verdict};
@@ -38,7 +38,7 @@ thread_local! {
     static DOMAIN: Cell<u32> = const { Cell::new(0) };
 }
 
-fn on_stage<R>(work: impl FnOnce(&mut Turns, &mut Engine) -> R) -> R {
+fn on_stage<R>(work: impl FnOnce(&mut Director, &mut Engine) -> R) -> R {
     let mut domain = domain::lock(DOMAIN.with(Cell::get));
     let Domain { engine, turns, .. } = &mut *domain;
     work(turns.as_mut().expect("the thread has a stage"), engine)
@@ -158,7 +158,7 @@ impl Stage {
     pub(crate) fn open(spawn: Spawn, monitor: Option<Monitor>) -> Self {
         let mut domain = domain::move_home();
         (domain.turns, domain.engine.is_explored) =
-            (Some(Box::new(Turns::new(spawn, monitor))), true);
+            (Some(Box::new(Director::new(spawn, monitor))), true);
         DOMAIN.with(|number| number.set(domain.engine.number));
         explored::set(true);
         Self(PhantomData)
@@ -242,9 +242,9 @@ impl Stage {
         (tried, explored::choices(mem::take).widths)
     }
 
-    /// Something has happened outside the engine, which `event` tells from whatever else could have.
-    pub fn note(&self, event: u64) {
-        on_stage(|turns, _| turns.past = mix(turns.past, event));
+    /// Something has happened outside the engine, which `incident` tells from whatever else could have.
+    pub fn note(&self, incident: u64) {
+        on_stage(|turns, _| turns.past = mix(turns.past, incident));
     }
 
     /// Begins a new round if a transaction has ended. The tasks are then to run again.
@@ -274,7 +274,7 @@ impl Drop for Stage {
         for id in domain.engine.transactions.iter().map(|one| one.0).collect::<Vec<_>>() {
             domain.engine.abort(id, Verdict::Failed(Exception::Cancelled));
         }
-        domain.engine.events.clear();
+        domain.engine.incidents.clear();
         (domain.turns, domain.engine.is_explored) = (None, false);
         explored::set(false);
     }

@@ -1,13 +1,13 @@
 //! What a report says of a schedule. Nothing here claims anything, or leaves a trace in a fingerprint.
 
-use stm_core::seam::parts::{Cursor, Found, Giver, Pool, Seek, Source, View};
+use stm_core::seam::parts::{Bookmark, Broker, Found, Giver, Pool, Seek, Source};
 use stm_core::seam::{Attempt, Keeping, Overlay, Reading, Seen, VarRef};
 use stm_core::{Step, Tx};
 
-use super::{Deed, Stage, Turns, on_stage};
+use super::{Deed, Director, Stage, on_stage};
 use crate::engine::{Engine, GroupId, ParticipantId, Published, State, Touch, TransactionId};
 
-impl Turns {
+impl Director {
     fn name(&self, engine: &Engine, id: ParticipantId) -> String {
         let participant = &engine.participants[id];
         let name = participant.handle.profile().name.as_deref().unwrap_or_default();
@@ -91,7 +91,7 @@ impl Overlay for Latest {
     }
 }
 
-impl View for Latest {
+impl Broker for Latest {
     fn share(&self, _: &Pool, _: Reading<'_>, _: Option<Seek>) -> Option<i128> {
         None
     }
@@ -100,7 +100,13 @@ impl View for Latest {
         None
     }
 
-    fn browse(&self, _: &Pool, _: Reading<'_>, _: Source, _: &mut Cursor) -> Option<Option<Found>> {
+    fn browse(
+        &self,
+        _: &Pool,
+        _: Reading<'_>,
+        _: Source,
+        _: &mut Bookmark,
+    ) -> Option<Option<Found>> {
         None
     }
 

@@ -17,7 +17,7 @@ use stm_core::seam::{Spawn, explored};
 
 use super::{Act, Deed, Move, Position, Tried};
 use crate::engine::{
-    Engine, Event, GroupId, NodeId, ParticipantId, Published, State, TransactionId, Verdict,
+    Engine, GroupId, Incident, NodeId, ParticipantId, Published, State, TransactionId, Verdict,
 };
 
 /// Extends a hash, with the finalizer of SplitMix64.
@@ -50,7 +50,7 @@ impl Player {
     }
 }
 
-pub(crate) struct Turns {
+pub(crate) struct Director {
     pub(super) spawn: Spawn,
     /// Present in a run that is to be reported.
     pub(super) monitor: Option<Monitor>,
@@ -69,7 +69,7 @@ pub(crate) struct Turns {
     unseen: Option<TransactionId>,
 }
 
-impl Turns {
+impl Director {
     pub(super) fn new(spawn: Spawn, monitor: Option<Monitor>) -> Self {
         let (deeds, players, origins, tried) = Default::default();
         Self {
@@ -99,10 +99,10 @@ impl Turns {
     /// Takes in what the engine has done since it was locked.
     pub(crate) fn hear(&mut self, engine: &mut Engine) {
         (engine.has_parked, _) = (false, engine.take_agenda());
-        for event in mem::take(&mut engine.events) {
-            match event {
-                Event::Published(step) => self.note_step(engine, &step),
-                Event::RolledBack(id, _) if self.players.contains_key(&id) => {
+        for incident in mem::take(&mut engine.incidents) {
+            match incident {
+                Incident::Published(step) => self.note_step(engine, &step),
+                Incident::RolledBack(id, _) if self.players.contains_key(&id) => {
                     if self.players[&id].steps > 0 {
                         self.log(engine, engine.transactions[id].root, || {
                             "is rolled back".to_owned()
@@ -116,7 +116,7 @@ impl Turns {
                     };
                     self.unseen.take_if(|&mut unseen| unseen == id);
                 }
-                Event::Left { .. } => (self.has_ended, self.unseen) = (true, None),
+                Incident::Left { .. } => (self.has_ended, self.unseen) = (true, None),
                 _ => {}
             }
         }

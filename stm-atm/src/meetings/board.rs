@@ -15,11 +15,11 @@ use crate::handle::handle;
 use crate::joins::Mailbox;
 use crate::{Cx, Step, TVar, Tx};
 
-pub(crate) struct Board<T>(Arc<Shared<T>>);
+pub(crate) struct Board<T>(Arc<Pinboard<T>>);
 
 handle!(Board<T>);
 
-struct Shared<T> {
+struct Pinboard<T> {
     offers: Mailbox<Offer<T>>,
     /// It is only glanced at while it is false, so that it ties nobody together.
     is_closed: TVar<bool>,
@@ -76,7 +76,11 @@ impl<T: Clone + Send + Sync + 'static> AnyBoard for Board<T> {
 impl<T: Clone + Send + Sync + 'static> Board<T> {
     pub(crate) fn new(name: Arc<str>) -> Self {
         let is_closed = TVar::named(format!("{name}: closing"), false);
-        Self(Arc::new(Shared { offers: Mailbox::named(name), is_closed, label: Label::current() }))
+        Self(Arc::new(Pinboard {
+            offers: Mailbox::named(name),
+            is_closed,
+            label: Label::current(),
+        }))
     }
 
     pub(crate) fn label(&self) -> &Label {

@@ -59,7 +59,7 @@ enum Then<'a, R> {
 struct Offering<'a, R> {
     board: Arc<dyn AnyBoard>,
     /// Posts the offer, and gives what follows if that is taken.
-    post: Arc<Post<'a, R>>,
+    post: Arc<Posting<'a, R>>,
 }
 
 impl<R> Clone for Offering<'_, R> {
@@ -68,7 +68,7 @@ impl<R> Clone for Offering<'_, R> {
     }
 }
 
-type Post<'a, R> = dyn Fn(&Tx, &Cx, Receipt) -> Step<Follow<'a, R>> + Send + Sync + 'a;
+type Posting<'a, R> = dyn Fn(&Tx, &Cx, Receipt) -> Step<Follow<'a, R>> + Send + Sync + 'a;
 type Follow<'a, R> = Box<dyn Fn() -> Then<'a, R> + Send + Sync + 'a>;
 /// It is told whose offers it must not take.
 type Alternative<'a, R> = Arc<dyn Fn(&Tx, Option<Poster>) -> Step<Then<'a, R>> + Send + Sync + 'a>;

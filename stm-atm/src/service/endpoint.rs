@@ -32,9 +32,9 @@ use crate::{Atm, Cx, Exception, Step, TVar, Tx};
 /// });
 /// ```
 #[doc(alias = "rpc")]
-pub struct Endpoint<Q, A>(pub(crate) Arc<Shared<Q, A>>);
+pub struct Endpoint<Q, A>(pub(crate) Arc<Office<Q, A>>);
 
-pub(crate) struct Shared<Q, A> {
+pub(crate) struct Office<Q, A> {
     pub(crate) board: Board<(Q, Reply<A>)>,
     /// The services that are running. Calls only glance at this.
     pub(super) services: TVar<Vec<Weak<Serving<Q, A>>>>,
@@ -111,7 +111,7 @@ enum Begun<Q, A> {
     Posted(Reply<A>, Poster),
 }
 
-impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Shared<Q, A> {
+impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<Q, A> {
     pub(crate) fn new_reply(&self, cx: &Cx) -> Reply<A> {
         Reply {
             result: self.board.new_var(cx, "reply", None),
@@ -205,7 +205,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
     pub fn named(name: impl Into<Arc<str>>) -> Self {
         let name = name.into();
         let services = TVar::named(format!("{name}: services"), Vec::new());
-        Self(Arc::new(Shared { board: Board::new(name.clone()), services, name }))
+        Self(Arc::new(Office { board: Board::new(name.clone()), services, name }))
     }
 
     /// Waits until a service or a server has replied to a clone of `request`.

@@ -17,13 +17,13 @@ use futures::future::BoxFuture;
 use stm_core::seam::parts::Places;
 use stm_core::seam::{self, Host};
 
-use self::endpoint::{Endpoint, Shared};
+use self::endpoint::{Endpoint, Office};
 use crate::driver::{run_open_at, spawn_on_pool, venue};
 use crate::engine::Venue;
 use crate::{Cx, Exception, Options, Step, TVar, Tx, domain, isolated};
 
 type Handler<Q, A> = Arc<dyn Fn(Cx, Q) -> BoxFuture<'static, Step<A>> + Send + Sync>;
-type Run = dyn Fn(Options, Host, Option<Arc<dyn Venue>>) -> BoxFuture<'static, Result<(), Exception>>
+type Launch = dyn Fn(Options, Host, Option<Arc<dyn Venue>>) -> BoxFuture<'static, Result<(), Exception>>
     + Send
     + Sync;
 
@@ -32,7 +32,7 @@ type Run = dyn Fn(Options, Host, Option<Arc<dyn Venue>>) -> BoxFuture<'static, R
 #[must_use = "a service does nothing until it is run"]
 pub struct Service {
     limit: usize,
-    run: Arc<Run>,
+    run: Arc<Launch>,
 }
 
 /// One run of a service. Its future keeps it alive, and so does each attempt that has called it.
@@ -152,7 +152,7 @@ impl<Q, A> Drop for Listing<Q, A> {
 }
 
 async fn serve<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static>(
-    endpoint: Arc<Shared<Q, A>>,
+    endpoint: Arc<Office<Q, A>>,
     serving: Arc<Serving<Q, A>>,
     (options, host, source): (Options, Host, &'static Location<'static>),
     is_unused: oneshot::Receiver<()>,

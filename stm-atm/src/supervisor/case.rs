@@ -14,7 +14,7 @@ use super::orders::Orders;
 use super::search::Subsets;
 use super::{PAUSE_PER_STEP, Round};
 use crate::engine::{
-    GroupId, Knowledge, NodeId, Note, Published, Reason, State, TransactionId, Trial,
+    Footprint, GroupId, Knowledge, NodeId, Published, Reason, State, TransactionId, Trial,
 };
 
 pub(super) struct Case {
@@ -140,7 +140,7 @@ impl Round<'_> {
             .filter(|hold| hold.has_changed());
         let cases_at = |(node, is_written): (NodeId, bool)| {
             let notes = engine.nodes[node].crowd.iter().flat_map(|crowd| &crowd.notes);
-            let is_met = move |note: &Note| if is_written { note.reads } else { note.writes };
+            let is_met = move |note: &Footprint| if is_written { note.reads } else { note.writes };
             notes.filter(move |one| is_met(one.1)).filter_map(|one| engine.file(*one.0)?.case)
         };
         let mut cases: Vec<_> =

@@ -28,7 +28,7 @@ use std::time::Duration;
 use slab::Slab;
 
 use self::case::Case;
-use crate::engine::{Engine, Event, GroupId, Knowledge, Review, State, TransactionId};
+use crate::engine::{Engine, GroupId, Incident, Knowledge, Review, State, TransactionId};
 
 /// How long the agenda waits.
 pub(crate) const TICK: Duration = Duration::from_millis(1);
@@ -66,7 +66,7 @@ struct Round<'a> {
 }
 
 impl Supervisor {
-    /// Deals with the engine's events, and at a tick with its agenda and all that is due.
+    /// Deals with the engine's incidents, and at a tick with its agenda and all that is due.
     pub(crate) fn run(&mut self, engine: &mut Engine, now: Duration, is_tick: bool) {
         self.rounds += 1;
         let mut next = VecDeque::new();
@@ -122,8 +122,10 @@ impl Supervisor {
 impl Round<'_> {
     fn finish(&mut self) {
         loop {
-            while !self.engine.events.is_empty() {
-                mem::take(&mut self.engine.events).into_iter().for_each(|event| self.hear(event));
+            while !self.engine.incidents.is_empty() {
+                mem::take(&mut self.engine.incidents)
+                    .into_iter()
+                    .for_each(|incident| self.hear(incident));
             }
             let Some(id) = self.next.pop_front() else { return };
             if self.engine.groups.get(id).is_some_and(|group| !group.is_sealed) {
@@ -132,21 +134,21 @@ impl Round<'_> {
         }
     }
 
-    fn hear(&mut self, event: Event) {
-        match event {
-            Event::Stopped(id) if self.engine.groups.get(id).is_some() => {
+    fn hear(&mut self, incident: Incident) {
+        match incident {
+            Incident::Stopped(id) if self.engine.groups.get(id).is_some() => {
                 self.note_newcomer(id);
                 self.next.push_back(id);
             }
-            Event::Committed(node) => self.forget_at(node, |note| note.reads),
-            Event::RolledBack(id, cause) if self.is_live(id) => self.note_rollback(id, cause),
-            Event::Left { written, case } => {
+            Incident::Committed(node) => self.forget_at(node, |note| note.reads),
+            Incident::RolledBack(id, cause) if self.is_live(id) => self.note_rollback(id, cause),
+            Incident::Left { written, case } => {
                 case.into_iter().for_each(|case| self.close_case(case, None));
                 // It may have spoiled a trial, or have kept one from being tried.
                 written.into_iter().for_each(|node| self.forget_at(node, |_| true));
             }
-            Event::Published(step) => self.note_published(&step),
-            Event::Stopped(_) | Event::RolledBack(..) => {}
+            Incident::Published(step) => self.note_published(&step),
+            Incident::Stopped(_) | Incident::RolledBack(..) => {}
         }
     }
 

@@ -5,7 +5,7 @@
 //! tried at some point, it is not tried after later choices there until one of those interferes with it.
 
 use super::tangle::interfere;
-use crate::engine::{Engine, NodeId, Note, Touch};
+use crate::engine::{Engine, Footprint, NodeId, Touch};
 
 /// Names a participant in every run of a subset.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,28 +15,28 @@ pub(super) struct Who {
 }
 
 #[derive(Clone)]
-struct Access {
+struct Usage {
     node: NodeId,
     /// The stamp at which the node was linked.
     born: u64,
-    note: Note,
+    note: Footprint,
 }
 
 /// A step that has been taken.
 #[derive(Clone)]
-struct Taken {
+struct Pick {
     who: Who,
-    accesses: Vec<Access>,
+    accesses: Vec<Usage>,
     /// The stamp at which its run began. A node linked since may be a new variable in each run.
     run: u64,
 }
 
-impl Taken {
+impl Pick {
     fn commutes_with(&self, later: &Self) -> bool {
-        let may_be_same = |one: &Access, other: &Access| {
+        let may_be_same = |one: &Usage, other: &Usage| {
             one.node == other.node || one.born.min(other.born) >= self.run
         };
-        let conflict = |one: &Access| {
+        let conflict = |one: &Usage| {
             later
                 .accesses
                 .iter()
@@ -48,15 +48,15 @@ impl Taken {
 
 /// One point at which there is a choice.
 #[derive(Default)]
-struct Point {
+struct Branching {
     /// Who is yet to be tried here, last first. `None` until the point is first reached.
     untried: Option<Vec<Who>>,
-    asleep: Vec<Taken>,
+    asleep: Vec<Pick>,
     /// The choice that the present order makes.
-    taken: Option<Taken>,
+    taken: Option<Pick>,
 }
 
-pub(super) enum Move {
+pub(super) enum Choice {
     /// The gated participant at this position tries its step.
     Step(usize),
     /// This order has failed, and there is another.
@@ -66,7 +66,7 @@ pub(super) enum Move {
 
 #[derive(Default)]
 pub(super) struct Orders {
-    points: Vec<Point>,
+    points: Vec<Branching>,
     /// How many steps this run has taken.
     depth: usize,
     /// Who has been given a pass, and has not been heard to publish.
@@ -88,16 +88,16 @@ impl Orders {
     pub(super) fn note_step(&mut self, engine: &Engine, touches: &[Touch]) {
         let Some(who) = self.asked.take() else { return };
         let access = |touch: &Touch| {
-            let note = Note { writes: touch.mode.writes || touch.draws, ..touch.note() };
-            Access { node: touch.node, born: engine.nodes[touch.node].born, note }
+            let note = Footprint { writes: touch.mode.writes || touch.draws, ..touch.note() };
+            Usage { node: touch.node, born: engine.nodes[touch.node].born, note }
         };
-        let taken = Taken { who, accesses: touches.iter().map(access).collect(), run: self.run };
+        let taken = Pick { who, accesses: touches.iter().map(access).collect(), run: self.run };
         let point = &mut self.points[self.depth];
         let asleep = point.asleep.iter().filter(|one| one.commutes_with(&taken)).cloned().collect();
         point.taken = Some(taken);
         self.depth += 1;
         if self.depth == self.points.len() {
-            self.points.push(Point { asleep, ..Point::default() });
+            self.points.push(Branching { asleep, ..Branching::default() });
         }
     }
 
@@ -105,38 +105,38 @@ impl Orders {
     pub(super) fn choose<'a>(
         &mut self,
         gated: impl DoubleEndedIterator<Item = &'a Who> + Clone,
-    ) -> Move {
+    ) -> Choice {
         let position = |who: &Who| gated.clone().position(|one| one == who);
         if self.points.is_empty() {
-            self.points.push(Point::default());
+            self.points.push(Branching::default());
         }
         let was_refused = self.asked.take().is_some();
         if let Some(taken) = &self.points[self.depth].taken {
             if let Some(at) = position(&taken.who).filter(|_| !was_refused) {
                 self.asked = Some(taken.who.clone());
-                return Move::Step(at);
+                return Choice::Step(at);
             }
             // The body has not done the same as last time, so the rest of this order is void.
             self.points.truncate(self.depth + 1);
             self.points[self.depth].taken = None;
         }
-        let Point { untried, asleep, .. } = &mut self.points[self.depth];
+        let Branching { untried, asleep, .. } = &mut self.points[self.depth];
         let is_awake = |who: &&Who| asleep.iter().all(|one| one.who != **who);
         let untried =
             untried.get_or_insert_with(|| gated.clone().rev().filter(is_awake).cloned().collect());
         while let Some(who) = untried.pop() {
             if let Some(at) = position(&who) {
                 self.asked = Some(who);
-                return Move::Step(at);
+                return Choice::Step(at);
             }
         }
         while let Some(point) = self.points.last_mut() {
             point.asleep.extend(point.taken.take());
             if point.untried.as_ref().is_some_and(|untried| !untried.is_empty()) {
-                return Move::Again;
+                return Choice::Again;
             }
             self.points.pop();
         }
-        Move::Exhausted
+        Choice::Exhausted
     }
 }

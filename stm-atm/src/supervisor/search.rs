@@ -6,7 +6,7 @@
 use stm_core::diagnostics::{Cause, Search};
 
 use super::case::Case;
-use super::orders::{Move, Orders, Who};
+use super::orders::{Choice, Orders, Who};
 use super::{QUIET, Round};
 use crate::engine::{GroupId, Knowledge, Pass, Reason, State, TransactionId, Trial};
 
@@ -242,14 +242,14 @@ impl Round<'_> {
         gated.sort();
         let is_first = self.parts(case).1.is_first();
         match self.parts(case).1.choose(gated.iter().map(|one| &one.0)) {
-            Move::Step(_) if !self.spend(case) => self.end_search(case, Search::CutShort),
-            Move::Step(position) => self.engine.give_pass(gated[position].1, Pass::Any),
+            Choice::Step(_) if !self.spend(case) => self.end_search(case, Search::CutShort),
+            Choice::Step(position) => self.engine.give_pass(gated[position].1, Pass::Any),
             chosen => {
                 if subset.len() == 1 && is_first {
                     self.mark(id);
                 }
                 self.bench_all(id);
-                if matches!(chosen, Move::Again) {
+                if matches!(chosen, Choice::Again) {
                     self.start_trial(case)
                 } else {
                     self.next_subset(case)

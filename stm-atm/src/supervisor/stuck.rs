@@ -12,7 +12,7 @@ use stm_core::diagnostics::Cause;
 use super::patience::{Behind, Queuer};
 use super::{MOMENT, PATIENCE, PAUSE_PER_STEP, QUIET, Round, TICK, doubled};
 use crate::engine::{
-    GroupId, Kind, Knowledge, NodeId, Note, Part, Rank, Reason, State, TransactionId,
+    Footprint, GroupId, Kind, Knowledge, NodeId, Part, Rank, Reason, State, TransactionId,
 };
 
 impl Round<'_> {
@@ -340,7 +340,7 @@ impl Round<'_> {
     }
 
     /// What is known of those who have such a note at the node is out of date.
-    pub(super) fn forget_at(&mut self, node: NodeId, is_concerned: fn(Note) -> bool) {
+    pub(super) fn forget_at(&mut self, node: NodeId, is_concerned: fn(Footprint) -> bool) {
         let Some(crowd) = self.engine.nodes.get_mut(node).and_then(|node| node.crowd.as_mut())
         else {
             return;

@@ -3,16 +3,16 @@
 use rustc_hash::FxHashSet;
 
 use super::Round;
-use crate::engine::{GroupId, NodeId, Note, Part, TransactionId};
+use crate::engine::{Footprint, GroupId, NodeId, Part, TransactionId};
 
 /// Whether the order of two steps that have done these things at one node can matter.
-pub(super) fn interfere(one: Note, other: Note, is_pool: bool) -> bool {
+pub(super) fn interfere(one: Footprint, other: Footprint, is_pool: bool) -> bool {
     one.writes && other.reads || one.reads && other.writes || one.writes && other.writes && !is_pool
 }
 
 impl Round<'_> {
     /// All that the group holds, waits for or has on file.
-    fn footprint(&self, id: GroupId) -> impl Iterator<Item = (NodeId, Note)> {
+    fn footprint(&self, id: GroupId) -> impl Iterator<Item = (NodeId, Footprint)> {
         let (engine, group) = (&*self.engine, &self.engine.groups[id]);
         let held =
             group.holds.iter().map(|&hold| (engine.holds[hold].node, engine.holds[hold].note()));
@@ -22,12 +22,12 @@ impl Round<'_> {
         held.chain(wished).chain(noted).filter(|one| !engine.nodes[one.0].is_places())
     }
 
-    fn notes(&self, id: TransactionId) -> impl Iterator<Item = (NodeId, Note)> {
+    fn notes(&self, id: TransactionId) -> impl Iterator<Item = (NodeId, Footprint)> {
         let nodes = self.engine.file(id).into_iter().flat_map(|file| &file.nodes);
         nodes.filter_map(move |&node| Some((node, self.note_at(id, node)?)))
     }
 
-    fn note_at(&self, id: TransactionId, node: NodeId) -> Option<Note> {
+    fn note_at(&self, id: TransactionId, node: NodeId) -> Option<Footprint> {
         self.engine.nodes[node].crowd.as_ref()?.notes.get(&id).copied()
     }
 
@@ -41,7 +41,7 @@ impl Round<'_> {
     }
 
     /// Everyone who has anything to do with the node, and what.
-    fn users(&self, id: NodeId) -> impl Iterator<Item = (GroupId, Note)> {
+    fn users(&self, id: NodeId) -> impl Iterator<Item = (GroupId, Footprint)> {
         let (engine, node) = (&*self.engine, &self.engine.nodes[id]);
         let holds = [Part::Reader, Part::Writer].into_iter().flat_map(|part| node.holds(part));
         let holders = holds.map(|&hold| (engine.holds[hold].group, engine.holds[hold].note()));
@@ -50,7 +50,7 @@ impl Round<'_> {
             let waiters = waiters
                 .chain(crowd.takers.iter().chain(crowd.queue.iter()).map(|one| (one.1, true)));
             let waiters = waiters.map(|(one, writes)| {
-                (engine.group_of(one), Note { reads: true, writes, waits: false })
+                (engine.group_of(one), Footprint { reads: true, writes, waits: false })
             });
             waiters.chain(
                 crowd.notes.iter().map(|(&one, &note)| (engine.transactions[one].group, note)),

@@ -85,7 +85,7 @@ pub use set::TSet;
 pub use timer::Timer;
 pub use tmvar::TMVar;
 
-pub use crate::line::Line;
+pub use crate::wait::line::Line;
 
 /// As `get_or_init`, but racing callers each make a value. Making a variable reads the clock, where a
 /// model checker may switch threads, and it could not switch back from one that waits for the cell.

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::attempt::drop_later;
-use crate::context::{Place, place};
+use crate::raw::context::{Place, place};
 use crate::sync::Mutex;
+use crate::tx::attempt::drop_later;
 
 /// A value that one holder can take out, once, after the commit. Clones are the same parcel.
 ///

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::Semaphore;
-use crate::attempt::drop_later;
-use crate::context::{Place, place};
-use crate::run::commit_soon;
+use crate::raw::context::{Place, place};
+use crate::tx::attempt::drop_later;
+use crate::tx::run::commit_soon;
 use crate::{Step, Tx};
 
 /// A permit of a [`Semaphore`], which is released once this has been dropped and the transaction that

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::task::{Context, Wake};
 use std::time::Duration;
 
-use crate::run::commit_soon;
 use crate::sync::Instant;
+use crate::tx::run::commit_soon;
 use crate::wait::{Alarm, clock};
 use crate::{Step, TVar, Tx};
 

@@ -15,8 +15,8 @@ use super::costs::{Costs, HotSpot, Key, Rollback};
 use super::probe::{Event, Inspect};
 use super::snapshot::{Group, Life, Snapshot, Status, Transaction, Variable};
 use crate::options::CancelToken;
+use crate::raw::tape::Tape;
 use crate::sync::{Arc, Instant, Mutex};
-use crate::tape::Tape;
 use crate::wait::{Alarm, Latch, Listener, block_on, clock};
 
 /// Watches transactions. Clones are the same monitor.
@@ -82,7 +82,7 @@ pub(super) struct Record {
     pub(super) name: Option<Arc<str>>,
     pub(super) token: Option<CancelToken>,
     pub(super) is_asleep: bool,
-    pub(super) place: Place,
+    pub(super) place: Whereabouts,
     pub(super) story: Story,
 }
 
@@ -127,7 +127,7 @@ impl Story {
 }
 
 #[derive(Clone)]
-pub(super) enum Place {
+pub(super) enum Whereabouts {
     Running,
     GivingWay,
     Retrying { on: Vec<Variable>, woken: Arc<Latch> },
@@ -138,7 +138,14 @@ impl Record {
     /// It will say so itself, but may not have run yet.
     fn is_woken(&self) -> bool {
         self.token.as_ref().is_some_and(CancelToken::is_cancelled)
-            || matches!(&self.place, Place::Retrying { woken, .. } if woken.is_set())
+            || matches!(&self.place, Whereabouts::Retrying { woken, .. } if woken.is_set())
+    }
+}
+
+impl Tape {
+    /// A monitor whose transactions are recorded here.
+    pub fn monitor(&self) -> Monitor {
+        Monitor::recording(self.clone())
     }
 }
 
@@ -178,7 +185,8 @@ impl Monitor {
         let live = self.0.lock().live.clone();
         let (mut groups, mut shown) = (Vec::new(), FxHashSet::default());
         for (&number, record) in &live {
-            if let (Place::InEngine(handle), false) = (&record.place, shown.contains(&number)) {
+            if let (Whereabouts::InEngine(handle), false) = (&record.place, shown.contains(&number))
+            {
                 let found: Vec<Group> = handle
                     .upgrade()
                     .map_or_else(Vec::new, |one| one.groups(&|number| live.contains_key(&number)));
@@ -189,9 +197,11 @@ impl Monitor {
             }
             if shown.insert(number) {
                 let (status, waits_on) = match &record.place {
-                    Place::Retrying { on, .. } => (Status::Retrying, on.clone()),
-                    Place::GivingWay => (Status::GivingWay, Vec::new()),
-                    Place::Running | Place::InEngine(_) => (Status::Running, Vec::new()),
+                    Whereabouts::Retrying { on, .. } => (Status::Retrying, on.clone()),
+                    Whereabouts::GivingWay => (Status::GivingWay, Vec::new()),
+                    Whereabouts::Running | Whereabouts::InEngine(_) => {
+                        (Status::Running, Vec::new())
+                    }
                 };
                 let only = Transaction::new(number, record.name.clone(), status, waits_on, None);
                 groups.push(Group::new(vec![only], Vec::new()));

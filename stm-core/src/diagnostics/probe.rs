@@ -4,13 +4,13 @@ use std::panic::Location;
 use std::sync::Weak;
 
 use super::costs::Rollback;
-use super::monitor::{Monitor, Place, Record, Story};
+use super::monitor::{Monitor, Record, Story, Whereabouts};
 use super::snapshot::{Group, Variable};
 use crate::error::Exception;
 use crate::options::Options;
-use crate::priority::Ticket;
+use crate::raw::lease::Ticket;
+use crate::raw::tape::Track;
 use crate::sync::Arc;
-use crate::tape::Track;
 use crate::wait::Latch;
 
 /// What is counted.
@@ -77,7 +77,8 @@ impl Watched {
         let number = Ticket::next().number();
         let (name, token) = (options.name.clone(), options.token.clone());
         if let Some(monitor) = monitor {
-            let record = Record { name, token, is_asleep: false, place: Place::Running, story };
+            let record =
+                Record { name, token, is_asleep: false, place: Whereabouts::Running, story };
             monitor.update(number, |_| Some(record));
         }
         let tape = monitor.and_then(Monitor::tape);
@@ -170,26 +171,26 @@ impl Probe {
         }
     }
 
-    fn move_to(&self, place: Place) {
-        let is_asleep = matches!(place, Place::Retrying { .. });
+    fn move_to(&self, place: Whereabouts) {
+        let is_asleep = matches!(place, Whereabouts::Retrying { .. });
         self.change(|record| (record.place, record.is_asleep) = (place, is_asleep));
     }
 
     pub(crate) fn runs(&self) {
-        self.move_to(Place::Running);
+        self.move_to(Whereabouts::Running);
     }
 
     pub(crate) fn gives_way(&self) {
-        self.move_to(Place::GivingWay);
+        self.move_to(Whereabouts::GivingWay);
     }
 
     pub(crate) fn sleeps(&self, on: Vec<Variable>, woken: Arc<Latch>) {
-        self.move_to(Place::Retrying { on, woken });
+        self.move_to(Whereabouts::Retrying { on, woken });
     }
 
     /// From now on the open engine says how the transaction is.
     pub fn enters_engine(&self, transaction: Weak<dyn Inspect>) {
-        self.move_to(Place::InEngine(transaction));
+        self.move_to(Whereabouts::InEngine(transaction));
     }
 
     /// Tells whether the open engine has nothing left to try for the transaction.

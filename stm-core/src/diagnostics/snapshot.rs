@@ -122,6 +122,13 @@ impl Transaction {
     }
 }
 
+impl crate::raw::slot::Slot {
+    /// The variable, for a snapshot.
+    pub fn variable(&self) -> Variable {
+        Variable::of(self.cell())
+    }
+}
+
 impl Variable {
     pub(crate) fn of(cell: &crate::raw::cell::Cell) -> Self {
         Self { name: cell.side_if_any().and_then(|side| side.name()), id: VarId(cell.id()) }

@@ -1,7 +1,7 @@
 //! A step's dealings with a pool that is a count.
 
 use super::journal::Change;
-use super::{Draw, Drawn, Pool, Purse, Seek, View};
+use super::{Broker, Draw, Drawn, Pool, Purse, Seek};
 use crate::raw::log::Marks;
 use crate::tx::Signal;
 use crate::{Step, TVar, Tx};
@@ -9,7 +9,7 @@ use crate::{Step, TVar, Tx};
 /// A step's way to one pool, whose variable holds a `T`.
 pub(crate) struct Dealer<'a, T> {
     pub(super) tx: &'a Tx,
-    pub(super) view: &'a dyn View,
+    pub(super) view: &'a dyn Broker,
     pub(super) var: &'a TVar<T>,
     /// The position of the pool's purse.
     at: usize,

@@ -8,8 +8,8 @@ use std::any::Any;
 
 use rustc_hash::FxHashMap;
 
-use super::{Bundle, Cursor, Message, Pool};
-use crate::attempt::drop_later;
+use super::{Bookmark, Bundle, Message, Pool};
+use crate::tx::attempt::drop_later;
 use crate::{Step, Tx};
 
 /// Up to this many purses, a scan beats the index.
@@ -39,7 +39,7 @@ pub struct Purse {
     /// Whether the step might do something else if a part that it took were gone.
     pub had_choice: bool,
     /// It has taken every message up to these: tentative and seen, committed, and on offer.
-    pub(super) cursors: [Cursor; 3],
+    pub(super) cursors: [Bookmark; 3],
 }
 
 /// A part that a step has taken at some point, whether or not that was undone.
@@ -67,7 +67,7 @@ pub(super) enum Change {
     Took(u64),
 }
 
-enum Entry {
+enum Dealing {
     Dealt(usize, Change),
     AskedToClose,
     Enlisted,
@@ -75,7 +75,7 @@ enum Entry {
 
 #[derive(Default)]
 pub(crate) struct Journal {
-    entries: Vec<Entry>,
+    entries: Vec<Dealing>,
     pub(crate) purses: Vec<Purse>,
     pub(crate) draws: Vec<Draw>,
     /// The purses after the first [`SCANNED`], by their variables.
@@ -120,17 +120,17 @@ impl Journal {
     pub(super) fn note(&mut self, at: usize, change: Change) {
         self.purses[at].change += change.parts();
         self.purses[at].dealings += 1;
-        self.entries.push(Entry::Dealt(at, change));
+        self.entries.push(Dealing::Dealt(at, change));
     }
 
     pub(crate) fn add_closing(&mut self, action: Closing) {
         self.closings.push(action);
-        self.entries.push(Entry::AskedToClose);
+        self.entries.push(Dealing::AskedToClose);
     }
 
     pub(crate) fn enlist(&mut self, resource: Box<dyn Any + Send>) {
         self.resources.push(resource);
-        self.entries.push(Entry::Enlisted);
+        self.entries.push(Dealing::Enlisted);
     }
 
     #[inline]
@@ -152,9 +152,9 @@ impl Journal {
 
     fn undo_last(&mut self) {
         let (at, change) = match self.entries.pop().expect("there is one to undo") {
-            Entry::Dealt(at, change) => (at, change),
-            Entry::AskedToClose => return self.closings.pop().into_iter().for_each(drop_later),
-            Entry::Enlisted => return self.resources.pop().into_iter().for_each(drop_later),
+            Dealing::Dealt(at, change) => (at, change),
+            Dealing::AskedToClose => return self.closings.pop().into_iter().for_each(drop_later),
+            Dealing::Enlisted => return self.resources.pop().into_iter().for_each(drop_later),
         };
         let purse = &mut self.purses[at];
         (purse.change, purse.cursors) = (purse.change - change.parts(), Default::default());

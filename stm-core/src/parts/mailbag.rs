@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::dealer::Dealer;
 use super::journal::Change;
-use super::{Cursor, Drawn, Found, Message, Pool, Source, Stock};
+use super::{Bookmark, Drawn, Found, Message, Pool, Source, Stock};
 use crate::containers::Line;
-use crate::{Step, TVar, Tx, explored};
+use crate::tx::explored;
+use crate::{Step, TVar, Tx};
 
 /// A pool of messages of one type.
 pub struct Messages<T> {
@@ -134,7 +135,7 @@ impl Dealer<'_, Stock> {
             let resumed = self.purse(|purse| purse.cursors);
             let mut cursors = resumed;
             let mut found = self.scan(stock, &mut cursors, is_wanted)?;
-            if found.is_none() && resumed != <[Cursor; 3]>::default() {
+            if found.is_none() && resumed != <[Bookmark; 3]>::default() {
                 found = self.scan(stock, &mut Default::default(), is_wanted)?;
             } else if guard.is_none() {
                 self.purse(|purse| purse.cursors = cursors);
@@ -161,7 +162,7 @@ impl Dealer<'_, Stock> {
     fn scan(
         &self,
         stock: &Stock,
-        [seen, committed, offered]: &mut [Cursor; 3],
+        [seen, committed, offered]: &mut [Bookmark; 3],
         mut is_wanted: impl FnMut(&Candidate) -> Step<bool>,
     ) -> Step<Option<Candidate>> {
         if let Some(found) = self.browse(Source::Seen, seen, &mut is_wanted)? {
@@ -195,7 +196,7 @@ impl Dealer<'_, Stock> {
     fn browse(
         &self,
         source: Source,
-        cursor: &mut Cursor,
+        cursor: &mut Bookmark,
         is_wanted: &mut impl FnMut(&Candidate) -> Step<bool>,
     ) -> Step<Option<Candidate>> {
         loop {

@@ -7,16 +7,16 @@ use std::sync::{Arc, PoisonError, RwLock};
 
 use rpds::RedBlackTreeMapSync;
 
-use crate::attempt::drop_later;
-use crate::context::{Place, place};
+use crate::raw::context::{Place, place};
 use crate::tx::Signal;
+use crate::tx::attempt::drop_later;
 use crate::{Step, Tx};
 
 /// A message of any type. It may be cloned and dropped under a lock.
 #[derive(Clone)]
-pub struct Message(Arc<Envelope<dyn Any + Send + Sync>>);
+pub struct Message(Arc<Cover<dyn Any + Send + Sync>>);
 
-struct Envelope<C: ?Sized> {
+struct Cover<C: ?Sized> {
     serial: u64,
     /// Whether an open transaction has taken it. Only the lock of the engine keeps the answer true.
     is_held: AtomicBool,
@@ -26,9 +26,9 @@ struct Envelope<C: ?Sized> {
 }
 
 /// Emptied when the transaction that took the message has committed.
-struct Content<T: Send + 'static>(RwLock<Option<T>>);
+struct Letter<T: Send + 'static>(RwLock<Option<T>>);
 
-impl<T: Send + 'static> Drop for Content<T> {
+impl<T: Send + 'static> Drop for Letter<T> {
     fn drop(&mut self) {
         if needs_drop::<T>() && place() != Place::Outside {
             let value = self.0.get_mut().unwrap_or_else(PoisonError::into_inner).take();
@@ -40,8 +40,8 @@ impl<T: Send + 'static> Drop for Content<T> {
 impl Message {
     pub(super) fn new<T: Send + Sync + 'static>(serial: u64, value: T) -> Self {
         let (is_held, was_stocked) = Default::default();
-        let content = Content(RwLock::new(Some(value)));
-        Self(Arc::new(Envelope { serial, is_held, was_stocked, content }))
+        let content = Letter(RwLock::new(Some(value)));
+        Self(Arc::new(Cover { serial, is_held, was_stocked, content }))
     }
 
     /// Whether an open transaction has taken it.
@@ -62,7 +62,7 @@ impl Message {
     }
 
     fn content<T: Send + 'static>(&self) -> &RwLock<Option<T>> {
-        &self.0.content.downcast_ref::<Content<T>>().expect("a pool's messages have one type").0
+        &self.0.content.downcast_ref::<Letter<T>>().expect("a pool's messages have one type").0
     }
 
     /// Only an attempt whose view is out of date can find the envelope empty.

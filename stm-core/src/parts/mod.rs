@@ -1,7 +1,7 @@
 //! Variables that open transactions claim by the part: permits, messages and the terms of a sum.
 //!
 //! To a plain transaction such a *pool* is a variable like any other. A step of an open transaction
-//! never writes it. The step sees the committed value plus the shares of the groups in its [`View`],
+//! never writes it. The step sees the committed value plus the shares of the groups in its [`Broker`],
 //! and keeps what it has put in and taken out in a [`Purse`]. The engine writes the variable when the
 //! group commits.
 
@@ -20,4 +20,4 @@ pub use journal::{Closing, Draw, Drawn, Purse};
 pub use mailbag::Messages;
 pub use messages::{Message, Stock};
 pub use pool::Pool;
-pub use view::{Cursor, Found, Giver, Seek, Source, View};
+pub use view::{Bookmark, Broker, Found, Giver, Seek, Source};

@@ -4,7 +4,7 @@ use super::Stock;
 use crate::TVar;
 use crate::raw::cell::Cell;
 use crate::raw::slot::{Slot, VarRef};
-use crate::tape::Track;
+use crate::raw::tape::Track;
 
 /// A variable that is claimed by the part.
 #[derive(Clone)]

@@ -6,7 +6,7 @@ use crate::raw::log::{Overlay, Reading};
 /// The groups that a step sees: its own, and those with which it will merge.
 ///
 /// A method gives `None` if no answer would agree with the step's earlier reads.
-pub trait View: Overlay {
+pub trait Broker: Overlay {
     /// The net number of parts that those groups have added to the pool. With a [`Seek`], the step
     /// first comes to see as many givers as it needs, if they have enough on offer.
     fn share(&self, pool: &Pool, reads: Reading<'_>, seek: Option<Seek>) -> Option<i128>;
@@ -20,7 +20,7 @@ pub trait View: Overlay {
         pool: &Pool,
         reads: Reading<'_>,
         source: Source,
-        cursor: &mut Cursor,
+        cursor: &mut Bookmark,
     ) -> Option<Option<Found>>;
 
     /// Comes to see the giver of a message that was on offer.
@@ -57,7 +57,7 @@ pub enum Source {
 
 /// How far a step has looked through a pool's messages. The default is the start.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Cursor {
+pub struct Bookmark {
     /// The place of a group in the engine's order.
     pub group: (u64, u32),
     /// The last of that group's messages that the step has seen.

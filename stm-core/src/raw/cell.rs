@@ -9,7 +9,7 @@
 //!   Versions may run ahead of the clock; only readers with long logs, and the freeing of garbage, advance it.
 //! - A version is never below the births of its variable and its value, flags aside.
 //! - Nobody blocks, or takes any other kind of lock, while holding a version lock. A
-//!   [tape](crate::tape) is the one exception.
+//!   [tape](crate::raw::tape) is the one exception.
 
 use std::marker::PhantomData;
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -21,7 +21,7 @@ use super::bins::{self, Retired};
 use super::readers::Reader;
 use super::reclaim;
 use super::value::{self, Dropper, Garbage};
-use crate::side::Side;
+use crate::raw::side::Side;
 use crate::sync::{AtomicU32, AtomicU64, Backoff, Identity, Ordering, statics, thread_local};
 
 /// Plain transactions may be asleep on the variable.
@@ -38,11 +38,11 @@ pub(super) const LOCKED: u64 = 1 << 63;
 
 /// Alone on its cache line, which then stays shared among writers.
 #[repr(align(128))]
-pub(super) struct Clock(pub(super) AtomicU64);
+pub(super) struct VersionClock(pub(super) AtomicU64);
 
 statics! {
     /// Kept with all flag bits set, so that it compares directly with a lock word.
-    pub(super) static CLOCK: Clock = Clock(AtomicU64::new(FLAGS));
+    pub(super) static CLOCK: VersionClock = VersionClock(AtomicU64::new(FLAGS));
 }
 
 /// A commit calls this after it has taken all its locks.
@@ -229,10 +229,10 @@ impl Cell {
     }
 
     /// Another handle, unless the last one has gone.
-    pub(crate) fn handle(&self) -> Option<Handle> {
+    pub(crate) fn handle(&self) -> Option<CellRef> {
         let more = |count| (count > 0).then(|| one_more(count));
         let counted = self.handles.fetch_update(Ordering::Relaxed, Ordering::Relaxed, more);
-        counted.ok().map(|_| Handle(self.address()))
+        counted.ok().map(|_| CellRef(self.address()))
     }
 
     /// A pointer that may free the cell, which one made from `&self` may not.
@@ -268,16 +268,16 @@ impl Drop for BoxCell {
 }
 
 /// A counted reference to a variable of any type.
-pub(crate) struct Handle(NonNull<Cell>);
+pub(crate) struct CellRef(NonNull<Cell>);
 
 // SAFETY: a cell's fields are all thread-safe, and `Typed::new` takes only `Send + Sync` values.
-unsafe impl Send for Handle {}
+unsafe impl Send for CellRef {}
 // SAFETY: as above.
-unsafe impl Sync for Handle {}
-impl UnwindSafe for Handle {}
-impl RefUnwindSafe for Handle {}
+unsafe impl Sync for CellRef {}
+impl UnwindSafe for CellRef {}
+impl RefUnwindSafe for CellRef {}
 
-impl Handle {
+impl CellRef {
     #[inline(always)]
     pub(crate) fn cell(&self) -> &Cell {
         // SAFETY: the cell is not retired while a handle counts.
@@ -310,7 +310,7 @@ impl Handle {
     }
 }
 
-impl Clone for Handle {
+impl Clone for CellRef {
     #[inline]
     fn clone(&self) -> Self {
         one_more(self.cell().handles.fetch_add(1, Ordering::Relaxed));
@@ -318,7 +318,7 @@ impl Clone for Handle {
     }
 }
 
-impl Drop for Handle {
+impl Drop for CellRef {
     #[inline]
     fn drop(&mut self) {
         if self.cell().handles.fetch_sub(1, Ordering::AcqRel) == 1 {
@@ -328,7 +328,7 @@ impl Drop for Handle {
 }
 
 /// A handle whose cell holds a `T`. Invariant in `T`, as anything writable must be.
-pub(crate) struct Typed<T>(Handle, PhantomData<fn(T) -> T>);
+pub(crate) struct Typed<T>(CellRef, PhantomData<fn(T) -> T>);
 
 impl<T: Send + Sync + 'static> Typed<T> {
     pub(crate) fn new(value: T) -> Self {
@@ -348,7 +348,7 @@ impl<T: Send + Sync + 'static> Typed<T> {
             None => value::encode(cell),
         };
         let address = NonNull::new(value::address(encoded)).expect("a box is not null");
-        Self(Handle(address), PhantomData)
+        Self(CellRef(address), PhantomData)
     }
 }
 

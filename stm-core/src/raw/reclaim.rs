@@ -8,7 +8,7 @@ use std::mem::{self, ManuallyDrop};
 
 use super::bins::{self, Retired};
 use super::value::Garbage;
-use crate::context::{self, Place};
+use crate::raw::context::{self, Place};
 use crate::sync::{AtomicBool, Mutex, Ordering, thread_local};
 
 /// Between steps a destructor could wait on its own transaction's claims, so due garbage is kept

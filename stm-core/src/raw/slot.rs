@@ -10,15 +10,14 @@ use smallvec::SmallVec;
 
 use super::bins::{self, Retired};
 use super::cell::{
-    Cell, FLAGS, Handle, LINKED, LOCKED, OFFERED, Typed, WAITED, read_clock, version_after,
+    Cell, CellRef, FLAGS, LINKED, LOCKED, OFFERED, Typed, WAITED, read_clock, version_after,
 };
 use super::value::{self, Garbage};
 use super::writes::Write;
-use crate::diagnostics::Variable;
-use crate::priority::{GiveWay, Ticket};
-use crate::side::Wakeups;
+use crate::raw::lease::{Lease, Ticket};
+use crate::raw::side::Wakeups;
+use crate::raw::tape::{self, Fate, Install, Note, Origin, Read, Serial, Track, Var, Written};
 use crate::sync::Ordering;
-use crate::tape::{self, Fate, Install, Note, Origin, Read, Serial, Track, Var, Written};
 
 /// Set in a variable's link, beside the number of its domain, once it has had a tentative value.
 const STAGED: u32 = 1 << 31;
@@ -28,7 +27,7 @@ const STAGED: u32 = 1 << 31;
 pub struct VarId(pub(crate) usize);
 
 /// A variable of any type that is kept alive.
-pub struct Kept(Handle);
+pub struct Kept(CellRef);
 
 impl Kept {
     /// The variable's identity.
@@ -121,7 +120,7 @@ impl<'log> Pending<'log> {
 
 /// A linked variable. While this lives, only its owner can commit to the variable.
 pub struct Slot {
-    var: Handle,
+    var: CellRef,
     /// With its birth, which stays the same if it is committed.
     tentative: Option<(u64, u64)>,
     /// The recorded write that the variable has, or 0. A tape sees an undo as a write, so there may be
@@ -136,7 +135,7 @@ pub struct Slot {
 
 /// A tentative value that has been taken out of its slot.
 pub struct Draft {
-    var: Handle,
+    var: CellRef,
     value: Option<(u64, u64)>,
 }
 
@@ -208,9 +207,8 @@ impl Slot {
         Kept(self.var.clone())
     }
 
-    /// The variable, for a snapshot.
-    pub fn variable(&self) -> Variable {
-        Variable::of(self.var.cell())
+    pub(crate) fn cell(&self) -> &Cell {
+        self.var.cell()
     }
 
     /// The tentative value, if there is one.
@@ -369,10 +367,10 @@ impl Slot {
         }
     }
 
-    /// The wait that a transaction older than `ticket` has asked for, if any.
+    /// The lease of a transaction older than `ticket`, if any.
     #[inline]
-    pub fn reserved_against(&self, ticket: Ticket) -> Option<GiveWay> {
-        crate::side::reserved_against(self.var.cell(), ticket)
+    pub fn reserved_against(&self, ticket: Ticket) -> Option<Lease> {
+        crate::raw::side::reserved_against(self.var.cell(), ticket)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::cell::version_after;
 use super::writes::Write;
-use crate::tape::{self, Fate, Install, Tap, Var, Written};
+use crate::raw::tape::{self, Fate, Install, Tap, Var, Written};
 
 fn written(write: &Write) -> Written {
     let serial = write.bits().map(|_| tape::next_serial());

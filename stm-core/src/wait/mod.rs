@@ -1,15 +1,16 @@
 //! Ways to wait that serve threads and tasks alike. Wakers are cloned, woken and dropped outside
 //! every lock here.
 
-pub mod clock;
 mod host;
-mod latch;
 mod limits;
+pub(crate) mod line;
 mod park;
+pub(crate) mod standing;
 mod timer;
 
+pub use crate::raw::clock;
+pub(crate) use crate::raw::latch::{Latch, Listener};
 pub use host::{Clock, Host, Runtime, Spawn};
-pub(crate) use latch::{Latch, Listener};
 pub(crate) use limits::Limited;
 pub use limits::Limits;
 pub use park::block_on;

@@ -23,12 +23,12 @@ const SLOW_YIELD: Duration = Duration::from_micros(500);
 /// After a slow yield, the thread makes none for this many times as long.
 const ABSTINENCE: u32 = 64;
 
-struct Signal {
+struct Bell {
     raised: AtomicBool,
     thread: thread::Thread,
 }
 
-impl Wake for Signal {
+impl Wake for Bell {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
@@ -41,7 +41,7 @@ impl Wake for Signal {
 }
 
 struct Parker {
-    signal: Arc<Signal>,
+    signal: Arc<Bell>,
     waker: Waker,
     spins: u32,
     no_yield_before: Option<Instant>,
@@ -56,7 +56,7 @@ thread_local! {
 
 impl Parker {
     fn new() -> Box<Self> {
-        let signal = Arc::new(Signal { raised: AtomicBool::new(false), thread: thread::current() });
+        let signal = Arc::new(Bell { raised: AtomicBool::new(false), thread: thread::current() });
         Box::new(Self {
             waker: signal.clone().into(),
             signal,
@@ -127,7 +127,7 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
             return output;
         }
         assert!(
-            !crate::explored::is_on(),
+            !crate::tx::explored::is_on(),
             "a blocking runner would stop the exploration; await its twin in `stm_async`"
         );
         super::timer::leave_duty();

@@ -9,13 +9,13 @@ use std::collections::BTreeMap;
 use std::task::{Context, Poll, Waker};
 
 use super::clock;
-use crate::context::contain;
+use crate::raw::context::contain;
 use crate::raw::reclaim;
 use crate::sync::{
     AtomicBool, Instant, Mutex, Ordering, is_shutting_down, statics, thread, thread_local,
 };
 
-struct Timer {
+struct AlarmQueue {
     alarms: BTreeMap<(Instant, u64), Waker>,
     next_key: u64,
     /// When the thread will next look by itself.
@@ -24,8 +24,8 @@ struct Timer {
 }
 
 statics! {
-    static TIMER: Mutex<Timer> =
-        Mutex::new(Timer { alarms: BTreeMap::new(), next_key: 0, looks_at: None, thread: None });
+    static TIMER: Mutex<AlarmQueue> =
+        Mutex::new(AlarmQueue { alarms: BTreeMap::new(), next_key: 0, looks_at: None, thread: None });
     /// Whether the system refused the thread when it was last asked.
     static IS_REFUSED: AtomicBool = AtomicBool::new(false);
 }
@@ -125,7 +125,7 @@ fn register_with_thread(at: Instant, waker: Waker) -> u64 {
     key
 }
 
-impl Timer {
+impl AlarmQueue {
     /// False if there is no thread, and none to be had.
     fn start(&mut self) -> bool {
         if self.thread.is_none() {

@@ -3,9 +3,9 @@
 use super::Log;
 use crate::raw::bins::Retired;
 use crate::raw::cell::{Cell, FLAGS, LINKED, LOCKED, RESERVED, WAITED, read_clock};
+use crate::raw::side::{Wakeups, wake_sleepers};
 use crate::raw::writes::{Write, Writes};
 use crate::raw::{bins, tapped};
-use crate::side::{Wakeups, wake_sleepers};
 use crate::sync::{Backoff, Ordering};
 
 /// Keeps an entry's position in a lock word clear of the flags.

@@ -20,7 +20,7 @@ use bumpalo::Bump;
 pub(crate) use self::commit::Refusal;
 pub use self::overlay::{Logged, Marks, Overlay, Reading};
 use self::reads::Reads;
-pub(crate) use self::requests::ReadPoint;
+pub(crate) use self::requests::{Answer, ReadPoint, Request};
 use super::cell::{Cell, Typed};
 use super::lent::Lent;
 use super::readers::Reader;
@@ -30,10 +30,9 @@ use super::tapped;
 use super::value;
 pub(crate) use super::writes::Mark;
 use super::writes::{KEPT_CAPACITY, Writes};
-use crate::line::Request;
-use crate::priority::Lease;
+use crate::raw::lease::Lease;
+use crate::raw::tape::Tap;
 use crate::sync::Ordering;
-use crate::tape::Tap;
 
 /// Where reads go other than straight to committed state.
 #[derive(Default)]

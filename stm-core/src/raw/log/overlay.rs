@@ -6,8 +6,8 @@
 use super::Log;
 use crate::raw::cell::{Cell, FLAGS, Typed, version_of};
 use crate::raw::slot::{Seen, VarRef};
+use crate::raw::tape::Origin;
 use crate::raw::value;
-use crate::tape::Origin;
 
 /// Lays tentative values over the committed state.
 pub trait Overlay {

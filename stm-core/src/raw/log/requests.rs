@@ -1,10 +1,11 @@
-//! What a log keeps for [lines](crate::line): its requests, and which reads each of them made.
+//! What a log keeps for lines: its requests, and which reads each of them made.
 
+use std::any::Any;
 use std::cell::Ref;
 use std::ops::Range;
+use std::sync::Weak;
 
 use super::Log;
-use crate::line::Request;
 use crate::raw::cell::Cell;
 
 /// How far a log had read.
@@ -12,6 +13,22 @@ use crate::raw::cell::Cell;
 pub(crate) struct ReadPoint {
     committed: usize,
     own: usize,
+}
+
+/// An operation in a line that retried, or that passed while the line was held.
+pub(crate) struct Request {
+    /// Weak, so that a wait on a container that died with its attempt is still seen to be hopeless.
+    pub(crate) line: Weak<dyn Any + Send + Sync>,
+    pub(crate) answer: Answer,
+}
+
+pub(crate) enum Answer {
+    Granted,
+    /// `reads` are the log's reads that a lane can watch in the transaction's stead.
+    Refused {
+        wanted: usize,
+        reads: Range<usize>,
+    },
 }
 
 impl Log {

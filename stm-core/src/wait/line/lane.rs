@@ -17,9 +17,9 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use crate::priority::{Seniority, Ticket};
 use crate::raw::cell::Cell;
-use crate::side::Watch;
+use crate::raw::lease::{Seniority, Ticket};
+use crate::raw::side::Watch;
 use crate::sync::{Arc, Instant, Mutex, MutexGuard};
 use crate::wait::{Alarm, Latch, clock};
 
@@ -47,13 +47,13 @@ pub(super) struct Lane {
     /// Those who never merge have lanes of their own, since an offer is nothing to them.
     is_alone: bool,
     /// No other lock is taken under this one.
-    state: Mutex<State>,
+    state: Mutex<Roll>,
 }
 
 #[derive(Default)]
-struct State {
-    asleep: BTreeMap<Ticket, Sleeper>,
-    called: BTreeMap<Ticket, Call>,
+struct Roll {
+    asleep: BTreeMap<Ticket, Waiter>,
+    called: BTreeMap<Ticket, Summons>,
     watch: Option<Watch>,
     has_alarm: bool,
 }
@@ -65,13 +65,13 @@ pub(super) struct Sleep {
     pub(super) number: u64,
 }
 
-struct Sleeper {
+struct Waiter {
     sleep: u64,
     woken: Arc<Latch>,
     seniority: Option<Seniority>,
 }
 
-struct Call {
+struct Summons {
     sleep: u64,
     /// Set when an alarm is, so that a call need not read the clock.
     due: Option<Instant>,
@@ -89,7 +89,7 @@ pub(super) enum Watcher {
     Lane(Option<Unwatched>),
 }
 
-impl State {
+impl Roll {
     fn is_watched(&self) -> bool {
         self.watch.as_ref().is_some_and(|watch| !watch.latch().is_set())
     }
@@ -110,7 +110,7 @@ impl Lane {
     ) -> Watcher {
         let mut state = self.state.lock();
         state.called.remove(&sleep.ticket);
-        state.asleep.insert(sleep.ticket, Sleeper { sleep: sleep.number, woken, seniority });
+        state.asleep.insert(sleep.ticket, Waiter { sleep: sleep.number, woken, seniority });
         let is_only = state.asleep.len() == 1 && state.called.is_empty() && !state.is_watched();
         if is_only { Watcher::Itself } else { Watcher::Lane(state.unwatched()) }
     }
@@ -162,11 +162,11 @@ impl Lane {
     }
 
     /// Ends a change: calls until `count` are called, and keeps only the watch and alarm that it needs.
-    fn settle(self: &Arc<Self>, mut state: MutexGuard<'_, State>, count: usize) {
+    fn settle(self: &Arc<Self>, mut state: MutexGuard<'_, Roll>, count: usize) {
         let mut woken = SmallVec::<[Arc<Latch>; 2]>::new();
         while state.called.len() < count {
             let Some((ticket, sleeper)) = state.asleep.pop_first() else { break };
-            state.called.insert(ticket, Call { sleep: sleeper.sleep, due: None });
+            state.called.insert(ticket, Summons { sleep: sleeper.sleep, due: None });
             woken.push(sleeper.woken);
         }
         let is_needless = state.asleep.is_empty() || !state.is_watched();

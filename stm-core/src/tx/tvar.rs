@@ -3,12 +3,12 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 
-use crate::context::{self, Place};
 use crate::diagnostics::naming::Label;
-use crate::itm::Itm;
 use crate::raw::cell::Typed;
+use crate::raw::context::{self, Place};
 use crate::sync::Arc;
 use crate::tx::Tx;
+use crate::tx::itm::Itm;
 
 /// A variable that transactions read and write.
 ///

@@ -5,7 +5,6 @@ use std::cell::Cell;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use crate::error::{Exception, Misuse};
 use crate::raw::reclaim;
 use crate::sync::thread_local;
 
@@ -28,16 +27,6 @@ thread_local! {
 #[inline]
 pub fn place() -> Place {
     PLACE.with(Cell::get)
-}
-
-/// Checks that a transaction may start here.
-#[inline]
-pub fn may_start(blocking: bool) -> Result<(), Exception> {
-    match place() {
-        Place::InStep => Err(Exception::Misuse(Misuse::NestedTransaction)),
-        Place::BetweenSteps if blocking => Err(Exception::Misuse(Misuse::BlockingBetweenSteps)),
-        _ => Ok(()),
-    }
 }
 
 /// Keeps the thread in a place until dropped. Destructors that fell due meanwhile run then.

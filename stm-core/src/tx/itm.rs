@@ -4,8 +4,8 @@ use std::error::Error;
 
 use crate::error::Step;
 use crate::sync::{Arc, with_stack};
-use crate::tvar::TVar;
 use crate::tx::Tx;
+use crate::tx::tvar::TVar;
 
 /// An isolated action: any function of the log. Run one inside another by calling it.
 ///

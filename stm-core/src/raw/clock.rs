@@ -35,7 +35,7 @@ pub fn virtual_number() -> Option<u64> {
 }
 
 /// Sets an alarm on the thread's virtual clock, and gives its key; or the waker, if there is none.
-pub(super) fn register(at: Instant, waker: Waker) -> Result<u64, Waker> {
+pub(crate) fn register(at: Instant, waker: Waker) -> Result<u64, Waker> {
     let mut waker = Some(waker);
     let key = if_virtual(|clock| {
         clock.next_key += 1;
@@ -46,7 +46,7 @@ pub(super) fn register(at: Instant, waker: Waker) -> Result<u64, Waker> {
 }
 
 /// `None` if the thread has no virtual clock.
-pub(super) fn deregister(at: Instant, key: u64) -> Option<Option<Waker>> {
+pub(crate) fn deregister(at: Instant, key: u64) -> Option<Option<Waker>> {
     if_virtual(|clock| clock.alarms.remove(&(at, key)))
 }
 
@@ -62,7 +62,7 @@ impl VirtualClock {
     /// # Panics
     /// If the thread has a virtual clock already.
     pub fn start() -> Self {
-        let number = crate::tape::next_serial();
+        let number = crate::raw::tape::next_serial();
         let clock = Virtual { now: Instant::now(), alarms: BTreeMap::new(), next_key: 0, number };
         let earlier = VIRTUAL.with(|slot| slot.replace(Some(clock)));
         assert!(earlier.is_none(), "a thread has one virtual clock at a time");

@@ -4,17 +4,17 @@ use std::any::Any;
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use crate::context::{self, Place, Visit};
 use crate::error::{Exception, Step};
-use crate::parts::{Closing, Draw, Purse, View};
-use crate::priority::Standing;
+use crate::parts::{Broker, Closing, Draw, Purse};
+use crate::raw::context::{self, Place, Visit};
 use crate::raw::log::{Detour, Log, Reading};
 use crate::raw::reclaim;
 use crate::raw::slot::{Pending, VarRef};
+use crate::raw::tape::{Serial, Track};
 use crate::raw::value::Garbage;
 use crate::sync::thread_local;
-use crate::tape::{Serial, Track};
 use crate::tx::{Signal, Tx};
+use crate::wait::standing::Standing;
 
 /// Work for after the commit.
 pub type Hook = Box<dyn FnOnce() + Send>;
@@ -118,7 +118,7 @@ impl Attempt {
 
     /// Runs a step's code, which keeps its result.
     #[inline]
-    pub fn run(&mut self, body: &mut dyn Body, view: &(impl View + 'static)) -> Ending {
+    pub fn run(&mut self, body: &mut dyn Body, view: &(impl Broker + 'static)) -> Ending {
         let tx = self.tx();
         let is_value = tx.view.lend(view, || tx.log.overlay.lend(view, || body.run(tx)));
         self.ending(is_value)

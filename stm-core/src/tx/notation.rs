@@ -6,9 +6,9 @@ use std::ops::Deref;
 pub use stm_atm_macros::{isolated_block, open_block};
 
 pub use crate::error::Step;
-pub use crate::itm::itm;
-use crate::tvar::TVar;
 use crate::tx::Tx;
+pub use crate::tx::itm::itm;
+use crate::tx::tvar::TVar;
 
 /// Do-notation for an isolated action. Gives an [`Itm`](crate::Itm).
 ///

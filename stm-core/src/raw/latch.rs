@@ -4,7 +4,7 @@ use std::task::{Context, Poll, Waker};
 
 use slab::Slab;
 
-use crate::context::{self, Place, Visit};
+use crate::raw::context::{self, Place, Visit};
 use crate::sync::{Arc, AtomicBool, Mutex, Ordering};
 
 /// A flag that is set once, and wakes whoever listens.

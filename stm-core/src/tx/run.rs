@@ -5,21 +5,31 @@ use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Wake, Waker};
 
-use crate::attempt::{Attempt, Ending, Keeping, run_hooks};
-use crate::context::{self, Place};
 use crate::diagnostics::Variable;
 use crate::diagnostics::probe::{Event, Probe, Watched};
 use crate::error::{Exception, Misuse, Step, Stop};
-use crate::explored;
-use crate::line::Places;
 use crate::options::{CancelToken, DEFAULT, Options, Preference};
-use crate::priority::{GiveWay, Standing};
+use crate::raw::context::{self, Place};
 use crate::raw::log::{Detour, Refusal};
+use crate::raw::side::{self, Wakeups, Watch};
 use crate::seam::{self, Profile};
-use crate::side::{self, Wakeups, Watch};
 use crate::sync::{Arc, Mutex, thread};
 use crate::tx::Tx;
+use crate::tx::attempt::{Attempt, Ending, Keeping, run_hooks};
+use crate::tx::explored;
+use crate::wait::line::Spots;
+use crate::wait::standing::{GiveWay, Standing};
 use crate::wait::{Alarm, Host, Limited, Limits, block_on, clock};
+
+/// Checks that a transaction may start here.
+#[inline]
+pub fn may_start(blocking: bool) -> Result<(), Exception> {
+    match context::place() {
+        Place::InStep => Err(Exception::Misuse(Misuse::NestedTransaction)),
+        Place::BetweenSteps if blocking => Err(Exception::Misuse(Misuse::BlockingBetweenSteps)),
+        _ => Ok(()),
+    }
+}
 
 /// Runs `action` atomically and in isolation, and blocks this thread while it retries.
 ///
@@ -158,7 +168,7 @@ struct Run<'a> {
     limits: Option<Limits>,
     standing: Standing,
     /// Before `watched`, so that a monitor sees no rest before the turn has been passed on.
-    places: Places,
+    places: Spots,
     setback: Option<Setback>,
     watched: Option<Watched>,
 }
@@ -171,7 +181,7 @@ impl<'a> Run<'a> {
             source,
             limits: None,
             standing: Standing::default(),
-            places: Places::default(),
+            places: Spots::default(),
             setback: None,
             watched: None,
         }
@@ -194,7 +204,7 @@ impl<'a> Run<'a> {
         if let Some((attempt, result)) = first {
             return self.end_attempt(attempt, result);
         }
-        match context::may_start(self.host.blocks).and_then(|()| self.start()) {
+        match may_start(self.host.blocks).and_then(|()| self.start()) {
             // It waits for its turn in the open engine.
             Ok(()) if !self.host.blocks && explored::is_on() => {
                 self.setback = Some(Setback::NeedsEngine);
@@ -314,7 +324,7 @@ impl<'a> Run<'a> {
             let ticket = self.standing.ticket();
             let wait = attempt.written().find_map(|var| side::reserved_against(var.cell(), ticket));
             if let Some(wait) = wait.filter(|_| self.options.preference == Preference::Reader) {
-                return Err(Setback::GiveWay(wait));
+                return Err(Setback::GiveWay(GiveWay::to(wait)));
             }
             committed = attempt.log().commit(false, wakeups);
         }
@@ -349,7 +359,7 @@ impl<'a> Run<'a> {
                 }
             }
             self.probe().inspect(|probe| probe.runs());
-            context::may_start(false)?;
+            may_start(false)?;
             if let Some(result) = self.attempt(action) {
                 return result;
             }

@@ -6,9 +6,8 @@
 
 use std::cell::{Cell as Local, RefCell};
 
-use crate::diagnostics::Monitor;
-use crate::priority::Ticket;
 use crate::raw::cell::Cell;
+use crate::raw::lease::Ticket;
 use crate::sync::{Arc, AtomicU64, Mutex, Ordering};
 
 /// Names an attempt, or a write. It is never 0, and no two tapes share one.
@@ -109,11 +108,6 @@ pub enum Note {
 pub struct Tape(Arc<Mutex<Vec<(Serial, Note)>>>);
 
 impl Tape {
-    /// A monitor whose transactions are recorded here.
-    pub fn monitor(&self) -> Monitor {
-        Monitor::recording(self.clone())
-    }
-
     /// The notes so far.
     pub fn notes(&self) -> Vec<(Serial, Note)> {
         self.0.lock().clone()

@@ -1,6 +1,6 @@
 //! Choices whose branches claim nothing unless they are chosen.
 
-use crate::tape::Tap;
+use crate::raw::tape::Tap;
 use crate::{Step, Tx};
 
 impl Tx {
@@ -29,7 +29,7 @@ impl Tx {
         actions: impl IntoIterator<Item = A>,
     ) -> Step<T> {
         let mut actions: Vec<A> = actions.into_iter().collect();
-        crate::explored::shuffle(&mut actions);
+        crate::tx::explored::shuffle(&mut actions);
         self.first_ready(actions)
     }
 

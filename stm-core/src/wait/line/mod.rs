@@ -4,28 +4,27 @@
 //! |---|---|
 //! | this one | a container's [`Line`], and the requests that an attempt makes of it |
 //! | `lane` | the sleepers who want the same amount, and the rule that loses no wake-up |
-//! | `places` | one transaction's places in lanes |
-//! | `hold` | how a request for many keeps others from overtaking it for ever |
+//! | `spots` | one transaction's places in lanes |
+//! | `embargo` | how a request for many keeps others from overtaking it for ever |
 
-mod hold;
+mod embargo;
 mod lane;
-mod places;
+mod spots;
 
 use std::fmt;
 use std::ops::Range;
 use std::panic::{RefUnwindSafe, UnwindSafe};
-use std::sync::Weak;
 
-use self::hold::Holds;
-pub(crate) use self::hold::Hunger;
-pub use self::hold::LargeRequests;
+use self::embargo::Embargoes;
+pub(crate) use self::embargo::Hunger;
+pub use self::embargo::LargeRequests;
 use self::lane::{Lane, Lanes};
-pub(crate) use self::places::Places;
-use crate::attempt::{Attempt, Ending};
-use crate::context::contain;
+pub(crate) use self::spots::Spots;
 use crate::error::Step;
-use crate::raw::log::ReadPoint;
+use crate::raw::context::contain;
+use crate::raw::log::{Answer, ReadPoint, Request};
 use crate::sync::Arc;
+use crate::tx::attempt::{Attempt, Ending};
 use crate::tx::{Signal, Tx};
 
 /// Where plain transactions wait their turn for a container's items. Clones are the same line.
@@ -64,14 +63,14 @@ use crate::tx::{Signal, Tx};
 /// });
 /// ```
 #[derive(Clone)]
-pub struct Line(Arc<Shared<Supply>>);
+pub struct Line(Arc<Desk>);
 
-type Supply = dyn Fn(&Tx) -> Step<usize> + Send + Sync;
+type Supply = Box<dyn Fn(&Tx) -> Step<usize> + Send + Sync>;
 
-struct Shared<S: ?Sized> {
-    holds: Holds,
+struct Desk {
+    holds: Embargoes,
     lanes: Lanes,
-    supply: S,
+    supply: Supply,
 }
 
 impl Line {
@@ -81,7 +80,25 @@ impl Line {
     /// The engine runs `supply` on committed state when a waiter leaves, and discards what it writes.
     /// It must not own the line, or neither is ever freed.
     pub fn new(supply: impl Fn(&Tx) -> Step<usize> + Send + Sync + 'static) -> Self {
-        Self(Arc::new(Shared { holds: Holds::default(), lanes: Lanes::default(), supply }))
+        Self(Arc::new(Desk {
+            holds: Embargoes::default(),
+            lanes: Lanes::default(),
+            supply: Box::new(supply),
+        }))
+    }
+
+    fn of(request: &Request) -> Option<Self> {
+        request.line.upgrade()?.downcast().ok().map(Self)
+    }
+
+    /// The line, the amount and the reads, if the transaction can wait in a lane for this request.
+    fn wait_for(request: &Request) -> Option<(Self, usize, Range<usize>)> {
+        match &request.answer {
+            Answer::Refused { wanted, reads } if !reads.is_empty() => {
+                Some((Self::of(request)?, *wanted, reads.clone()))
+            }
+            _ => None,
+        }
     }
 
     /// The supply, with the log that read it. `None` after a conflict, or if the function is at fault.
@@ -100,38 +117,6 @@ impl RefUnwindSafe for Line {}
 impl fmt::Debug for Line {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Line").finish_non_exhaustive()
-    }
-}
-
-/// An operation in a line that retried, or that passed while the line was held.
-pub(crate) struct Request {
-    /// Weak, so that a wait on a container that died with its attempt is still seen to be hopeless.
-    line: Weak<Shared<Supply>>,
-    answer: Answer,
-}
-
-enum Answer {
-    Granted,
-    /// `reads` are the log's reads that a lane can watch in the transaction's stead.
-    Refused {
-        wanted: usize,
-        reads: Range<usize>,
-    },
-}
-
-impl Request {
-    fn line(&self) -> Option<Line> {
-        self.line.upgrade().map(Line)
-    }
-
-    /// The line, the amount and the reads, if the transaction can wait in a lane for this.
-    fn wait(&self) -> Option<(Line, usize, Range<usize>)> {
-        match &self.answer {
-            Answer::Refused { wanted, reads } if !reads.is_empty() => {
-                Some((self.line()?, *wanted, reads.clone()))
-            }
-            _ => None,
-        }
     }
 }
 
@@ -171,12 +156,13 @@ impl Tx {
         // What the log's own writes refused, committed state may grant to others.
         let reads = self.log.committed_reads_since(start).unwrap_or_default();
         let answer = Answer::Refused { wanted: wanted.max(1), reads };
-        self.log.note_request(Request { line: Arc::downgrade(&line.0), answer });
+        self.log.note_request(Request { line: Arc::downgrade(&line.0) as _, answer });
     }
 
     #[cold]
     fn note_grant(&self, line: &Line) {
-        self.log.note_request(Request { line: Arc::downgrade(&line.0), answer: Answer::Granted });
+        self.log
+            .note_request(Request { line: Arc::downgrade(&line.0) as _, answer: Answer::Granted });
         // A log with a hook does not commit by the direct path, which knows nothing of holds.
         self.hooks.borrow_mut().push(Box::new(|| ()));
     }

@@ -1,17 +1,24 @@
 //! The direct style of the isolated language.
 
+pub(crate) mod attempt;
+pub(crate) mod explored;
+pub(crate) mod itm;
+mod ready;
+pub(crate) mod run;
+pub(crate) mod tvar;
+
 use std::cell::{Cell, RefCell};
 use std::error::Error;
 use std::fmt;
 
-use crate::attempt::Hook;
 use crate::diagnostics::naming::Label;
 use crate::error::{Step, Stop};
-use crate::itm::Itm;
-use crate::parts::{Journal, View};
+use crate::parts::{Broker, Journal};
 use crate::raw::lent::Lent;
 use crate::raw::log::{Log, Mark};
-use crate::tvar::TVar;
+use crate::tx::attempt::Hook;
+use crate::tx::itm::Itm;
+use crate::tx::tvar::TVar;
 
 /// What the log remembers, whatever user code does with the [`Stop`] that it was given.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,7 +36,7 @@ pub struct Tx {
     pub(crate) hooks: RefCell<Vec<Hook>>,
     pub(crate) journal: RefCell<Journal>,
     /// Present while the code of a step of an open transaction runs.
-    pub(crate) view: Lent<dyn View>,
+    pub(crate) view: Lent<dyn Broker>,
     /// How many of the enclosing choices have another branch to try.
     pub(crate) fallbacks: Cell<u32>,
 }
@@ -277,7 +284,7 @@ impl Tx {
 
         impl<F: FnOnce()> Drop for Armed<F> {
             fn drop(&mut self) {
-                self.0.take().map(crate::context::contain);
+                self.0.take().map(crate::raw::context::contain);
             }
         }
 
@@ -292,7 +299,7 @@ impl Tx {
     /// know when [nobody is using one](TVar::is_only_handle).
     #[inline]
     pub fn drop_after_attempt(&self, value: impl Send + 'static) {
-        crate::attempt::drop_later(value);
+        crate::tx::attempt::drop_later(value);
     }
 
     /// A number that no other run of any step in this process has. A container can use it to give each
@@ -334,7 +341,7 @@ impl Tx {
                 break;
             }
             let closed = closings.iter().try_for_each(|action| action(self));
-            crate::attempt::drop_later(closings);
+            crate::tx::attempt::drop_later(closings);
             closed?;
         }
         Ok(value)
@@ -355,7 +362,7 @@ impl Tx {
 
     pub(crate) fn forget_hooks_from(&self, kept: usize) {
         if self.hooks.borrow().len() > kept {
-            crate::attempt::drop_later(self.hooks.borrow_mut().split_off(kept));
+            crate::tx::attempt::drop_later(self.hooks.borrow_mut().split_off(kept));
         }
     }
 

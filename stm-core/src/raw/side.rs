@@ -8,11 +8,12 @@ use std::task::{Context, Poll};
 use slab::Slab;
 use smallvec::SmallVec;
 
-use crate::priority::{GiveWay, Lease, Seniority, Ticket};
-use crate::raw::cell::{Cell, Handle, OFFERED, RESERVED, WAITED};
+use crate::raw::cell::{Cell, CellRef, OFFERED, RESERVED, WAITED};
+use crate::raw::clock;
+use crate::raw::latch::{Latch, Listener};
+use crate::raw::lease::{Lease, Seniority, Ticket};
+use crate::raw::tape::{self, Serial};
 use crate::sync::{Arc, Mutex};
-use crate::tape::{self, Serial};
-use crate::wait::{Latch, Listener, clock};
 
 /// Room for sleepers that a variable keeps between wake-ups.
 const KEPT_PLACES: usize = 4;
@@ -53,7 +54,7 @@ pub(crate) fn reserve(cell: &Cell, lease: &Lease) {
 
 /// The wait that a transaction older than `ticket` has asked of the variable's writers, if any.
 #[inline]
-pub(crate) fn reserved_against(cell: &Cell, ticket: Ticket) -> Option<GiveWay> {
+pub(crate) fn reserved_against(cell: &Cell, ticket: Ticket) -> Option<Lease> {
     if !cell.has(RESERVED) {
         return None;
     }
@@ -63,14 +64,14 @@ pub(crate) fn reserved_against(cell: &Cell, ticket: Ticket) -> Option<GiveWay> {
     if leases.is_empty() {
         cell.change_flags(0, RESERVED);
     }
-    leases.iter().find_map(|lease| lease.against(ticket))
+    leases.iter().find(|lease| lease.is_older_than(ticket)).cloned()
 }
 
 /// Variables whose sleepers are to be woken once the caller holds no lock.
 #[derive(Default)]
 pub struct Wakeups {
-    first: Option<Handle>,
-    rest: Vec<Handle>,
+    first: Option<CellRef>,
+    rest: Vec<CellRef>,
 }
 
 impl Wakeups {
@@ -125,7 +126,7 @@ pub(crate) struct Watch {
     woken: Listener,
     /// Whether the latch may be set otherwise than by a variable that wakes its sleepers.
     has_other_cause: bool,
-    places: SmallVec<[(Handle, usize); 3]>,
+    places: SmallVec<[(CellRef, usize); 3]>,
     /// Whether an open transaction has written one of the variables.
     pub(crate) offered: bool,
 }

@@ -7,27 +7,26 @@
 //! Nobody can tell whether the items will come back: there may never be so many, or their owner may
 //! need another first. So a hold runs out unless the supply rises, and then comes back longer and rarer.
 
-use super::{Answer, Line};
-use crate::attempt::Attempt;
-use crate::priority::{
-    FUTILE_WAKEUPS_TOLERATED, GiveWay, Lease, Reservation, Standing, Ticket, patience,
-};
-use crate::raw::log::Log;
+use super::Line;
+use crate::raw::lease::{Lease, Reservation, Ticket, patience};
+use crate::raw::log::{Answer, Log};
 use crate::sync::{AtomicBool, Instant, Mutex, Ordering};
+use crate::tx::attempt::Attempt;
 use crate::wait::clock;
+use crate::wait::standing::{FUTILE_WAKEUPS_TOLERATED, GiveWay, Standing};
 
 /// A hold lasts at most this many times its patience, since a supply may rise for ever and not suffice.
 const LONGEST_HOLD: u32 = 64;
 
 /// The holds on one line.
 #[derive(Default)]
-pub(super) struct Holds {
+pub(super) struct Embargoes {
     /// Changes under the lock. A taker that misses a change overtakes once more, so it orders nothing.
     may_be_any: AtomicBool,
     leases: Mutex<Vec<Lease>>,
 }
 
-impl Holds {
+impl Embargoes {
     #[inline(always)]
     pub(super) fn may_be_any(&self) -> bool {
         self.may_be_any.load(Ordering::Relaxed)
@@ -53,7 +52,7 @@ impl Holds {
 pub(super) fn against(log: &Log, ticket: Ticket) -> Option<(Line, Lease)> {
     let requests = log.requests();
     let granted = requests.iter().filter(|request| matches!(request.answer, Answer::Granted));
-    granted.filter_map(|request| request.line()).find_map(|line| {
+    granted.filter_map(Line::of).find_map(|line| {
         let lease = line.0.holds.against(ticket)?;
         Some((line, lease))
     })
@@ -78,7 +77,7 @@ impl Attempt {
 
     /// For an attempt that returned: the wait that a request older than `ticket` has asked for, if any.
     pub fn held_back(&mut self, ticket: Ticket) -> Option<GiveWay> {
-        against(self.log(), ticket)?.1.against(ticket)
+        Some(GiveWay::to(against(self.log(), ticket)?.1))
     }
 
     /// For an attempt that retried, to pass to [`Standing::refused`].
@@ -87,7 +86,7 @@ impl Attempt {
         let large = requests
             .iter()
             .filter(|request| matches!(request.answer, Answer::Refused { wanted: 2.., .. }));
-        LargeRequests(large.filter_map(|request| request.line()).collect())
+        LargeRequests(large.filter_map(Line::of).collect())
     }
 }
 
@@ -117,10 +116,10 @@ pub(crate) struct Hunger {
     /// How many of its holds have run out.
     lapses: u32,
     no_hold_before: Option<Instant>,
-    hold: Option<Hold>,
+    hold: Option<Embargo>,
 }
 
-struct Hold {
+struct Embargo {
     reservation: Reservation,
     began: Instant,
     until: Instant,
@@ -141,7 +140,7 @@ impl Hunger {
         if self.no_hold_before.is_some_and(|moment| now < moment) {
             return;
         }
-        let hold = self.hold.get_or_insert_with(|| Hold {
+        let hold = self.hold.get_or_insert_with(|| Embargo {
             reservation: Reservation::new(ticket),
             began: now,
             until: now,

@@ -4,29 +4,30 @@ use smallvec::SmallVec;
 
 use super::lane::{Sleep, Watcher};
 use super::{Lane, Line};
-use crate::priority::{GiveWay, Standing, Ticket};
 use crate::raw::cell::OFFERED;
+use crate::raw::lease::Ticket;
 use crate::raw::log::Log;
-use crate::side::Watch;
+use crate::raw::side::Watch;
 use crate::sync::Arc;
 use crate::wait::Latch;
+use crate::wait::standing::{GiveWay, Standing};
 
 /// Dropping it passes on any turn that it was given.
 #[derive(Default)]
-pub(crate) struct Places {
+pub(crate) struct Spots {
     /// Those from `stale` on are the latest sleep's.
-    all: SmallVec<[Place; 2]>,
+    all: SmallVec<[Spot; 2]>,
     stale: usize,
     sleeps: u64,
 }
 
-struct Place {
+struct Spot {
     line: Line,
     lane: Arc<Lane>,
     sleep: Sleep,
 }
 
-impl Places {
+impl Spots {
     /// Readies a transaction to sleep after `log` has retried. It joins the lanes of its refused
     /// requests, and gets a watch on its other reads. [`leave_stale`](Self::leave_stale) must follow.
     pub(crate) fn sleep(
@@ -45,7 +46,7 @@ impl Places {
         let sleep = Sleep { ticket: standing.ticket(), number: self.sleeps };
         let mut is_own = SmallVec::<[bool; 16]>::from_elem(true, count);
         for at in 0..requests {
-            let Some((line, wanted, reads)) = log.requests()[at].wait() else { continue };
+            let Some((line, wanted, reads)) = Line::wait_for(&log.requests()[at]) else { continue };
             let lane = line.0.lanes.get(wanted, is_alone);
             if let Watcher::Lane(unwatched) = lane.join(sleep, woken.clone(), seniority.clone()) {
                 if let Some(unwatched) = unwatched {
@@ -53,7 +54,7 @@ impl Places {
                 }
                 is_own[reads].fill(false);
             }
-            self.all.push(Place { line, lane, sleep });
+            self.all.push(Spot { line, lane, sleep });
         }
         log.retain_reads(&is_own);
         Watch::register(log.each_read(), woken, seniority.as_ref()).shared()
@@ -67,7 +68,7 @@ impl Places {
     /// Leaves the lanes that it did not join again. No log is open.
     pub(crate) fn leave_stale(&mut self) {
         if self.stale > 0 {
-            self.all.drain(..std::mem::take(&mut self.stale)).for_each(Place::leave);
+            self.all.drain(..std::mem::take(&mut self.stale)).for_each(Spot::leave);
         }
     }
 
@@ -82,14 +83,14 @@ impl Places {
     /// The wait that an older request for many has asked of `log`'s commit, if any. The transaction
     /// keeps its turn in that line meanwhile.
     pub(crate) fn held_back(&self, log: &Log, ticket: Ticket) -> Option<GiveWay> {
-        let (line, lease) = super::hold::against(log, ticket)?;
+        let (line, lease) = super::embargo::against(log, ticket)?;
         let in_that_line = self.all.iter().filter(|place| Arc::ptr_eq(&place.line.0, &line.0));
         in_that_line.for_each(|place| place.lane.excuse(ticket, lease.until()));
-        lease.against(ticket)
+        Some(GiveWay::to(lease))
     }
 }
 
-impl Place {
+impl Spot {
     /// Calls as many of those behind it as the supply will serve, or has the lane watch the supply.
     fn leave(self) {
         let Self { line, lane, sleep } = self;
@@ -105,9 +106,9 @@ impl Place {
 }
 
 /// A future may be dropped inside a step, where the supply cannot be read.
-impl Drop for Places {
+impl Drop for Spots {
     fn drop(&mut self) {
-        for Place { lane, sleep, .. } in &self.all {
+        for Spot { lane, sleep, .. } in &self.all {
             if lane.leave(*sleep).is_some() {
                 lane.call(1);
             }

@@ -2,134 +2,20 @@
 //!
 //! One that keeps losing reserves the variables that it needs, and younger writers give way. Every
 //! reservation runs out, so a holder that stalls delays nobody for ever, and none is held across a
-//! wait, so reservations cannot deadlock. A hold on a [line](crate::line) is kept during a wait, but
+//! wait, so reservations cannot deadlock. A hold on a [line](crate::wait::line) is kept during a wait, but
 //! runs out likewise.
 
 use std::task::{Context, Poll};
-use std::time::Duration;
 
-use crate::line::Hunger;
-use crate::raw::cell::Cell;
-use crate::sync::{Arc, AtomicBool, AtomicU64, Instant, Ordering, statics};
-use crate::wait::{Alarm, Latch, Listener, clock};
+use crate::raw::lease::{Lease, Reservation, Seniority, Ticket};
+use crate::sync::{Arc, AtomicBool, Instant, Ordering};
+use crate::wait::line::Hunger;
+use crate::wait::{Alarm, Listener, clock};
 
 /// Conflicts in a row before an attempt reserves what it reads.
 const CONFLICTS_TOLERATED: u32 = 8;
 /// Wake-ups in vain before a sleeper asks to go first.
 pub(crate) const FUTILE_WAKEUPS_TOLERATED: u32 = 8;
-
-/// How long others give way to a transaction that has already overrun this many times.
-pub(crate) fn patience(overruns: u32) -> Duration {
-    Duration::from_millis(10) * (1 << overruns.min(24))
-}
-
-/// A transaction's age: lower is older.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Default)]
-pub struct Ticket(u64);
-
-impl Ticket {
-    /// The age of one that has never had to take a ticket, and so is younger than all.
-    pub const NONE: Self = Self(u64::MAX);
-
-    /// Younger than every ticket so far.
-    pub fn next() -> Self {
-        statics! {
-            static NEXT: AtomicU64 = AtomicU64::new(1);
-        }
-        Self(NEXT.fetch_add(1, Ordering::Relaxed))
-    }
-
-    /// The ticket as a number.
-    pub fn number(self) -> u64 {
-        self.0
-    }
-}
-
-/// A claim to go first, which ends when it is dropped.
-pub(crate) struct Reservation {
-    ticket: Ticket,
-    released: Arc<Latch>,
-}
-
-impl Reservation {
-    /// A claim that covers no variable yet.
-    pub(crate) fn new(ticket: Ticket) -> Self {
-        Self { ticket, released: Arc::default() }
-    }
-
-    /// Leave to reserve variables, from now until the patience runs out.
-    pub(crate) fn lease(&self, overruns: u32) -> Lease {
-        self.lease_until(clock::now() + patience(overruns))
-    }
-
-    pub(crate) fn lease_until(&self, until: Instant) -> Lease {
-        Lease { ticket: self.ticket, released: self.released.clone(), until }
-    }
-}
-
-impl Drop for Reservation {
-    fn drop(&mut self) {
-        self.released.set();
-    }
-}
-
-/// A [`Reservation`] as its variables know it.
-#[derive(Clone)]
-pub(crate) struct Lease {
-    ticket: Ticket,
-    released: Arc<Latch>,
-    until: Instant,
-}
-
-impl Lease {
-    pub(crate) fn reserve(&self, cell: &Cell) {
-        crate::side::reserve(cell, self);
-    }
-
-    pub(crate) fn is_released(&self) -> bool {
-        self.released.is_set()
-    }
-
-    pub(crate) fn is_same(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.released, &other.released)
-    }
-
-    pub(crate) fn holds_at(&self, now: Instant) -> bool {
-        now < self.until && !self.is_released()
-    }
-
-    pub(crate) fn until(&self) -> Instant {
-        self.until
-    }
-
-    pub(crate) fn is_older_than(&self, ticket: Ticket) -> bool {
-        self.ticket < ticket
-    }
-
-    pub(crate) fn against(&self, ticket: Ticket) -> Option<GiveWay> {
-        self.is_older_than(ticket).then(|| GiveWay::new(self.released.clone(), self.until))
-    }
-}
-
-/// A sleeper's request that the variable which wakes it be reserved for it.
-#[derive(Clone)]
-pub(crate) struct Seniority {
-    ticket: Ticket,
-    released: Arc<Latch>,
-    honoured: Arc<AtomicBool>,
-}
-
-impl Seniority {
-    pub(crate) fn ticket(&self) -> Ticket {
-        self.ticket
-    }
-
-    pub(crate) fn honour(&self) -> Lease {
-        self.honoured.store(true, Ordering::Relaxed);
-        let until = clock::now() + patience(0);
-        Lease { ticket: self.ticket, released: self.released.clone(), until }
-    }
-}
 
 /// Counts turns lost, and tells when to go first. Each such turn doubles the wait for the next, so
 /// a waiter whom no write can satisfy slows its writers ever less.
@@ -190,7 +76,7 @@ impl Standing {
         let ticket = self.ticket();
         let reservation = self.reservation.get_or_insert_with(|| Reservation::new(ticket));
         let lease = reservation.lease(self.overruns);
-        self.lease_ends = Some(lease.until);
+        self.lease_ends = Some(lease.until());
         Some(lease)
     }
 
@@ -230,8 +116,8 @@ impl Standing {
             return None;
         }
         let ticket = self.ticket();
-        let released = self.reservation.insert(Reservation::new(ticket)).released.clone();
-        Some(Seniority { ticket, released, honoured: self.honoured.insert(Arc::default()).clone() })
+        let honoured = self.honoured.insert(Arc::default()).clone();
+        Some(self.reservation.insert(Reservation::new(ticket)).seniority(honoured))
     }
 }
 
@@ -242,9 +128,9 @@ pub struct GiveWay {
 }
 
 impl GiveWay {
-    /// Waits until `cleared` is set, or until `until`.
-    fn new(cleared: Arc<Latch>, until: Instant) -> Self {
-        Self { cleared: Listener::new(cleared), alarm: Alarm::new(until) }
+    /// Waits until the lease is released or runs out.
+    pub fn to(lease: Lease) -> Self {
+        Self { alarm: Alarm::new(lease.until()), cleared: Listener::new(lease.into_release()) }
     }
 
     /// Ready when it is time to try again.
