@@ -25,7 +25,7 @@
 //! async code, as [`SubscriberExt`] does for broadcasts.
 //!
 //! With the `tokio` feature, forks run on the caller's runtime, each transaction spends a unit of the
-//! task's cooperative budget, and timeouts and [`timer`]s follow a paused clock.
+//! task's cooperative budget, and timeouts, [`timer`]s and patience follow a paused clock.
 
 #![forbid(unsafe_code)]
 

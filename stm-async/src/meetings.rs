@@ -14,6 +14,7 @@ use crate::{TxStream, atomic};
 ///
 /// Each handler is polled by its call, and so sees its caller's task-locals. With the `tokio` feature it
 /// runs in the context of the runtime that polls this future, whatever thread or runtime its caller is on.
+/// A handler that blocks therefore blocks its caller.
 ///
 /// # Errors
 /// As for [`Service::run`].
@@ -41,7 +42,7 @@ pub fn serve_with(
 ///
 /// # Cancel safety
 /// Dropping the future of `next` loses nothing. Dropping the stream after that loses one value, if
-/// its sender has committed in between.
+/// its sender has committed in between. [`atomic`] says when it can.
 ///
 /// # Panics
 /// If it is polled inside a step.

@@ -37,9 +37,10 @@ pub(crate) fn alone() -> Options {
 ///
 /// # Cancel safety
 /// A future that is dropped before it is ready has had no effect, with one exception. While it
-/// waits, the transaction may merge with an open one that supplies what it waits for, and that
-/// partner may commit both. A drop after that loses the result of a committed transaction.
-/// [`Options::alone`] rules this out; a timeout or a cancel token reports such a commit.
+/// waits, the transaction may merge with an open one that supplies what it waits for. If their group
+/// has resources, or a second future of `atomically`, a partner may commit it, and a drop after that
+/// loses the result of a committed transaction. [`Options::alone`] rules this out; a timeout or a
+/// cancel token reports such a commit.
 pub async fn atomically<T, F>(action: F) -> Result<T, Exception>
 where
     F: FnMut(&Tx) -> Step<T>,
@@ -80,18 +81,20 @@ where
 /// a runtime, they run on the library's own threads.
 ///
 /// # Errors
-/// What the action or one of its forks threw, a [`Misuse`](stm_atm::Misuse), or
-/// [`Exception::Cancelled`] if a runtime shut down under a fork. The transaction then has no effect,
-/// and its partners start again.
+/// Those of [`stm_atm::atomic`], or [`Exception::Cancelled`] if a runtime shut down under a fork. The
+/// transaction then has no effect in memory, and its partners start again.
 ///
 /// # Panics
 /// A panic in the action or in one of its forks aborts the transaction, and resumes here.
 ///
 /// # Cancel safety
 /// Dropping the future undoes the transaction, kills its forks and starts its partners again. But
-/// once the action has merged and returned, a partner may commit the group at any moment. A drop after that
-/// loses the result of a committed transaction, though its `on_commit` hooks still run.
-/// [`Options::alone`] rules this out; a timeout or a cancel token reports such a commit.
+/// once the action has merged and returned, a partner may commit the group. A drop after that loses the
+/// result of a committed transaction, though its `on_commit` hooks still run. That cannot happen to
+/// the only future in its group that has a result other than `()`, unless the group has a future of
+/// [`atomically`] too. [`Options::alone`] rules it out; a timeout or a cancel token reports such a commit.
+///
+/// A drop does not undo a group whose [resources](stm_atm::resources) have begun to prepare.
 #[track_caller]
 pub fn atomic<'a, T: 'a, A: Into<Atm<'a, T>>>(
     action: A,

@@ -13,8 +13,8 @@ use stm_core::seam::sync::{Arc, with_stack};
 
 use crate::cx::Cx;
 
-/// An open action: a sequence of isolated steps that commits or aborts as a whole, and that other
-/// transactions can see and answer before it does.
+/// An open action: a sequence of isolated steps that commits or aborts as a whole, and that can
+/// wait for another transaction to see its writes and answer them before it does.
 ///
 /// It is a value that can be run any number of times, and cheap to clone. It may borrow; only a fork
 /// must be `'static`. Chains of any length run and drop without overflowing the stack.

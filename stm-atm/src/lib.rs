@@ -5,7 +5,8 @@
 //! - An *isolated* action, [`Itm`], is Haskell's STM: [`atomically`] runs it atomically and in
 //!   isolation, with [`Tx::retry`] and [`Tx::or_else`].
 //! - An *open* action, [`Atm`], is a sequence of isolated steps: [`atomic`] runs it atomically.
-//!   Transactions that wait for each other's writes merge, and commit or abort as one.
+//!   Transactions that wait for each other's writes merge, and commit or abort as one. Those that
+//!   merely touch the same variables stay apart, and are serializable.
 //!
 //! To write either with values and do-notation, as in Haskell, import [`monad`].
 

@@ -23,6 +23,7 @@
 //!
 //! The methods run in the future of the transaction's root, but outside the transaction. On a thread
 //! they may simply block. If that future is dropped, they go on in a task, started as a fork would be.
+//! What a service's handler has enlisted runs in the context of that service's runtime.
 
 use std::error::Error;
 
@@ -47,14 +48,16 @@ pub trait Resource: Send + 'static {
     /// Memory has committed.
     fn commit(self) -> impl Future<Output = ()> + Send;
 
-    /// The attempt has been undone: before `prepare`, after it, or because it refused.
+    /// The attempt, or the call that enlisted this, has been undone: before `prepare`, after it, or
+    /// because it refused.
     fn abort(self) -> impl Future<Output = ()> + Send;
 }
 
 /// Something outside memory that cannot prepare, and so goes last: its own commit is the group's. It
 /// hears exactly one of `decide` and `abort`. An async closure that gives a `Result` is one.
 ///
-/// Two deciders never run in one group. Transactions that each have one are run apart.
+/// Two deciders never run in one group. Transactions that each have one, and cannot commit apart, get
+/// [`Misuse::TwoDeciders`](crate::Misuse::TwoDeciders): the eldest does, and the others start again.
 pub trait Decider: Send + Sized + 'static {
     /// Commits, or refuses and leaves no effect. Its group's claims are held meanwhile.
     fn decide(self) -> impl Future<Output = Result<(), Refusal>> + Send;

@@ -22,12 +22,13 @@ pub fn fork<'a>(action: impl Into<Atm<'static, ()>>) -> Atm<'a, ForkId> {
 
 /// Runs `action` as one transaction, and blocks this thread until that ends.
 ///
-/// The transaction merges with another only if one of them waits for what the other has written, and
+/// The transaction merges with another only if both wait, and one needs what the other has written. It
 /// commits when all its partners and their forks have returned. The action may run several times.
 ///
 /// # Errors
-/// What the action or one of its forks threw, or a [`Misuse`](crate::Misuse). The transaction then
-/// has no effect, and its partners start again.
+/// What the action or one of its forks threw, a resource's refusal, a [`Misuse`](crate::Misuse),
+/// [`Exception::CallDropped`] or [`Exception::InDoubt`]. The transaction then has no effect in memory,
+/// and its partners start again.
 ///
 /// # Panics
 /// A panic in the action or in one of its forks aborts the transaction, and resumes here.

@@ -45,7 +45,7 @@ pub enum Timeout {
 pub(crate) const DEFAULT: &Options = &Options::new();
 
 impl Options {
-    /// No name, timeout or token; free to merge; reader preference.
+    /// No name, timeout or token; merging from need; reader preference.
     pub const fn new() -> Self {
         Self {
             name: None,
@@ -81,8 +81,8 @@ impl Options {
         self
     }
 
-    /// Never merges. Where the transaction meets another's claim, or another meets its own, one side
-    /// gives way or is rolled back.
+    /// Never merges, even while it waits: it sees nobody's tentative writes, and nobody sees its own. It
+    /// can still call a service. This overrides [`merge_on_conflict`](Self::merge_on_conflict).
     pub fn alone(mut self) -> Self {
         self.alone = true;
         self
@@ -90,8 +90,10 @@ impl Options {
 
     /// Merges by the paper's rule: as soon as the transaction touches a variable that another holds, if
     /// all the members of both groups have asked for this. They are then not isolated from each other.
+    /// A plain transaction still merges only if it would retry on committed state.
     ///
-    /// It suits updates that commute, and bodies that await each other outside the engine.
+    /// By default the later of the two would queue. Ask for this where the order of the updates does not
+    /// matter, or where that queue would never move because the holder awaits the other outside the engine.
     pub fn merge_on_conflict(mut self) -> Self {
         self.on_conflict = true;
         self
@@ -110,10 +112,9 @@ impl Options {
         self
     }
 
-    /// How long others should at least wait for this open transaction while it runs and holds claims
-    /// that they want. Without it they wait 250 ms, or longer where holders have lately been slow, and
-    /// then begin to treat it as stuck. State it for one that is known to take seconds, to spare it
-    /// a rollback or two.
+    /// How long this open transaction may keep others queuing for its claims while it runs. After that it
+    /// is rolled back, goes behind them, and gets more time for its next attempt. The default is 250 ms.
+    /// State it for one that is known to take seconds, to spare it a rollback or two.
     pub fn patience(mut self, patience: Duration) -> Self {
         self.patience = Some(patience);
         self
