@@ -73,6 +73,7 @@ impl Venue for Home {
 pub(crate) static CURRENT: Runtime = Runtime {
     identity: || current().map_or(0, |id| FxBuildHasher.hash_one(id)),
     own_clock: || has_own_clock().then(|| Arc::new(Paused(Handle::current(), Arc::default())) as _),
+    start_timeout: |options| Box::new(crate::time::start_timeout(options)),
 };
 
 /// The clock of a paused runtime, and whether that has shut down.
@@ -151,12 +152,26 @@ pub(crate) fn has_own_clock() -> bool {
     })
 }
 
+/// Tokio waits for about thirty years when it is asked for longer than its clock can count.
+const FOR_EVER: Duration = Duration::from_secs(30 * 365 * 86_400);
+
 /// Work that the current runtime does after a delay, unless this is dropped first.
 pub(crate) struct Delayed(AbortHandle);
 
 impl Delayed {
     pub(crate) fn spawn(delay: Duration, work: impl Future<Output = ()> + Send + 'static) -> Self {
-        Self(tokio::spawn(tokio::time::sleep(delay).then(|()| work)).abort_handle())
+        // A paused clock would skip ahead even to the end of time.
+        let sleep = (delay < FOR_EVER).then(|| tokio::time::sleep(delay));
+        Self(
+            tokio::spawn(async move {
+                match sleep {
+                    Some(sleep) => sleep.await,
+                    None => pending().await,
+                }
+                work.await;
+            })
+            .abort_handle(),
+        )
     }
 }
 

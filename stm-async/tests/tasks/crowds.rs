@@ -74,7 +74,7 @@ fn crowd(executor: Executor, waiters: Language, usage: Use, options: Options, re
         match releaser {
             Language::Plain => atomically(gate.write(CROWD)).await.unwrap(),
             Language::Open => {
-                // While it lingers, waiters see the tentative value and merge with it.
+                // The waiters must sleep on while it lingers, and all wake at its commit.
                 let lingering = isolated(gate.write(CROWD))
                     .then(|_, ()| pause(Duration::from_millis(5)).map(Ok));
                 atomic(lingering).await.unwrap();

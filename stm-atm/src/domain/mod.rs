@@ -335,6 +335,8 @@ impl Locked {
         let alarm =
             if domain.needs_attention() { domain.supervise(self.runtime, false) } else { None };
         domain.engine.unlink_idle();
+        #[cfg(feature = "__check-engine")]
+        domain.engine.check_invariants();
         let outbox = &mut domain.engine.outbox;
         outbox.wakes.drain(..).for_each(|wake| errands.wakes.push(wake));
         if alarm.is_some() || !outbox.is_empty() {
@@ -359,10 +361,13 @@ impl Drop for Locked {
     #[inline]
     fn drop(&mut self) {
         let Some(domain) = &mut self.guard else { return };
-        domain.engine.unlink_idle();
         let is_spent = domain.engine.transactions.len() == 0 && domain.is_spent();
         if is_spent || domain.needs_attention() || !domain.engine.outbox.is_empty() {
             self.unlock_with_errands();
+        } else {
+            domain.engine.unlink_idle();
+            #[cfg(feature = "__check-engine")]
+            domain.engine.check_invariants();
         }
     }
 }

@@ -7,6 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::task::Poll;
 
+use futures::future::BoxFuture;
 use stm_core::seam::sync::Ordering;
 use stm_core::{Exception, Step, Stop};
 
@@ -87,7 +88,12 @@ impl<'c> Call<'c> {
     /// `answerable` ends with that exception instead, and this is never ready.
     pub(crate) async fn undo(self, stop: Stop, answerable: &Actor) -> Stop {
         match self.try_undo() {
-            Ok(resources) => abort_all(resources).await,
+            Ok(resources) if resources.is_empty() => {}
+            Ok(resources) => {
+                let mut aborts = Aborts(self.caller.actor(), Some(Box::pin(abort_all(resources))));
+                aborts.1.as_mut().expect("it was just made").await;
+                aborts.1 = None;
+            }
             Err(Witnessed) => {
                 let verdict = Verdict::Failed(exception_of(stop));
                 if answerable.0.is_dead() {
@@ -123,6 +129,15 @@ impl<'c> Call<'c> {
             }
             Err(Witnessed) => self.cx.actor().fail(Verdict::Failed(Exception::CallDropped)),
         }
+    }
+}
+
+/// The aborts of an undone call. If the caller is dropped, they go on in a task of their own.
+struct Aborts<'c>(&'c Actor, Option<BoxFuture<'static, ()>>);
+
+impl Drop for Aborts<'_> {
+    fn drop(&mut self) {
+        self.1.take().into_iter().for_each(|rest| self.0.spawn(rest));
     }
 }
 

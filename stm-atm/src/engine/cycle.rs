@@ -3,7 +3,7 @@
 //! A queuer at a variable waits for *all* who are in its way. A queuer at a pool waits for *any* of those
 //! who hold parts, and so does a caller whose offer no server is free to take. A group is *free* if it
 //! runs, or if the free groups would let it go. One that has just stopped and is not free is in a
-//! deadlock, which ends when the youngest group on a cycle through it is rolled back.
+//! deadlock, which ends when the group of the worst rank on a cycle through it is rolled back.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use stm_core::diagnostics::Cause;
@@ -193,15 +193,17 @@ impl Engine {
             return None;
         }
         let is_own = |wish: &Wish| {
-            let node = &self.nodes[wish.node];
-            node.is_places()
-                && self
-                    .hold_of(id, wish.node)
-                    .is_some_and(|hold| self.holds[hold].taken as i128 == node.count)
+            self.hold_of(id, wish.node)
+                .is_some_and(|hold| self.holds[hold].taken as i128 == self.nodes[wish.node].count)
         };
         let mut queuers =
             self.participants_of(id).filter(|&one| self.participants[one].is_queued).peekable();
         let first = queuers.peek().copied();
-        first.filter(|_| queuers.all(|one| self.requests(one).any(is_own)))
+        let wants_only_its_own = |one| {
+            let mut places =
+                self.requests(one).filter(|wish| self.nodes[wish.node].is_places()).peekable();
+            places.peek().is_some() && places.all(is_own)
+        };
+        first.filter(|_| queuers.all(wants_only_its_own))
     }
 }

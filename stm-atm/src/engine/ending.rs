@@ -382,7 +382,7 @@ impl Engine {
         changes.iter().for_each(|&change| self.tell_crowd(change, has_committed));
         self.grant_freed();
         for change in changes.drain(..).filter(|change| change.has_risen) {
-            self.unpin_shortages(change.node);
+            self.end_shortages(change.node);
         }
         self.changes = changes;
     }
@@ -404,7 +404,7 @@ impl Engine {
         let memory = &mut self.nodes[id].crowd_mut().memory;
         memory.is_dead_end &= !is_committed;
         // A rollback commits only the variables that it has created, which tell nobody anything new.
-        if is_committed && has_committed && memory.has_valid_notes {
+        if is_committed && has_committed && memory.has_valid_reads {
             self.incidents.push(Incident::Committed(id));
         }
         let node = &self.nodes[id];
@@ -418,7 +418,7 @@ impl Engine {
 
     /// The pool has gained committed parts, so those who merged for want of them need not have. A plain
     /// transaction must not stay merged then. An open one may, for as long as its group's patience.
-    fn unpin_shortages(&mut self, node: NodeId) {
+    fn end_shortages(&mut self, node: NodeId) {
         if self.nodes[node].crowd_mut().pins == 0 {
             return;
         }

@@ -121,7 +121,7 @@ impl Engine {
             waits: note.waits | more.waits,
         };
         let note = *note;
-        crowd.memory.has_valid_notes = true;
+        (crowd.memory.has_valid_notes, crowd.memory.has_valid_reads) = (true, true);
         if is_new {
             self.pin(node);
             self.file_mut(id).nodes.push(node);
@@ -182,7 +182,8 @@ impl Engine {
     pub(crate) fn validate_notes(&mut self, id: TransactionId) {
         for &node in self.transactions[id].file.iter().flat_map(|file| &file.nodes) {
             let node = &mut self.nodes[node];
-            node.crowd_mut().memory.has_valid_notes = true;
+            let memory = &mut node.crowd_mut().memory;
+            (memory.has_valid_notes, memory.has_valid_reads) = (true, true);
             if node.crowd_mut().notes[&id].writes {
                 node.slot.offer(&mut self.outbox.sleepers);
             }

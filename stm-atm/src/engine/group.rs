@@ -89,7 +89,8 @@ pub(crate) struct Group {
     pub(crate) is_sealed: bool,
     /// Whether a stranger's step may have seen its writes.
     pub(super) was_seen: bool,
-    /// Whether another group has been rolled back to free a taker for its offer, since its last step.
+    /// Whether it has been in a deadlock that was broken, since its last step. Its offers then no longer count
+    /// as waits: a server that was freed may refuse them. The supervisor sees to what that leaves stuck.
     pub(super) has_freed_taker: bool,
     pub(crate) trial: Trial,
     pub(crate) is_on_agenda: bool,

@@ -1,7 +1,7 @@
 //! The open engine: who holds what, who waits for what, and who has merged with whom.
 //!
-//! An [`Engine`] is a plain data structure. It reads no clock, takes no lock and runs no user's code;
-//! its [domain](crate::domain) does the first two for it. Whatever needs a clock or a wide view is left
+//! An [`Engine`] is a plain data structure. It reads no clock and runs no user's code, and its
+//! [domain](crate::domain) locks it. Whatever needs a clock or a wide view is left
 //! to the [supervisor](crate::supervisor), to which the engine only reports [incidents](Incident).
 //!
 //! | File | Holds |
@@ -11,10 +11,12 @@
 //! | [`step`] | what comes of a step: it runs again, waits, queues or is published |
 //! | [`publish`], [`pool`] | the claims and the shares that a published step leaves |
 //! | [`offer`] | which writes others may merge for |
-//! | [`queue`], [`cycle`] | parking, turns, and the breaking of deadlocks |
+//! | [`queue`], [`lane`], [`cycle`] | parking, turns, lines of idle waiters, and the breaking of deadlocks |
 //! | [`ending`], [`seal`] | commit and rollback, and the wait for outside resources |
 //! | [`scope`] | undoing one call |
 //! | [`file`] | what is recorded about transactions that have been stuck |
+//! | [`handle`] | what a participant knows of itself without the lock |
+//! | [`table`], [`transfer`], [`report`] | the collections, the moving of records, and snapshots |
 //!
 //! # Invariants
 //! - A variable has one writing group, or any number of reading groups. A pool has any number of
@@ -23,11 +25,14 @@
 //!   stays true, and the group can be serialized at its commit.
 //! - A parked participant is registered at every node whose change could let its step pass.
 
+#[cfg(feature = "__check-engine")]
+mod check;
 mod cycle;
 mod ending;
 mod file;
 mod group;
 mod handle;
+mod lane;
 mod node;
 mod offer;
 mod participant;
@@ -42,9 +47,10 @@ mod step;
 mod table;
 mod transfer;
 
+use rustc_hash::FxHashMap;
 use stm_core::diagnostics::Cause;
 use stm_core::seam::sync::Arc;
-use stm_core::seam::{Spawn, Wakeups};
+use stm_core::seam::{LaneKey, Spawn, Wakeups};
 
 pub(crate) use self::ending::{News, Reason, Verdict};
 pub(crate) use self::file::{File, Footprint, Knowledge};
@@ -90,6 +96,9 @@ pub(crate) struct Engine {
     idle: Vec<NodeId>,
     /// Nodes at which a turn or a place in a queue has been given up.
     regrant: Vec<NodeId>,
+    lanes: FxHashMap<LaneKey, lane::Lane>,
+    /// Lanes that somebody has left.
+    left_lanes: Vec<LaneKey>,
     /// What the step that is being concluded has touched.
     touches: Vec<Touch>,
     /// The nodes that the step which is being published, or the group which is ending, has written.
@@ -98,7 +107,7 @@ pub(crate) struct Engine {
     changes: Vec<ending::Aftermath>,
 }
 
-/// Something that cannot wait for the next tick. Only transactions that have a [`File`] cause these.
+/// Something that cannot wait for the next tick. Only what is on [`File`], at rest or explored causes these.
 pub(crate) enum Incident {
     /// The group has stopped in a trial, or has parked at a node that some file names.
     Stopped(GroupId),

@@ -78,8 +78,9 @@ pub(crate) struct Crowd {
 /// What the supervisor remembers of a node.
 #[derive(Default)]
 pub(crate) struct Memory {
-    /// Whether a commit could make one of the notes out of date.
+    /// Whether any of the notes, and any of those that have read, could yet become out of date.
     pub(crate) has_valid_notes: bool,
+    pub(crate) has_valid_reads: bool,
     /// Whether a holder that waited here has been rolled back since the last commit.
     pub(crate) is_dead_end: bool,
     /// How often the patience of its holders is doubled.

@@ -7,6 +7,7 @@ use stm_core::diagnostics::Rollback;
 use stm_core::seam::Hook;
 use stm_core::seam::sync::{Arc, Ordering};
 
+use super::lane::Spot;
 use super::queue::Wish;
 use super::scope::ScopeId;
 use super::sight::{Sight, View};
@@ -132,6 +133,8 @@ pub(crate) struct Participant {
     pub(crate) is_queued: bool,
     /// Where it is registered. Queues come before watches.
     pub(crate) wishes: Vec<Wish>,
+    /// Its places in lanes, which it keeps while it queues.
+    pub(super) spots: Vec<Spot>,
     /// How often commits have woken this step, and how often it has then had a turn in vain.
     pub(super) wakeups: (u32, u32),
     /// The nodes of its last writing step.

@@ -1,15 +1,16 @@
 //! Parking and turns.
 //!
 //! A parked participant has a [`Wish`] at each node that concerns it. Queues are in the order of rank.
-//! What is freed is kept for the one who is woken, as its *turn*, until its step has run. Nobody
-//! overtakes a turn, or an elder in a queue, so the eldest always gets what it needs in the end.
+//! What is freed is kept for the one who is woken, as its *turn*, until its step has run or the supervisor
+//! passes it on. Only a holder of the node, or a writer with preference, overtakes a turn or an elder. So
+//! the eldest gets what it needs in the end.
 //!
 //! # No lost wake-up
 //! A step parks under the lock that it validated its reads under. Whatever frees a claim or a part, or
 //! ends a turn, calls [`Engine::grant`] for that node before the lock is released.
 
 use smallvec::SmallVec;
-use stm_core::seam::Ticket;
+use stm_core::seam::{Attempt, Ticket};
 
 use super::node::Part;
 use super::{Engine, GroupId, Incident, Mode, Next, NodeId, ParticipantId, Rank, State, Touch};
@@ -194,8 +195,13 @@ impl Engine {
     }
 
     /// Parks a step that has retried, on all that its runs have read.
-    pub(super) fn wait(&mut self, id: ParticipantId) {
+    pub(super) fn wait(&mut self, id: ParticipantId, attempt: &mut Attempt) {
         self.touch_grounds(id, true);
+        self.take_rank(id);
+        self.leave_lanes(id);
+        if attempt.has_requests() {
+            self.join_lanes(id, attempt);
+        }
         let mut wishes = SmallVec::new();
         for touch in self.touches.iter().filter(|touch| touch.lack > 0) {
             // One that has refused what there is must see each new part, and can make no use of a turn.
@@ -213,7 +219,14 @@ impl Engine {
             .is_some_and(|wish| wish.kind == Kind::Turn(Turns::of(Mode::READ)));
         participant.wakeups.1 += u32::from(had_turn && participant.is_waiting);
         participant.script.iter_mut().for_each(|script| script.pass = None);
-        self.park(id, wishes, true, false);
+        // One that has only found every service full does not wait. It queues, for any of them.
+        let is_place = |touch: &Touch| self.nodes[touch.node].is_places();
+        let is_queued = !wishes.is_empty()
+            && self
+                .touches
+                .iter()
+                .all(|touch| is_place(touch) || !touch.mode.reads && touch.lack == 0);
+        self.park(id, wishes, !is_queued, is_queued);
     }
 
     /// Parks a step that could pass but for others. It queues at the first node that is in its way, and
@@ -281,6 +294,15 @@ impl Engine {
         }
     }
 
+    /// A transaction's age counts from its first wait.
+    #[inline]
+    fn take_rank(&mut self, id: ParticipantId) {
+        let transaction = self.participants[id].transaction;
+        if self.transactions[transaction].rank == Rank::NONE {
+            self.set_rank(transaction, Rank::of(Ticket::next()));
+        }
+    }
+
     /// Replaces the participant's wishes with these, and with a watch for each watched touch.
     fn park(
         &mut self,
@@ -294,10 +316,8 @@ impl Engine {
             return self.set_state(id, State::Gated);
         }
         let (transaction, group) = (self.participants[id].transaction, self.group_of(id));
-        if self.transactions[transaction].rank == Rank::NONE {
-            self.set_rank(transaction, Rank::of(Ticket::next()));
-        }
-        self.unregister(id);
+        self.take_rank(id);
+        self.strike_wishes(id);
         for &(node, kind) in &wishes {
             match kind {
                 Kind::Watch => self.touch(node).is_watched = true,
@@ -394,6 +414,12 @@ impl Engine {
     /// Takes away all the participant's wishes. [`grant_freed`](Self::grant_freed) must follow.
     #[inline]
     pub(super) fn unregister(&mut self, id: ParticipantId) {
+        self.leave_lanes(id);
+        self.strike_wishes(id);
+    }
+
+    #[inline]
+    fn strike_wishes(&mut self, id: ParticipantId) {
         while let Some(wish) = self.participants[id].wishes.pop() {
             self.strike(id, wish);
             self.unpin(wish.node);
@@ -414,6 +440,9 @@ impl Engine {
     pub(super) fn grant_freed(&mut self) {
         while let Some(node) = self.regrant.pop() {
             self.grant(node);
+        }
+        if !self.left_lanes.is_empty() {
+            self.advance_lanes();
         }
     }
 
@@ -523,6 +552,7 @@ impl Engine {
             {
                 let (wakeups, in_vain) = &mut watcher.wakeups;
                 *wakeups += 1;
+                // Each turn in vain makes it take eight times as many wake-ups to earn the next.
                 if wakeups.checked_shr(3 * *in_vain).is_some_and(|earned| earned > 0) {
                     let turn = Turns::of(Mode::READ);
                     watcher.wishes.insert(0, Wish { node, rank, kind: Kind::Turn(turn) });

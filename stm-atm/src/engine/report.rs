@@ -66,7 +66,11 @@ impl Engine {
             .min()
             .filter(|_| !group.is_sealed)
             .unwrap_or(Status::Sealed);
-        let parked = participants().filter(|one| one.state == State::Parked);
+        let parked =
+            transaction.participants().filter(|&one| self.participants[one].state == State::Parked);
+        let parked = parked
+            .flat_map(|one| self.sentinels(one).chain([one]))
+            .map(|one| &self.participants[one]);
         let wishes = parked.flat_map(|one| {
             one.wishes.iter().filter(|wish| !one.is_queued || wish.kind != Kind::Watch)
         });

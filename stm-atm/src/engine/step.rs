@@ -227,7 +227,7 @@ impl Engine {
         if mem::take(&mut sight.has_passed) {
             sight.exclude_views();
         } else {
-            self.wait(id);
+            self.wait(id, attempt);
         }
         Next::Again
     }

@@ -41,6 +41,7 @@ impl Engine {
         let stamp = self.next_stamp();
         other.stamp = stamp;
         other.agenda.clear();
+        other.lanes = Default::default();
         let nodes = other.nodes.move_to(&mut self.nodes);
         let holds = other.holds.move_to(&mut self.holds);
         let groups = other.groups.move_to(&mut self.groups);
@@ -144,6 +145,8 @@ impl Engine {
         if let Role::Root(root) = &participant.handle.role {
             root.domain.store(self.number, Ordering::Release);
         }
+        self.rejoin_lanes(id);
+        let participant = &self.participants[id];
         let sight = &participant.sight;
         let has_asked = sight.checked_at > 0 || sight.retried_at > 0 || !sight.views.is_empty();
         if has_asked && participant.state != State::Parked {

@@ -129,7 +129,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
     }
 
     /// Takes a place at one of the running services, if there is any. While they are all full, the step
-    /// queues at the last of them, unless it has another branch.
+    /// queues, unless it has another branch.
     #[inline]
     pub(crate) fn take_place(&self, tx: &Tx) -> Step<Option<Arc<Serving<Q, A>>>> {
         let mut running = self.running(tx)?;
@@ -138,9 +138,10 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
             return first.places.take(tx).map(|()| Some(first));
         };
         let all = [first, second].into_iter().chain(running);
-        tx.fair_choice(
-            all.map(|serving| move |tx: &Tx| serving.places.take(tx).map(|()| Some(serving))),
-        )
+        let takes =
+            all.map(|serving| move |tx: &Tx| serving.places.take(tx).map(|()| Some(serving)));
+        // With another branch to fall back on, a full service retries, and so all of them are awaited.
+        tx.or_else(|tx| tx.fair_choice(takes), Tx::retry)
     }
 
     #[inline]

@@ -165,6 +165,8 @@ async fn serve<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'stati
     let (options, closing) =
         (options.alone(), isolated(|tx: &Tx| tx.check(endpoint.board.is_closed(tx)?)));
     loop {
+        let mut options = options.clone();
+        let _timeout = host.runtime.map(|runtime| (runtime.start_timeout)(&mut options));
         match run_open_at(&options, closing.clone(), host, source).await {
             Err(Exception::TimedOut)
                 if serving.was_called.swap(false, Ordering::Relaxed)

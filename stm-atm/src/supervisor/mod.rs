@@ -140,12 +140,12 @@ impl Round<'_> {
                 self.note_newcomer(id);
                 self.next.push_back(id);
             }
-            Incident::Committed(node) => self.forget_at(node, |note| note.reads),
+            Incident::Committed(node) => self.forget_at(node, true),
             Incident::RolledBack(id, cause) if self.is_live(id) => self.note_rollback(id, cause),
             Incident::Left { written, case } => {
                 case.into_iter().for_each(|case| self.close_case(case, None));
                 // It may have spoiled a trial, or have kept one from being tried.
-                written.into_iter().for_each(|node| self.forget_at(node, |_| true));
+                written.into_iter().for_each(|node| self.forget_at(node, false));
             }
             Incident::Published(step) => self.note_published(&step),
             Incident::Stopped(_) | Incident::RolledBack(..) => {}

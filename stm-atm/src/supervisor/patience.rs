@@ -189,6 +189,13 @@ impl Round<'_> {
     /// A woken task may never be polled, so its turn passes on, and in the end its partners are freed.
     /// True if the group has been rolled back for that.
     pub(super) fn lapse(&mut self, id: GroupId) -> bool {
+        let stalling = self.engine.participants_of(id).find(|&one| self.engine.stalls_lanes(one));
+        if let Some(one) = stalling {
+            let since = self.progress_time(id);
+            if self.has_come(id, since + QUIET) {
+                self.engine.pass_on_lanes(one);
+            }
+        }
         let woken = self
             .engine
             .participants_of(id)

@@ -11,9 +11,7 @@ use stm_core::diagnostics::Cause;
 
 use super::patience::{Behind, Queuer};
 use super::{MOMENT, PATIENCE, PAUSE_PER_STEP, QUIET, Round, TICK, doubled};
-use crate::engine::{
-    Footprint, GroupId, Kind, Knowledge, NodeId, Part, Rank, Reason, State, TransactionId,
-};
+use crate::engine::{GroupId, Kind, Knowledge, NodeId, Part, Rank, Reason, State, TransactionId};
 
 impl Round<'_> {
     /// Decides what to try for a stuck group that is in no case.
@@ -339,15 +337,22 @@ impl Round<'_> {
         }
     }
 
-    /// What is known of those who have such a note at the node is out of date.
-    pub(super) fn forget_at(&mut self, node: NodeId, is_concerned: fn(Footprint) -> bool) {
+    /// What is known of those who have a note at the node, or have read it, is out of date.
+    pub(super) fn forget_at(&mut self, node: NodeId, only_readers: bool) {
         let Some(crowd) = self.engine.nodes.get_mut(node).and_then(|node| node.crowd.as_mut())
         else {
             return;
         };
-        if std::mem::take(&mut crowd.memory.has_valid_notes) {
-            let concerned: Vec<_> =
-                crowd.notes.iter().filter(|one| is_concerned(*one.1)).map(|one| *one.0).collect();
+        let memory = &mut crowd.memory;
+        if std::mem::take(&mut memory.has_valid_reads)
+            | (!only_readers && std::mem::take(&mut memory.has_valid_notes))
+        {
+            let concerned: Vec<_> = crowd
+                .notes
+                .iter()
+                .filter(|one| one.1.reads || !only_readers)
+                .map(|one| *one.0)
+                .collect();
             concerned.into_iter().for_each(|id| self.forget(id, node));
         }
     }

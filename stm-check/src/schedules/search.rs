@@ -189,7 +189,7 @@ impl<'a> Search<'a> {
                 picks.resize(picks.len().max(SAMPLED_PICKS), 0);
                 picks.iter_mut().for_each(|pick| *pick += turn);
             }
-            // The ledger's indices may differ from run to run.
+            // The engine's indices may differ from run to run.
             let run = self.resume()?;
             let chosen = run.position().1.get(index).copied();
             let chosen = chosen.ok_or_else(|| Halt::Failed(Fault::unrepeatable()))?;

@@ -3,6 +3,7 @@
 use std::pin::Pin;
 use std::task::Waker;
 
+use crate::Options;
 use crate::sync::{Arc, Instant};
 
 /// Starts a task.
@@ -38,6 +39,8 @@ pub struct Runtime {
     pub identity: fn() -> u64,
     /// Its clock, unless that is the system's.
     pub own_clock: fn() -> Option<Arc<dyn Clock>>,
+    /// Starts the options' timeout by that clock. The result must be kept for as long as the timeout runs.
+    pub start_timeout: fn(&mut Options) -> Box<dyn Send>,
 }
 
 /// A time other than the system's.

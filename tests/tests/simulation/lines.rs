@@ -1,5 +1,7 @@
 //! Fair waiting: plain transactions at a container are woken as there are items, eldest first.
 
+use std::time::Duration;
+
 use stm_atm::containers::{Closed, Line, Queue, Semaphore, TMVar};
 use stm_atm::diagnostics::Status;
 use stm_atm::{Exception, Itm, Misuse, Options, Preference, Step, TVar, Tx, isolated, itm};
@@ -411,5 +413,46 @@ fn a_supply_that_rises_for_ever_does_not_hold_takers_for_ever() {
         sim.within(ms(700), || sim.commit(sim.plain(acquire(permits, 1))));
         producer.stop(sim);
         abort_waiting(sim, hopeless);
+    });
+}
+
+#[test]
+fn a_pool_of_open_workers_makes_a_few_attempts_for_a_job() {
+    PLAN.run(|sim| {
+        let (jobs, attempts, done) = (forever(Queue::unbounded()), Tally::zero(), Tally::zero());
+        let pop = stm_atm::isolated(tallied(attempts, itm(|tx| jobs.pop(tx))));
+        let work = chain([pop, pause(ms(1))]).and_then(move |()| {
+            stm_atm::isolated(itm(move |tx| tx.on_commit(move || _ = done.bump())))
+        });
+        let workers: Vec<_> = (0..200).map(|_| serve(sim, work.clone())).collect();
+        sim.run_until_rest();
+        let before = attempts.get();
+        for batch in [1, 1, 5, 1, 30, 2, 60] {
+            sim.commit(sim.plain(itm(move |tx| (0..batch).try_for_each(|_| jobs.push(tx, ())))));
+            sim.run_until_rest();
+        }
+        assert_eq!(done.get(), 100);
+        assert!(attempts.get() - before <= 600, "{} attempts", attempts.get() - before);
+        abort_waiting(sim, workers);
+    });
+}
+
+#[test]
+fn an_open_worker_that_is_held_up_or_not_polled_does_not_keep_the_others_asleep() {
+    PLAN.run(|sim| {
+        let (jobs, x) = (forever(Queue::unbounded()), stm_tests::var(0));
+        let pop = itm(|tx| jobs.pop(tx));
+        let patient = |options: Options| options.patience(Duration::MAX);
+        let holder = sim.open_with(patient, chain([steps![add(x, 1)], await_for_ever()]));
+        let line = [steps![pop], steps![pop.and_then(move |()| add(x, 1))], steps![pop]];
+        let [unpolled, held_up, free] = line.map(|worker| {
+            sim.run_for(ms(50));
+            sim.open(worker)
+        });
+        sim.run_for(ms(50));
+        sim.suspend(&unpolled);
+        sim.commit(sim.plain(itm(|tx| jobs.push(tx, ()))));
+        sim.commit(free);
+        abort_waiting(sim, [holder, unpolled, held_up]);
     });
 }

@@ -11,9 +11,12 @@ mod embargo;
 mod lane;
 mod spots;
 
+use std::any::Any;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::ops::Range;
 use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Weak;
 
 use self::embargo::Embargoes;
 pub(crate) use self::embargo::Hunger;
@@ -27,7 +30,7 @@ use crate::sync::Arc;
 use crate::tx::attempt::{Attempt, Ending};
 use crate::tx::{Signal, Tx};
 
-/// Where plain transactions wait their turn for a container's items. Clones are the same line.
+/// Where transactions wait their turn for a container's items. Clones are the same line.
 ///
 /// A commit wakes everyone who waits on a bare variable. Of those who wait [in a line](Tx::in_line),
 /// it wakes about as many as there are items, in their order of arrival.
@@ -117,6 +120,47 @@ impl RefUnwindSafe for Line {}
 impl fmt::Debug for Line {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Line").finish_non_exhaustive()
+    }
+}
+
+/// The same for all who want one amount of one line, and can all merge or all not.
+#[derive(Clone)]
+pub struct LaneKey {
+    /// It keeps the line's address from being used again.
+    line: Weak<dyn Any + Send + Sync>,
+    wanted: usize,
+    is_alone: bool,
+}
+
+impl LaneKey {
+    fn parts(&self) -> (usize, usize, bool) {
+        (self.line.as_ptr().addr(), self.wanted, self.is_alone)
+    }
+}
+
+impl PartialEq for LaneKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.parts() == other.parts()
+    }
+}
+
+impl Eq for LaneKey {}
+
+impl Hash for LaneKey {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.parts().hash(state);
+    }
+}
+
+impl Attempt {
+    /// The lanes in which an attempt that has retried can wait, each with the positions of the reads that
+    /// whoever is first there watches.
+    pub fn refusals(&mut self, is_alone: bool) -> Vec<(LaneKey, Range<usize>)> {
+        let refusal = |request: &Request| {
+            let Answer::Refused { wanted, ref reads } = request.answer else { return None };
+            Some((LaneKey { line: request.line.clone(), wanted, is_alone }, reads.clone()))
+        };
+        self.log().requests().iter().filter_map(refusal).collect()
     }
 }
 
