@@ -1,10 +1,12 @@
 //! The runners, as futures.
 
 use std::panic::Location;
+use std::pin::pin;
 
+use futures::future::{Either, select};
 use stm_atm::open_seam::run_open_at;
 use stm_atm::seam::run_plain_on;
-use stm_atm::{Atm, Exception, Options, Step, Tx};
+use stm_atm::{Atm, CancelToken, Exception, Options, Step, Tx};
 
 use crate::executor::{HOST, take_turn};
 use crate::time::start_timeout;
@@ -125,5 +127,65 @@ pub fn atomic_with<'a, T: 'a, A: Into<Atm<'a, T>>>(
         let _timekeeper = start_timeout(&mut options);
         take_turn().await;
         run_open_at(&options, action, HOST, source).await
+    }
+}
+
+/// [`atomic_with`], but cancels the transaction when `stop` is ready. Unlike a `select!`, it is exact: it
+/// gives the result if the transaction has committed, and otherwise [`Exception::Cancelled`].
+///
+/// ```
+/// # use stm_atm::{Exception, Options, meetings::Exchanger};
+/// # futures::executor::block_on(async {
+/// let (stall, (hang_up, hung_up)) = (Exchanger::new(), futures::channel::oneshot::channel::<()>());
+/// let trade = stm_async::atomic_until(&Options::new(), stall.exchange("cow"), hung_up);
+/// drop(hang_up);
+/// assert!(matches!(trade.await, Err(Exception::Cancelled)));
+/// # });
+/// ```
+///
+/// # Errors
+/// As for [`atomic_with`].
+#[track_caller]
+pub fn atomic_until<'a, T: 'a, A: Into<Atm<'a, T>>, S: IntoFuture>(
+    options: &Options,
+    action: A,
+    stop: S,
+) -> impl Future<Output = Result<T, Exception>> + use<'a, T, A, S> {
+    let (options, stopper) = stopped_by(options, stop);
+    beside(stopper, atomic_with(&options, action))
+}
+
+/// [`atomically_with`], but cancels the transaction when `stop` is ready, as [`atomic_until`] does.
+///
+/// # Errors
+/// As for [`atomically_with`].
+#[track_caller]
+pub fn atomically_until<T, F: FnMut(&Tx) -> Step<T>, S: IntoFuture>(
+    options: &Options,
+    action: F,
+    stop: S,
+) -> impl Future<Output = Result<T, Exception>> + use<T, F, S> {
+    let (options, stopper) = stopped_by(options, stop);
+    beside(stopper, atomically_with(&options, action))
+}
+
+/// Gives the options a new token, and a future that cancels it when `stop` or their own token says so.
+fn stopped_by<S: IntoFuture>(
+    options: &Options,
+    stop: S,
+) -> (Options, impl Future<Output = ()> + use<S>) {
+    let (token, given) = (CancelToken::new(), stm_atm::seam::token(options).cloned());
+    let (options, stop) = (options.clone().cancel_token(&token), stop.into_future());
+    (options, async move {
+        select(pin!(given.unwrap_or_default().cancelled()), pin!(stop)).await;
+        token.cancel();
+    })
+}
+
+/// The stopper is polled first, so a transaction that was stopped before it began does not run.
+async fn beside<T>(stopper: impl Future<Output = ()>, transaction: impl Future<Output = T>) -> T {
+    match select(pin!(stopper), pin!(transaction)).await {
+        Either::Left(((), transaction)) => transaction.await,
+        Either::Right((result, _)) => result,
     }
 }

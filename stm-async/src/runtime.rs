@@ -12,7 +12,7 @@ use futures::channel::oneshot;
 use futures::future::{BoxFuture, Shared, pending, poll_fn, select};
 use rustc_hash::FxBuildHasher;
 use stm_atm::open_seam::{Venue, spawn_on_pool};
-use stm_atm::seam::{Clock, Runtime, yield_now};
+use stm_atm::seam::{Clock, Runtime, clock, yield_now};
 use tokio::runtime::{Handle, Id, RuntimeFlavor};
 use tokio::task::AbortHandle;
 use tokio::task::coop::{consume_budget, has_budget_remaining};
@@ -73,6 +73,7 @@ impl Venue for Home {
 pub(crate) static CURRENT: Runtime = Runtime {
     identity: || current().map_or(0, |id| FxBuildHasher.hash_one(id)),
     own_clock: || has_own_clock().then(|| Arc::new(Paused(Handle::current(), Arc::default())) as _),
+    now: || if has_own_clock() { tokio::time::Instant::now().into_std() } else { clock::now() },
     start_timeout: |options| Box::new(crate::time::start_timeout(options)),
 };
 

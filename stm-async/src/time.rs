@@ -20,7 +20,7 @@ pub(crate) fn start_timeout(options: &mut Options) -> Option<Delayed> {
     #[cfg(feature = "tokio")]
     if !delay.is_zero() && has_own_clock() {
         let token = stm_atm::CancelToken::new();
-        *timeout = Timeout::Told(token.clone());
+        *timeout = Timeout::Told(token.clone(), crate::executor::HOST.now().checked_add(delay));
         return Some(Delayed::spawn(delay, async move { token.cancel() }));
     }
     *timeout = Timeout::At(clock::now().checked_add(delay)?);

@@ -13,6 +13,7 @@ use stm_core::seam;
 use stm_core::seam::sync::{Arc, with_stack};
 
 use crate::cx::Cx;
+use crate::driver::{Call, IfSeen};
 
 /// An open action: a sequence of isolated steps that commits or aborts as a whole, and that can
 /// wait for another transaction to see its writes and answer them before it does.
@@ -107,6 +108,35 @@ impl<'a, T: Send + 'a> Atm<'a, T> {
             };
             cx.start(cleanup).await.and(Err(thrown))
         })
+    }
+
+    /// The same action, but if it throws or is dropped, it has no effect: its writes, forks, hooks and
+    /// resources are undone, while its transaction can go on. What it has read stays claimed. Several can be
+    /// joined, as calls can.
+    ///
+    /// If another participant has already seen what it did, the whole transaction ends instead: with its
+    /// exception, or with [`CallDropped`](crate::Exception::CallDropped).
+    ///
+    /// ```
+    /// # use stm_atm::{Atm, Exception, TVar, atomic};
+    /// let (spent, seats) = (TVar::new(0), [TVar::new(0), TVar::new(9)]);
+    /// let book = |airline: usize, fare: u32| {
+    ///     let (spent, seats) = (&spent, &seats[airline]);
+    ///     Atm::new(async move |cx| {
+    ///         cx.isolated(spent.modify(|sum| sum + fare)).await?;
+    ///         match cx.isolated(seats.read()).await? {
+    ///             0 => cx.throw("sold out"),
+    ///             free => cx.isolated(seats.write(free - 1)).await,
+    ///         }
+    ///     })
+    /// };
+    /// atomic(book(0, 80).undoable().catch(|_: Exception| book(1, 95)))?;
+    /// assert_eq!(spent.get(), 95);
+    /// # Ok::<(), Exception>(())
+    /// ```
+    #[doc(alias = "savepoint", alias = "try", alias = "or_else")]
+    pub fn undoable(self) -> Self {
+        Atm::new(async move |cx| Call::new(&cx, IfSeen::Fail).conclude(self).await)
     }
 
     fn and_finally<U: Send + 'a>(

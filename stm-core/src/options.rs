@@ -37,8 +37,8 @@ pub enum Timeout {
     After(Duration),
     /// At this moment.
     At(Instant),
-    /// When this is cancelled, by whoever keeps the time.
-    Told(CancelToken),
+    /// When this is cancelled, by whoever keeps the time. That will be at this moment by their clock.
+    Told(CancelToken, Option<Instant>),
 }
 
 /// A constant, so that the tests of its fields compile away.
@@ -168,6 +168,12 @@ impl CancelToken {
     /// Whether [`cancel`](Self::cancel) has been called.
     pub fn is_cancelled(&self) -> bool {
         self.0.is_set()
+    }
+
+    /// Ready once [`cancel`](Self::cancel) has been called.
+    pub fn cancelled(&self) -> impl Future<Output = ()> + Send + use<> {
+        let mut listener = self.listener();
+        std::future::poll_fn(move |cx| listener.poll(cx))
     }
 
     pub(crate) fn listener(&self) -> Listener {

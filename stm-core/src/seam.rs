@@ -11,6 +11,7 @@ use std::sync::OnceLock;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+pub use crate::containers::permit::{Borrower, Stub};
 use crate::containers::{SendError, Timer};
 pub use crate::diagnostics::naming::Label;
 pub use crate::diagnostics::probe::{Event, Inspect, Probe, Watched};
@@ -24,7 +25,7 @@ pub use crate::raw::log::{Logged, Marks, Overlay, Reading};
 pub use crate::raw::reclaim::Backlog;
 pub use crate::raw::side::Wakeups;
 pub use crate::raw::slot::{Draft, Kept, Pending, Seen, Slot, Slots, VarId, VarRef};
-use crate::sync::Arc;
+use crate::sync::{Arc, Instant};
 pub use crate::tx::attempt::{Attempt, Body, Ending, Hook, Keeping, run_hooks};
 pub use crate::tx::run::{commit_soon, may_start, run_plain, run_plain_on};
 pub use crate::wait::line::{LaneKey, LargeRequests};
@@ -101,6 +102,8 @@ pub struct Profile {
     pub patience: Option<Duration>,
     /// See [`Options::search_budget`].
     pub search_budget: u64,
+    /// When it times out, by its host's clock.
+    pub deadline: Option<Instant>,
     /// What runs it.
     pub host: Host,
     /// Present if it is watched.
@@ -126,6 +129,11 @@ impl Profile {
             name: options.name.clone(),
             patience: options.patience,
             search_budget: options.search_budget,
+            deadline: options.timeout.as_ref().and_then(|timeout| match *timeout {
+                Timeout::After(delay) => clock::now().checked_add(delay),
+                Timeout::At(moment) => Some(moment),
+                Timeout::Told(_, moment) => moment,
+            }),
             host,
             probe: watched.map(|watched| watched.probe().clone()),
         }
@@ -173,4 +181,9 @@ pub async fn yield_now() {
         Poll::Pending
     })
     .await;
+}
+
+/// The token that the options have.
+pub fn token(options: &Options) -> Option<&crate::CancelToken> {
+    options.token.as_ref()
 }

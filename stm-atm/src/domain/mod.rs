@@ -19,7 +19,7 @@ use smallvec::SmallVec;
 use stm_core::diagnostics::{Cause, Group};
 use stm_core::seam::parts::Pool;
 use stm_core::seam::sync::{Arc, Mutex, MutexGuard, Ordering, statics, thread_local};
-use stm_core::seam::{self, Inspect, Place, Runtime, Visit};
+use stm_core::seam::{self, Borrower, Inspect, Place, Runtime, Stub, Visit};
 
 use self::time::Timekeeper;
 use crate::engine::{Engine, Handle, Outbox, ParticipantId, Reason, Verdict, abort_all};
@@ -140,6 +140,15 @@ fn enter_first(handle: &Arc<Handle>, chosen: Option<u32>) -> Locked {
     domain.runtime = handle.profile().host.runtime;
     show_to_monitor(handle.root_handle());
     domain
+}
+
+impl Borrower for Handle {
+    fn take_back(&self, stub: &Stub) -> bool {
+        let domain = lock_of(self).filter(|_| !self.is_dead());
+        domain.is_some_and(|mut domain| {
+            domain.engine.take_back_permit(self.id().expect("it has entered"), stub)
+        })
+    }
 }
 
 impl Inspect for Handle {

@@ -8,12 +8,14 @@ use std::pin::pin;
 use std::task::Poll;
 
 use futures::future::BoxFuture;
+use stm_core::diagnostics::Cause;
 use stm_core::seam::sync::Ordering;
 use stm_core::{Exception, Step, Stop};
 
 use super::{Actor, exception_of};
+use crate::Atm;
 use crate::cx::Cx;
-use crate::engine::{Handle, Role, Verdict, Witnessed, abort_all};
+use crate::engine::{Handle, Reason, Role, Verdict, Witnessed, abort_all};
 
 /// What becomes of a call that is dropped when another participant has seen what it did.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,6 +24,8 @@ pub(crate) enum IfSeen {
     Keep,
     /// The transaction ends, since half a call must not commit.
     Fail,
+    /// Its group starts again, and will not make the call this time.
+    Restart,
 }
 
 /// Dropping it undoes the call, unless it has been [kept](Self::keep).
@@ -39,6 +43,10 @@ impl<'c> Call<'c> {
         let handle = Handle::new(Role::Call { root: parent.root_handle().clone(), parent });
         venue.into_iter().for_each(|venue| handle.venue.set(venue));
         Self { caller, cx: caller.with_actor(Actor(handle)), if_seen }
+    }
+
+    pub(crate) fn caller(&self) -> &'c Cx {
+        self.caller
     }
 
     /// The call's way into the transaction.
@@ -72,6 +80,18 @@ impl<'c> Call<'c> {
             Poll::Pending
         })
         .await
+    }
+
+    /// Runs `work` as this call, which is kept if that returns and undone if it throws.
+    #[inline]
+    pub(crate) async fn conclude<T>(self, work: Atm<'_, T>) -> Step<T> {
+        match self.run(self.cx.start(work)).await {
+            Ok(value) => Ok(value).inspect(|_| self.keep()),
+            Err(stop) => {
+                let caller = self.caller;
+                Err(self.undo(stop, caller.actor()).await)
+            }
+        }
     }
 
     /// What the call has done is its caller's from now on.
@@ -108,6 +128,11 @@ impl<'c> Call<'c> {
         stop
     }
 
+    /// Undoes a call that is no longer wanted, by [starting again](IfSeen::Restart) if need be.
+    pub(crate) fn withdraw(mut self) {
+        self.if_seen = IfSeen::Restart;
+    }
+
     fn try_undo(&self) -> Result<crate::engine::Resources, Witnessed> {
         let actor = self.cx.actor();
         let undo = || {
@@ -126,6 +151,12 @@ impl<'c> Call<'c> {
             Ok(resources) => self.caller.actor().abort_later(resources),
             Err(Witnessed) if self.if_seen == IfSeen::Keep => {
                 self.cx.actor().with_engine(|engine, id| engine.keep_call(id));
+            }
+            Err(Witnessed) if self.if_seen == IfSeen::Restart => {
+                let reason = Reason { cause: Cause::Rearranged, by: None, at: None };
+                self.cx
+                    .actor()
+                    .with_engine(|engine, id| engine.roll_back(engine.group_of(id), reason));
             }
             Err(Witnessed) => self.cx.actor().fail(Verdict::Failed(Exception::CallDropped)),
         }

@@ -100,6 +100,11 @@ impl Actor {
         }
     }
 
+    /// See [`Engine::pass_over`].
+    pub(crate) fn pass_over(&self) {
+        self.with_engine(|engine, id| engine.pass_over(id));
+    }
+
     /// Nobody will come for the root's verdict, so the engine is to forget it by itself.
     fn disown(&self) {
         if let Some(mut domain) = domain::lock_of(&self.0) {

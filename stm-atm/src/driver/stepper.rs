@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, Location, catch_unwind};
 use std::task::{Context, Poll, ready};
 
-use stm_core::seam::sync::Ordering;
+use stm_core::seam::sync::{Arc, Ordering};
 use stm_core::seam::{Attempt, Body, Ending, Event, GiveWay, Standing, Ticket, explored};
 
 use super::{Actor, venue};
@@ -67,6 +67,7 @@ impl Stepper {
         }
         if handle.is_parked.load(Ordering::Acquire) {
             self.setbacks.iter_mut().for_each(|setbacks| setbacks.standing.retried());
+            handle.own.has_parked.store(true, Ordering::Relaxed);
             handle.step_waker.register(cx.waker());
             if handle.is_parked.load(Ordering::Acquire) {
                 return Poll::Pending;
@@ -153,6 +154,12 @@ impl Actor {
                     if matches!(next, Next::Done(1..)) && !self.0.is_dead() {
                         let size = engine.groups[engine.group_of(id)].members.len();
                         self.0.own.group_size.store(size as u32, Ordering::Relaxed);
+                    }
+                    drop(domain);
+                    if matches!(next, Next::Done(_)) {
+                        for stub in attempt.stubs() {
+                            stub.entrust(Arc::downgrade(self.0.root_handle()) as _);
+                        }
                     }
                     return next;
                 }

@@ -173,7 +173,7 @@ impl Engine {
             // The freed taker may pass over the offer again, and must not then be rolled back for ever.
             cycle.iter().for_each(|one| self.groups[one.0].has_freed_taker = true);
             let by = Some(self.groups[waiter].members[0]);
-            self.roll_back(victim, Reason { cause: Cause::Displaced, by, at: Some(node) });
+            self.roll_back(victim, Reason { cause: Cause::Deadlock, by, at: Some(node) });
             if self.groups.get(id).is_none_or(|group| group.born != born) {
                 return true;
             }

@@ -26,6 +26,18 @@ pub(crate) enum Knowledge {
     Searched,
 }
 
+/// Whose parts a transaction takes. One that has returned with those of a stuck giver has to pass over some,
+/// or it would never wait, and so never offer anything to a better partner.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Taste {
+    #[default]
+    Any,
+    /// Not those of one who has been found stuck, or has come to rest without being picky itself.
+    Fresh,
+    /// Not those of one who has been found stuck.
+    Untried,
+}
+
 #[derive(Default)]
 pub(crate) struct File {
     pub(crate) knowledge: Knowledge,
@@ -39,6 +51,7 @@ pub(crate) struct File {
     pub(crate) is_past: bool,
     /// Whether it no longer merges on conflict, since that gave its group two deciders.
     pub(crate) keeps_apart: bool,
+    pub(crate) taste: Taste,
     /// Its rank before it was demoted.
     pub(crate) age: Option<Rank>,
     /// When it gets that back.

@@ -40,6 +40,11 @@ impl Rank {
         self >= Self::FIRST_DEMOTED
     }
 
+    /// Behind all others, and the youngest first, since that has the best chance to finish.
+    pub(super) fn passed_over(self) -> Self {
+        Self(u64::MAX - self.0 % Self::CLASS)
+    }
+
     /// The rank at a node that the group holds already. Those who queue there wait for it anyway.
     pub(super) fn as_holder(self) -> Self {
         Self(self.0 % Self::CLASS)
@@ -96,6 +101,8 @@ pub(crate) struct Group {
     pub(crate) is_on_agenda: bool,
     /// Whether its members' monitors have been told that nothing is left to try for it.
     pub(crate) is_resting: bool,
+    /// Whether it has come to rest since its last step.
+    pub(crate) has_rested: bool,
     /// How many calls are under way, and what has been done since the first of them began.
     pub(super) scopes: u32,
     pub(super) journal: Vec<JournalEntry>,
@@ -144,8 +151,8 @@ impl Engine {
         (group.is_alone, group.mixes) = (profile.is_alone, profile.merges_on_conflict);
         (group.is_open, group.is_sealed, group.was_seen, group.has_freed_taker) =
             Default::default();
-        (group.is_on_agenda, group.is_resting, group.is_watched) =
-            (false, false, profile.probe.is_some());
+        (group.is_on_agenda, group.is_resting, group.has_rested) = (false, false, false);
+        group.is_watched = profile.probe.is_some();
         group.trial =
             if self.is_explored && !profile.preempts { Trial::Gated } else { Trial::None };
         id

@@ -3,7 +3,7 @@
 //! The engine sets a flag under its domain's lock and calls the waker afterwards. The participant
 //! registers the waker and then looks at the flag, so no wake-up is lost.
 
-use std::sync::OnceLock;
+use std::sync::{OnceLock, Weak};
 
 use futures::future::BoxFuture;
 use futures::task::AtomicWaker;
@@ -46,6 +46,8 @@ pub(crate) struct Own {
     pub(crate) is_polled: std::sync::atomic::AtomicBool,
     /// Whether it is a handler, which the supervisor may ping.
     pub(crate) has_place: std::sync::atomic::AtomicBool,
+    /// Whether any of its steps has parked.
+    pub(crate) has_parked: std::sync::atomic::AtomicBool,
     /// Steps since the participant last yielded.
     pub(crate) streak: std::sync::atomic::AtomicU32,
     /// Whether the running step has seen anything tentative, after which every read takes the lock.
@@ -127,6 +129,13 @@ impl Keeps {
             services.push(service);
             self.has_any.store(true, Ordering::Relaxed);
         }
+    }
+
+    pub(crate) fn has(&self, service: &Weak<dyn Send + Sync>) -> bool {
+        self.services
+            .lock()
+            .iter()
+            .any(|kept| std::ptr::addr_eq(Arc::as_ptr(kept), service.as_ptr()))
     }
 
     #[inline]

@@ -53,7 +53,7 @@ use stm_core::seam::sync::Arc;
 use stm_core::seam::{LaneKey, Spawn, Wakeups};
 
 pub(crate) use self::ending::{News, Reason, Verdict};
-pub(crate) use self::file::{File, Footprint, Knowledge};
+pub(crate) use self::file::{File, Footprint, Knowledge, Taste};
 pub(crate) use self::group::{Group, Rank, Review, Trial};
 pub use self::handle::Venue;
 pub(crate) use self::handle::{Handle, Role};

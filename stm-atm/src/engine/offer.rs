@@ -8,7 +8,7 @@ use std::mem;
 
 use super::node::Part;
 use super::table::HoldId;
-use super::{Engine, GroupId, NodeId, ParticipantId};
+use super::{Engine, GroupId, NodeId, ParticipantId, Taste};
 
 impl Engine {
     /// Whether both groups merge on conflict. A plain transaction does so only once it has retried.
@@ -74,10 +74,20 @@ impl Engine {
         loop {
             let (rank, hold) = offers.after((position.0, HoldId(position.1)))?;
             *position = (rank, hold.0);
-            if !self.sees(id, self.holds[hold].group) && self.is_on_offer(hold, id) {
+            let giver = self.holds[hold].group;
+            if !self.sees(id, giver) && self.is_on_offer(hold, id) && !self.shuns(id, giver) {
                 return Some(hold);
             }
         }
+    }
+
+    #[inline]
+    fn shuns(&self, id: ParticipantId, giver: GroupId) -> bool {
+        let taste = |id| self.file(id).map_or(Taste::Any, |file| file.taste);
+        let (own, giver) = (taste(self.participants[id].transaction), &self.groups[giver]);
+        own != Taste::Any
+            && giver.members.iter().all(|&member| taste(member) == Taste::Any)
+            && (giver.rank.is_demoted() || own == Taste::Fresh && giver.has_rested)
     }
 
     /// Says how many of the hold's parts are among its pool's offers.

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::mem;
 
+use rustc_hash::FxHashMap;
 use stm_core::diagnostics::Rollback;
 use stm_core::seam::Hook;
 use stm_core::seam::sync::{Arc, Ordering};
@@ -64,6 +65,8 @@ pub(crate) struct Effects {
     pub(crate) hooks: Vec<(ScopeId, Hook)>,
     pub(crate) closings: Vec<(ScopeId, ClosingAction)>,
     pub(crate) resources: Vec<(ScopeId, Box<dyn Enlisted>)>,
+    /// The permits that its steps have taken, and that have not been dropped.
+    pub(super) permits: FxHashMap<usize, ScopeId>,
     /// The hooks and closing actions of calls that were undone. They are only dropped.
     pub(crate) undone: Vec<Box<dyn Send>>,
 }
@@ -124,6 +127,8 @@ pub(crate) struct Participant {
     pub(super) journal_start: usize,
     /// The stamp at which it entered.
     pub(super) born: u64,
+    /// Whether it has given up its turn at a service, because it has too little time left.
+    pub(super) is_passed_over: bool,
     /// The service whose place it has.
     pub(crate) place: Option<NodeId>,
     /// Whether its step retries on committed state plus its group's writes. A wake-up does not change
@@ -175,7 +180,8 @@ impl Participant {
     pub(super) fn begin(&mut self, transaction: TransactionId, group: GroupId) {
         (self.transaction, self.group, self.state) = (transaction, group, State::Running);
         (self.lane, self.calls, self.scope, self.place) = (0, 0, ScopeId::NONE, None);
-        (self.is_waiting, self.is_queued, self.wakeups) = (false, false, (0, 0));
+        (self.is_waiting, self.is_queued, self.is_passed_over) = (false, false, false);
+        self.wakeups = (0, 0);
         self.offer.clear();
         self.partners.clear();
     }

@@ -27,7 +27,8 @@ impl Engine {
         let (group_id, transaction) =
             (participant.group, &mut self.transactions[participant.transaction]);
         let (group, has_file) = (&mut self.groups[group_id], transaction.file.is_some());
-        (group.changed_at, group.is_open, group.has_freed_taker) = (stamp, false, false);
+        (group.is_open, group.has_freed_taker, group.has_rested) = (false, false, false);
+        group.changed_at = stamp;
         transaction.steps += 1;
 
         let mut deals = false;
@@ -180,6 +181,7 @@ impl Engine {
     fn keep_effects(&mut self, id: ParticipantId, attempt: &mut Attempt) {
         let (effects, scope) = self.effects_of(id);
         effects.hooks.extend(attempt.hooks().drain(..).map(|hook| (scope, hook)));
+        effects.permits.extend(attempt.stubs().iter().map(|stub| (stub.id(), scope)));
         let closings = attempt.take_closings().into_iter();
         effects.closings.extend(closings.map(|action| (scope, Box::new(action) as _)));
         let resources = attempt.resources().drain(..);

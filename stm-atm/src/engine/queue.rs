@@ -117,6 +117,9 @@ impl Engine {
     #[inline]
     pub(super) fn rank_at(&self, id: ParticipantId, node: NodeId) -> u64 {
         let rank = self.groups[self.group_of(id)].rank;
+        if self.participants[id].is_passed_over {
+            return rank.passed_over().0;
+        }
         let is_in_the_way = |hold| {
             let hold = &self.holds[hold];
             hold.is(Part::Reader)

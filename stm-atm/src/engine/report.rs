@@ -1,9 +1,9 @@
 //! What a monitor's snapshot shows of an engine.
 
-use stm_core::diagnostics::{Group, Search, Status, Transaction};
+use stm_core::diagnostics::{Group, Holdup, Search, Status, Transaction};
 
 use super::queue::Kind;
-use super::{Engine, GroupId, Participant, State, TransactionId};
+use super::{Engine, GroupId, Part, Participant, ParticipantId, State, TransactionId};
 
 fn status_of(participant: &Participant) -> Status {
     match participant.state {
@@ -80,8 +80,43 @@ impl Engine {
             .file(id)
             .and_then(|file| file.search)
             .or((group.is_resting && !group.holds.is_empty()).then_some(Search::Ended));
-        let number =
-            profile.probe.as_ref().map_or_else(|| transaction.number(), |probe| probe.number());
-        Transaction::new(number, profile.name.clone(), status, waits_on, search)
+        let holdup = transaction.participants().find_map(|one| self.holdup(one));
+        Transaction::new(self.number_of(id), profile.name.clone(), status, waits_on, holdup, search)
+    }
+
+    fn number_of(&self, id: TransactionId) -> u64 {
+        let probe = self.root_of(id).handle.profile().probe.as_ref();
+        probe.map_or_else(|| self.transactions[id].number(), |probe| probe.number())
+    }
+
+    fn holdup(&self, id: ParticipantId) -> Option<Holdup> {
+        let participant = Some(&self.participants[id]).filter(|one| one.state == State::Parked)?;
+        participant.wishes.iter().find_map(|wish| {
+            let node = &self.nodes[wish.node];
+            if node.is_places() {
+                return Some(Holdup::FullService {
+                    places: node.slot.variable(),
+                    limit: node.count as usize,
+                });
+            }
+            let holds = node.holds(Part::Writer).iter().map(|&hold| &self.holds[hold]);
+            let mut writers = holds
+                .filter(|hold| hold.has_changed() && (!hold.is_share || hold.gift() > 0))
+                .map(|hold| hold.group);
+            let is_outside = |&group: &GroupId| {
+                group != participant.group
+                    && self.groups[group].waiting == 0
+                    && self
+                        .participants_of(group)
+                        .any(|one| self.participants[one].state == State::Running)
+            };
+            let writer = self.groups
+                [writers.find(is_outside).filter(|_| participant.is_waiting)?]
+            .members[0];
+            Some(Holdup::WriterOutside {
+                writer: self.number_of(writer),
+                variable: node.slot.variable(),
+            })
+        })
     }
 }

@@ -8,10 +8,10 @@ use std::mem;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use stm_core::Exception;
-use stm_core::seam::Draft;
 use stm_core::seam::parts::Message;
+use stm_core::seam::{Draft, Stub};
 
-use super::{Engine, GroupId, NodeId, ParticipantId, Resources, Role, State, Verdict};
+use super::{Engine, GroupId, NodeId, Participant, ParticipantId, Resources, Role, State, Verdict};
 
 /// Names a call. No two are the same, whatever becomes of their domains.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -79,6 +79,28 @@ impl Engine {
         if group.scopes > 0 {
             group.journal.push(JournalEntry::Did(self.participants[id].scope, node, deed()));
         }
+    }
+
+    /// Adds a permit that has been dropped to the share of the transaction that took it, as part of the call
+    /// that did. False if that has been undone, or it is too late.
+    pub(crate) fn take_back_permit(&mut self, root: ParticipantId, stub: &Stub) -> bool {
+        let (Participant { transaction, group, .. }, pool) =
+            (&self.participants[root], stub.pool());
+        let (group, post) = (*group, self.transactions[*transaction].post.as_mut());
+        let scope = post
+            .filter(|_| !self.groups[group].is_sealed)
+            .and_then(|post| post.effects.permits.remove(&stub.id()));
+        let Some((scope, node)) = scope.zip(self.node_of(pool.variable())) else { return false };
+        if self.groups[group].scopes > 0 {
+            self.groups[group].journal.push(JournalEntry::Did(scope, node, Edit::Counted(1)));
+        }
+        let (hold, stamp) = (self.hold(group, node), self.next_stamp());
+        (self.groups[group].changed_at, self.nodes[node].changed_at) = (stamp, stamp);
+        self.change_share(hold, 1);
+        self.relist(group);
+        self.wake_own_takers(hold);
+        self.wake_watchers_if(node, |engine, watcher| engine.group_of(watcher) == group);
+        true
     }
 
     /// A call has returned, and what it did is now its caller's. False if that has ended the transaction.
@@ -188,6 +210,7 @@ impl Engine {
         self.relist(group);
         let Some(post) = &mut self.transactions[transaction].post else { return Ok(Vec::new()) };
         let effects = &mut post.effects;
+        effects.permits.retain(|_, scope| !scopes.contains(scope));
         let hooks = effects.hooks.extract_if(.., |one| scopes.contains(&one.0));
         effects.undone.extend(hooks.map(|one| Box::new(one.1) as _));
         let closings = effects.closings.extract_if(.., |one| scopes.contains(&one.0));

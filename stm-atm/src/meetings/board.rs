@@ -75,7 +75,7 @@ impl<T: Clone + Send + Sync + 'static> AnyBoard for Board<T> {
 
 impl<T: Clone + Send + Sync + 'static> Board<T> {
     pub(crate) fn new(name: Arc<str>) -> Self {
-        let is_closed = TVar::named(format!("{name}: closing"), false);
+        let is_closed = TVar::named(format!("{name}: open or closed"), false);
         Self(Arc::new(Pinboard {
             offers: Mailbox::named(name),
             is_closed,

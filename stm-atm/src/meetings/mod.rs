@@ -19,8 +19,8 @@
 //!
 //! # Cancel safety
 //! A transaction that times out, is cancelled or throws has met nobody, and its partners go on
-//! waiting. If only the future of a `cx.run` is dropped and its transaction goes on, the meeting
-//! has either happened, and its result is lost, or it never will.
+//! waiting. If only the future of a `cx.run` is dropped and its transaction goes on, a receive has taken
+//! nothing and a call is undone. A send or a seat is withdrawn, unless a partner has taken it already.
 
 pub(crate) mod board;
 mod channel;
@@ -34,4 +34,6 @@ pub use select::Select;
 pub use spawn::{JoinHandle, spawn};
 
 pub use crate::service::Service;
+pub use crate::service::admission::Overloaded;
+pub use crate::service::closing::{AnyEndpoint, close_together};
 pub use crate::service::endpoint::Endpoint;

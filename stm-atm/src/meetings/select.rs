@@ -1,16 +1,20 @@
 //! Choice among meetings and isolated actions.
 
 use std::fmt;
+use std::panic::Location;
+use std::pin::pin;
 use std::sync::Arc;
 
-use stm_core::seam::Label;
+use futures::future::{Either, pending, select};
+use stm_core::seam::parts::glance;
+use stm_core::seam::{self, Label};
 
 use super::board::{AnyBoard, Poster, Receipt};
 use super::{Channel, Endpoint};
 use crate::containers::Closed;
 use crate::driver::{Call, IfSeen};
-use crate::service::endpoint::Reply;
-use crate::{Atm, Cx, Exception, Itm, Step, Stop, Tx};
+use crate::service::endpoint::{Inquiry, Reply};
+use crate::{Atm, Cx, Exception, Itm, Options, Step, Stop, Tx};
 
 /// A choice among sends, receives, calls, serves and isolated actions, of which exactly one happens.
 /// Its branches never meet each other. With no branch, it waits for ever.
@@ -43,7 +47,9 @@ pub struct Select<'a, R> {
     /// The receives, the serves and the actions.
     alternatives: Vec<Alternative<'a, R>>,
     /// The calls again, for those that a service answers. They come after the other alternatives.
-    calls: Vec<Alternative<'a, R>>,
+    calls: Vec<Calling<'a, R>>,
+    /// The actions again. One that becomes ready cuts a call short.
+    conditions: Vec<Alternative<'a, R>>,
     is_fair: bool,
 }
 
@@ -51,6 +57,8 @@ pub struct Select<'a, R> {
 enum Then<'a, R> {
     Give(R),
     Run(Atm<'a, R>),
+    /// The wait for a server's reply.
+    Await(Atm<'a, R>),
     /// A service's handler, which is undone if it throws.
     Handle(Atm<'a, R>),
 }
@@ -73,10 +81,13 @@ type Follow<'a, R> = Box<dyn Fn() -> Then<'a, R> + Send + Sync + 'a>;
 /// It is told whose offers it must not take.
 type Alternative<'a, R> = Arc<dyn Fn(&Tx, Option<Poster>) -> Step<Then<'a, R>> + Send + Sync + 'a>;
 
+type Calling<'a, R> = Arc<dyn Fn(&Tx, &Inquiry<'_>) -> Step<Then<'a, R>> + Send + Sync + 'a>;
+
 impl<'a, R: Send + 'a> Select<'a, R> {
     /// A choice with no branches yet.
     pub fn new() -> Self {
-        Self { offers: Vec::new(), alternatives: Vec::new(), calls: Vec::new(), is_fair: false }
+        let (offers, alternatives, calls, conditions) = Default::default();
+        Self { offers, alternatives, calls, conditions, is_fair: false }
     }
 
     /// Has it try its branches in a random order, so that none that is ready is passed over for ever.
@@ -124,8 +135,9 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         self
     }
 
-    /// Adds a call, whose reply `then` makes into the result. It is chosen when a server takes it, or when a
-    /// service has a place for it.
+    /// Adds a call, whose reply `then` makes into the result. It begins when a server takes it, or when a
+    /// service has a place for it. If a [`when`](Self::when) branch becomes ready before the reply, the call is
+    /// undone, and that branch is chosen.
     pub fn call<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static>(
         mut self,
         endpoint: &Endpoint<Q, A>,
@@ -134,12 +146,11 @@ impl<'a, R: Send + 'a> Select<'a, R> {
     ) -> Self {
         let then = Arc::new(then);
         let (shared, its_request, its_then) = (endpoint.0.clone(), request.clone(), then.clone());
-        self.calls.push(Arc::new(move |tx, _| {
-            shared.board.check_open(tx)?;
-            let Some(serving) = shared.take_place(tx)? else { return tx.retry() };
-            let (request, then) = (its_request.clone(), its_then.clone());
+        self.calls.push(Arc::new(move |tx, inquiry| {
+            let Some(placed) = shared.take_place(tx, inquiry)? else { return tx.retry() };
+            let (request, then, asked) = (its_request.clone(), its_then.clone(), inquiry.asked);
             Ok(Then::Handle(Atm::new(async move |cx| {
-                Ok(then(serving.handle(&cx, request).await?))
+                Ok(then(placed.handle(&cx, request, asked).await?))
             })))
         }));
         let shared = endpoint.0.clone();
@@ -149,7 +160,7 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             let rest = Atm::new(async move |cx| {
                 Ok(then(Reply::open(cx.isolated(|tx| reply.wait(tx)).await?)?))
             });
-            Ok(Box::new(move || Then::Run(rest.clone())))
+            Ok(Box::new(move || Then::Await(rest.clone())))
         };
         self.offers
             .push(Offering { board: Arc::new(endpoint.0.board.clone()), post: Arc::new(post) });
@@ -182,46 +193,99 @@ impl<'a, R: Send + 'a> Select<'a, R> {
 
     /// Adds an isolated action, which is ready when it does not retry: a timer, a queue or a flag.
     pub fn when(mut self, action: impl Itm<R> + 'a) -> Self {
-        self.alternatives.push(Arc::new(move |tx, _| action(tx).map(Then::Give)));
+        let condition: Alternative<'a, R> = Arc::new(move |tx, _| action(tx).map(Then::Give));
+        self.conditions.push(condition.clone());
+        self.alternatives.push(condition);
         self
     }
 
-    /// Takes an alternative that is ready.
-    fn choose(&self, tx: &Tx, own: Option<Poster>) -> Step<Then<'a, R>> {
-        let all =
-            self.alternatives.iter().chain(&self.calls).map(|one| move |tx: &Tx| one(tx, own));
+    /// Takes an alternative that is ready. There is an inquiry for each call.
+    fn choose(&self, tx: &Tx, own: Option<Poster>, inquiries: &[Inquiry<'_>]) -> Step<Then<'a, R>> {
+        let branch = |at: usize| {
+            move |tx: &Tx| match at.checked_sub(self.alternatives.len()) {
+                None => self.alternatives[at](tx, own),
+                Some(at) => self.calls[at](tx, &inquiries[at]),
+            }
+        };
+        let all = (0..self.alternatives.len() + self.calls.len()).map(branch);
         if self.is_fair { tx.fair_choice(all) } else { tx.first_ready(all) }
     }
 
     async fn run(&self, caller: Cx) -> Step<R> {
-        let call =
-            Call::new(&caller, if self.calls.is_empty() { IfSeen::Keep } else { IfSeen::Fail });
-        let cx = call.cx();
-        let mut must_undo = false;
-        let result = call.run(async {
-            match self.decide(cx).await? {
-                Then::Give(result) => Ok(result),
-                Then::Run(rest) => cx.run(rest).await,
-                Then::Handle(handler) => cx.run(handler).await.inspect_err(|_| must_undo = true),
-            }
-        });
-        match result.await {
-            Err(stop) if must_undo => Err(call.undo(stop, caller.actor()).await),
-            result => {
-                call.keep();
-                result
+        loop {
+            let call =
+                Call::new(&caller, if self.calls.is_empty() { IfSeen::Keep } else { IfSeen::Fail });
+            let cx = call.cx();
+            let inquiries: Vec<_> = self.calls.iter().map(|_| Inquiry::new(cx)).collect();
+            let then = call.run(self.decide(cx, &inquiries)).await;
+            let (must_undo, result) = match then {
+                Err(stop) => (false, Some(Err(stop))),
+                Ok(Then::Give(result)) => (false, Some(Ok(result))),
+                Ok(Then::Run(rest)) => (false, Some(call.run(cx.run(rest)).await)),
+                Ok(Then::Await(reply)) => (false, self.unless_cut_short(&call, reply).await),
+                Ok(Then::Handle(handler)) => (true, self.unless_cut_short(&call, handler).await),
+            };
+            drop(inquiries);
+            match result {
+                None => call.withdraw(),
+                Some(Err(stop)) if must_undo => return Err(call.undo(stop, caller.actor()).await),
+                Some(result) => {
+                    call.keep();
+                    return result;
+                }
             }
         }
     }
 
+    /// Runs the rest of a call. `None` if a condition has become ready first.
+    async fn unless_cut_short(&self, call: &Call<'_>, rest: Atm<'a, R>) -> Option<Step<R>> {
+        let rest = pin!(call.run(call.cx().run(rest)));
+        if self.conditions.is_empty() || seam::explored::is_on() {
+            return Some(rest.await);
+        }
+        match select(rest, Box::pin(self.wait_for_condition(call))).await {
+            Either::Left((result, _)) => Some(result),
+            Either::Right(_) => None,
+        }
+    }
+
+    /// Ready when a condition is, both on committed state and for the transaction. So neither the call's own
+    /// writes nor its caller's can cut it short only to have it made again.
+    async fn wait_for_condition(&self, call: &Call<'_>) {
+        // A condition that throws is ready too, and the throw undoes whatever it has done.
+        let test = |tx: &Tx| -> Step<()> {
+            tx.first_ready(self.conditions.iter().map(|one| move |tx: &Tx| one(tx, None)))?;
+            tx.throw(Closed)
+        };
+        let (options, host) = (Options::new().alone(), call.cx().actor().0.profile().host);
+        let waited = seam::run_plain_on(
+            &options,
+            test,
+            seam::Host { blocks: false, ..host },
+            Location::caller(),
+        );
+        if matches!(waited.await, Err(Exception::Thrown(_))) {
+            let is_ready = |tx: &Tx| {
+                let test =
+                    |tx: &Tx| tx.catch(|tx| test(tx).map(|()| true), |_, _: Exception| Ok(true));
+                glance(tx, |tx| tx.or_else(test, |_| Ok(false)))
+            };
+            let check = Call::new(call.caller(), IfSeen::Keep);
+            if matches!(check.run(check.cx().isolated(is_ready)).await, Ok(true)) {
+                return;
+            }
+        }
+        pending().await
+    }
+
     /// Chooses a branch that is ready, or else posts the offers and waits for one.
-    async fn decide(&self, cx: &Cx) -> Step<Then<'a, R>> {
+    async fn decide(&self, cx: &Cx, inquiries: &[Inquiry<'_>]) -> Step<Then<'a, R>> {
         if self.offers.is_empty() {
-            return cx.isolated(|tx| self.choose(tx, None)).await;
+            return cx.isolated(|tx| self.choose(tx, None, inquiries)).await;
         }
         let mut offers: Vec<_> = self.offers.iter().collect();
         // An exploration tries each offer anyway.
-        if self.is_fair && !stm_core::seam::explored::is_on() {
+        if self.is_fair && !seam::explored::is_on() {
             fastrand::shuffle(&mut offers);
         }
         let taken = cx.new_meeting_var(&Label::default(), "choice", 0);
@@ -233,13 +297,13 @@ impl<'a, R: Send + 'a> Select<'a, R> {
                 offers.iter().zip(0..).map(|(offer, branch)| (offer.post)(tx, cx, receipt(branch)));
             Ok(Err((Poster::of(tx), follows.collect::<Step<Vec<_>>>()?)))
         };
-        let choose = |tx: &Tx| self.choose(tx, None).map(Ok);
+        let choose = |tx: &Tx| self.choose(tx, None, inquiries).map(Ok);
         let (poster, follows) =
             match cx.isolated(|tx| tx.first_ready([&choose as &dyn Fn(&Tx) -> _, &post])).await? {
                 Ok(then) => return Ok(then),
                 Err(posted) => posted,
             };
-        let choose = |tx: &Tx| self.choose(tx, Some(poster));
+        let choose = |tx: &Tx| self.choose(tx, Some(poster), inquiries);
         let refuse =
             |tx: &Tx| {
                 tx.check(boards.iter().try_fold(false, |refuses, board| {
@@ -279,7 +343,8 @@ impl<'a, R: Send + 'a> From<&Select<'a, R>> for Atm<'a, R> {
 impl<R> Clone for Select<'_, R> {
     fn clone(&self) -> Self {
         let (offers, calls) = (self.offers.clone(), self.calls.clone());
-        Self { offers, alternatives: self.alternatives.clone(), calls, ..*self }
+        let (alternatives, conditions) = (self.alternatives.clone(), self.conditions.clone());
+        Self { offers, alternatives, calls, conditions, ..*self }
     }
 }
 

@@ -1,11 +1,15 @@
 //! Call and reply.
 
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::Instant;
 
 use stm_core::seam::Span;
 use stm_core::seam::parts::glance;
 
-use super::Serving;
+use super::admission::{Admitted, Callers};
+use super::closing::Drain;
+use super::{Listed, Placed};
+use crate::containers::Closed;
 use crate::driver::{Actor, Call, IfSeen, exception_of};
 use crate::handle::handle;
 use crate::meetings::board::{AnyBoard, Board, Poster};
@@ -37,7 +41,10 @@ pub struct Endpoint<Q, A>(pub(crate) Arc<Office<Q, A>>);
 pub(crate) struct Office<Q, A> {
     pub(crate) board: Board<(Q, Reply<A>)>,
     /// The services that are running. Calls only glance at this.
-    pub(super) services: TVar<Vec<Weak<Serving<Q, A>>>>,
+    pub(super) services: TVar<Vec<Listed<Q, A>>>,
+    /// Present if it has been closed together with others.
+    pub(super) drain: TVar<Option<Arc<Drain>>>,
+    callers: Callers,
     pub(super) name: Arc<str>,
 }
 
@@ -103,10 +110,26 @@ impl<A: Clone + Send + Sync + 'static> Reply<A> {
     }
 }
 
+/// A call, from when it first asks for a place.
+pub(crate) struct Inquiry<'c> {
+    cx: &'c Cx,
+    /// When that was, if the caller has a deadline.
+    pub(crate) asked: Option<Instant>,
+    admitted: OnceLock<Admitted>,
+}
+
+impl<'c> Inquiry<'c> {
+    #[inline]
+    pub(crate) fn new(cx: &'c Cx) -> Self {
+        let profile = cx.actor().0.profile();
+        Self { cx, asked: profile.deadline.map(|_| profile.host.now()), admitted: OnceLock::new() }
+    }
+}
+
 /// How a call has begun.
 enum Begun<Q, A> {
     /// It has a place at this service.
-    Placed(Arc<Serving<Q, A>>),
+    Placed(Placed<Q, A>),
     /// Its request is on the board.
     Posted(Reply<A>, Poster),
 }
@@ -120,37 +143,60 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
         }
     }
 
+    /// The services that take calls.
+    #[inline]
     fn running<'a>(
         &'a self,
         tx: &'a Tx,
-    ) -> Step<impl Iterator<Item = Arc<Serving<Q, A>>> + use<'a, Q, A>> {
+        is_draining: bool,
+    ) -> Step<impl Iterator<Item = Placed<Q, A>> + use<'a, Q, A>> {
         let services = glance(tx, |_| tx.read_ref(&self.services))?;
-        Ok(services.iter().filter_map(Weak::upgrade).filter(|serving| !serving.has_stopped()))
+        Ok(services.iter().filter_map(move |listed| {
+            let (serving, token) = (listed.serving.upgrade()?, listed.usage.token.upgrade());
+            (!serving.has_stopped() && (token.is_some() || is_draining))
+                .then_some(Placed { serving, token })
+        }))
     }
 
     /// Takes a place at one of the running services, if there is any. While they are all full, the step
-    /// queues, unless it has another branch.
+    /// queues, unless it has another branch. Throws if the endpoint is closed or overloaded.
     #[inline]
-    pub(crate) fn take_place(&self, tx: &Tx) -> Step<Option<Arc<Serving<Q, A>>>> {
-        let mut running = self.running(tx)?;
-        let Some(first) = running.next() else { return Ok(None) };
-        let Some(second) = running.next() else {
-            return first.places.take(tx).map(|()| Some(first));
+    pub(crate) fn take_place(&self, tx: &Tx, inquiry: &Inquiry<'_>) -> Step<Option<Placed<Q, A>>> {
+        let is_closed = self.board.refuses(tx)?;
+        if is_closed
+            && !tx.read_ref(&self.drain)?.as_ref().is_some_and(|drain| drain.covers(inquiry.cx))
+        {
+            return tx.throw(Closed);
+        }
+        let mut running = self.running(tx, is_closed)?;
+        let Some(first) = running.next() else {
+            return if is_closed { tx.throw(Closed) } else { Ok(None) };
         };
-        let all = [first, second].into_iter().chain(running);
-        let takes =
-            all.map(|serving| move |tx: &Tx| serving.places.take(tx).map(|()| Some(serving)));
+        let others =
+            running.next().map(|second| Vec::from_iter([second].into_iter().chain(running)));
+        let capacities = others.iter().flatten().map(|other| other.serving.capacity);
+        let capacity = capacities.fold(first.serving.capacity, usize::saturating_add);
+        if capacity < usize::MAX && inquiry.admitted.get().is_none() {
+            let admitted = self.callers.admit(capacity)?;
+            inquiry.admitted.get_or_init(|| admitted);
+        }
+        let Some(others) = others else {
+            return first.serving.places.take(tx).map(|()| Some(first));
+        };
+        let takes = others
+            .into_iter()
+            .chain([first])
+            .map(|one| move |tx: &Tx| one.serving.places.take(tx).map(|()| Some(one)));
         // With another branch to fall back on, a full service retries, and so all of them are awaited.
         tx.or_else(|tx| tx.fair_choice(takes), Tx::retry)
     }
 
     #[inline]
-    fn begin(&self, tx: &Tx, cx: &Cx, request: &Q) -> Step<Begun<Q, A>> {
-        self.board.check_open(tx)?;
-        if let Some(serving) = self.take_place(tx)? {
-            return Ok(Begun::Placed(serving));
+    fn begin(&self, tx: &Tx, inquiry: &Inquiry<'_>, request: &Q) -> Step<Begun<Q, A>> {
+        if let Some(placed) = self.take_place(tx, inquiry)? {
+            return Ok(Begun::Placed(placed));
         }
-        let reply = self.new_reply(cx);
+        let reply = self.new_reply(inquiry.cx);
         let poster = self.board.post(tx, (request.clone(), reply.clone()), None)?;
         Ok(Begun::Posted(reply, poster))
     }
@@ -166,7 +212,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
         if let Some(result) = tx.read(&reply.result)? {
             return Ok(Some(result));
         }
-        tx.check(self.board.refuses(tx)? || self.running(tx)?.next().is_some())?;
+        tx.check(self.board.refuses(tx)? || self.running(tx, false)?.next().is_some())?;
         self.board.withdraw(tx, poster).map(|()| None)
     }
 
@@ -175,11 +221,15 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
         let cx = call.cx();
         // A server's exception has been undone at the server, and the rest of the call stands.
         let result = call.run(async {
+            let inquiry = Inquiry::new(cx);
             loop {
-                let (reply, poster) = match cx.isolated(|tx| self.begin(tx, cx, &request)).await? {
-                    Begun::Placed(serving) => return serving.handle(cx, request).await.map(Ok),
-                    Begun::Posted(reply, poster) => (reply, poster),
-                };
+                let (reply, poster) =
+                    match cx.isolated(|tx| self.begin(tx, &inquiry, &request)).await? {
+                        Begun::Placed(placed) => {
+                            return placed.handle(cx, request, inquiry.asked).await.map(Ok);
+                        }
+                        Begun::Posted(reply, poster) => (reply, poster),
+                    };
                 if let Some(result) = cx.isolated(|tx| self.await_reply(tx, &reply, poster)).await?
                 {
                     return Ok(result);
@@ -206,7 +256,9 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
     pub fn named(name: impl Into<Arc<str>>) -> Self {
         let name = name.into();
         let services = TVar::named(format!("{name}: services"), Vec::new());
-        Self(Arc::new(Office { board: Board::new(name.clone()), services, name }))
+        let (board, drain, callers) =
+            (Board::new(name.clone()), TVar::new(None), Callers::default());
+        Self(Arc::new(Office { board, services, drain, callers, name }))
     }
 
     /// Waits until a service or a server has replied to a clone of `request`.

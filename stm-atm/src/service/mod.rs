@@ -4,26 +4,31 @@
 //! of the caller's own transaction, and hands the place back. Nothing merges, and the future that runs
 //! the service only lists it at its endpoint and waits for that to be closed.
 
+pub(crate) mod admission;
+pub(crate) mod closing;
 pub(crate) mod endpoint;
 
 use std::fmt;
 use std::panic::Location;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 use futures::FutureExt;
 use futures::channel::oneshot;
 use futures::future::BoxFuture;
 use stm_core::seam::parts::Places;
-use stm_core::seam::{self, Host};
+use stm_core::seam::{self, Host, Profile};
 
+use self::admission::Pace;
+use self::closing::Usage;
 use self::endpoint::{Endpoint, Office};
 use crate::driver::{run_open_at, spawn_on_pool, venue};
 use crate::engine::Venue;
 use crate::{Cx, Exception, Options, Step, TVar, Tx, domain, isolated};
 
 type Handler<Q, A> = Arc<dyn Fn(Cx, Q) -> BoxFuture<'static, Step<A>> + Send + Sync>;
-type Launch = dyn Fn(Options, Host, Option<Arc<dyn Venue>>) -> BoxFuture<'static, Result<(), Exception>>
+type Launch = dyn Fn(usize, Options, Host, Option<Arc<dyn Venue>>) -> BoxFuture<'static, Result<(), Exception>>
     + Send
     + Sync;
 
@@ -32,18 +37,40 @@ type Launch = dyn Fn(Options, Host, Option<Arc<dyn Venue>>) -> BoxFuture<'static
 #[must_use = "a service does nothing until it is run"]
 pub struct Service {
     limit: usize,
+    backlog: usize,
     run: Arc<Launch>,
 }
 
-/// One run of a service. Its future keeps it alive, and so does each attempt that has called it.
+/// One run of a service.
 pub(crate) struct Serving<Q, A> {
     places: Places,
+    /// Its limit plus its backlog.
+    capacity: usize,
     handler: Handler<Q, A>,
     venue: Option<Arc<dyn Venue>>,
+    pace: Pace,
     has_stopped: AtomicBool,
     was_called: AtomicBool,
-    /// Dropping this tells the run that no call is under way any more.
-    _in_use: oneshot::Sender<()>,
+}
+
+/// A run, as its endpoint lists it. Its future keeps both parts alive. Once the endpoint is closed, only the
+/// attempts that have called keep the token.
+struct Listed<Q, A> {
+    serving: Weak<Serving<Q, A>>,
+    usage: Usage,
+}
+
+impl<Q, A> Clone for Listed<Q, A> {
+    fn clone(&self) -> Self {
+        Self { serving: self.serving.clone(), usage: self.usage.clone() }
+    }
+}
+
+/// A call that has a place.
+pub(crate) struct Placed<Q, A> {
+    serving: Arc<Serving<Q, A>>,
+    /// Absent if the call is made while its service drains.
+    token: Option<Arc<dyn Send + Sync>>,
 }
 
 impl<Q: 'static, A: 'static> Serving<Q, A> {
@@ -51,32 +78,52 @@ impl<Q: 'static, A: 'static> Serving<Q, A> {
     fn has_stopped(&self) -> bool {
         self.has_stopped.load(Ordering::SeqCst)
     }
+}
 
-    /// Runs the handler for a call that has one of the places.
+impl<Q, A> Clone for Placed<Q, A> {
+    fn clone(&self) -> Self {
+        Self { serving: self.serving.clone(), token: self.token.clone() }
+    }
+}
+
+impl<Q: 'static, A: 'static> Placed<Q, A> {
+    /// Runs the handler. A caller with a deadline says when it began to ask for its place.
     #[inline]
-    pub(crate) async fn handle(self: Arc<Self>, cx: &Cx, request: Q) -> Step<A> {
+    pub(crate) async fn handle(self, cx: &Cx, request: Q, asked: Option<Instant>) -> Step<A> {
+        let (serving, handle) = (&*self.serving, &cx.actor().0);
+        let Profile { host, deadline, .. } = *handle.profile();
+        let mut _stopwatch = None;
+        if let Some((asked, deadline)) = asked.zip(deadline)
+            && handle.own.has_parked.load(Ordering::Relaxed)
+        {
+            let now = host.now();
+            if serving.pace.is_too_late(
+                deadline.saturating_duration_since(now),
+                now.saturating_duration_since(asked),
+            ) {
+                cx.actor().pass_over();
+                Box::pin(cx.isolated(|tx| serving.places.take(tx))).await?;
+            }
+            _stopwatch = Some(serving.pace.time(host));
+        }
         // The service may have stopped just before the place was taken, and so have missed this call.
-        if self.has_stopped() {
-            domain::recall(&self.places.pool());
+        if serving.has_stopped() {
+            domain::recall(&serving.places.pool());
             return std::future::pending().await;
         }
-        if !self.was_called.load(Ordering::Relaxed) {
-            self.was_called.store(true, Ordering::Relaxed);
+        if !serving.was_called.load(Ordering::Relaxed) {
+            serving.was_called.store(true, Ordering::Relaxed);
         }
-        let handle = &cx.actor().0;
         handle.own.has_place.store(true, Ordering::Relaxed);
+        self.token.into_iter().for_each(|token| handle.root().keeps.add(token));
         let is_here = |venue: &&Arc<dyn Venue>| {
-            !handle.profile().host.blocks && handle.venue.get().is_none() && venue.is_here()
+            !host.blocks && handle.venue.get().is_none() && venue.is_here()
         };
-        let venue = self.venue.as_ref().filter(|venue| !is_here(venue)).cloned();
-        let Some(venue) = venue else {
-            let running = (self.handler)(cx.clone(), request);
-            handle.root().keeps.add(self);
-            return running.await;
+        let Some(venue) = serving.venue.as_ref().filter(|venue| !is_here(venue)) else {
+            return (serving.handler)(cx.clone(), request).await;
         };
         handle.venue.set(venue.clone());
-        handle.root().keeps.add(self.clone());
-        venue::run_inside(&*venue, || (self.handler)(cx.clone(), request)).await
+        venue::run_inside(&**venue, || (serving.handler)(cx.clone(), request)).await
     }
 }
 
@@ -112,30 +159,21 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
         let (endpoint, source) = (self.0.clone(), Location::caller());
         let handler: Handler<Q, A> =
             Arc::new(move |cx, request| handler.clone()(cx, request).boxed());
-        let run = move |options, host, venue| {
-            let (in_use, is_unused) = oneshot::channel();
-            let places = endpoint
-                .board
-                .label()
-                .apply(|| Places::named(format!("{}: places", endpoint.name), limit));
-            let (has_stopped, was_called) = Default::default();
-            let serving = Serving {
-                places,
-                handler: handler.clone(),
-                venue,
-                has_stopped,
-                was_called,
-                _in_use: in_use,
-            };
-            serve(endpoint.clone(), Arc::new(serving), (options, host, source), is_unused).boxed()
+        let run = move |capacity, options, host, venue| {
+            let name = format!("{}: places", endpoint.name);
+            let places = endpoint.board.label().apply(|| Places::named(name, limit));
+            let (handler, (pace, has_stopped, was_called)) = (handler.clone(), Default::default());
+            let serving =
+                Serving { places, capacity, handler, venue, pace, has_stopped, was_called };
+            serve(endpoint.clone(), Arc::new(serving), (options, host, source)).boxed()
         };
-        Service { limit, run: Arc::new(run) }
+        Service { limit, backlog: usize::MAX, run: Arc::new(run) }
     }
 }
 
 /// Takes a service off its endpoint's list when its run ends or is dropped.
 struct Listing<Q: 'static, A: 'static> {
-    services: TVar<Vec<Weak<Serving<Q, A>>>>,
+    services: TVar<Vec<Listed<Q, A>>>,
     serving: Weak<Serving<Q, A>>,
 }
 
@@ -146,7 +184,7 @@ impl<Q, A> Drop for Listing<Q, A> {
             own.upgrade().inspect(|serving| serving.has_stopped.store(true, Ordering::SeqCst));
         serving.inspect(|serving| domain::recall(&serving.places.pool()));
         seam::commit_soon(move |tx| {
-            tx.update(&services, |all| all.retain(|other| !other.ptr_eq(&own)))
+            tx.update(&services, |all| all.retain(|other| !other.serving.ptr_eq(&own)))
         });
     }
 }
@@ -155,11 +193,14 @@ async fn serve<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'stati
     endpoint: Arc<Office<Q, A>>,
     serving: Arc<Serving<Q, A>>,
     (options, host, source): (Options, Host, &'static Location<'static>),
-    is_unused: oneshot::Receiver<()>,
 ) -> Result<(), Exception> {
     let listing =
         Listing { services: endpoint.services.clone(), serving: Arc::downgrade(&serving) };
-    let list = |tx: &Tx| tx.update(&listing.services, |all| all.push(listing.serving.clone()));
+    let (in_use, has_ended) = oneshot::channel();
+    let token: Arc<dyn Send + Sync> = Arc::new(in_use);
+    let usage = Usage { token: Arc::downgrade(&token), has_ended: has_ended.shared() };
+    let listed = Listed { serving: listing.serving.clone(), usage };
+    let list = |tx: &Tx| tx.update(&listing.services, |all| all.push(listed.clone()));
     seam::run_plain_on(&Options::new(), list, host, source).await?;
     // As an open transaction, this keeps the endpoint in one domain, where all its callers then begin.
     let (options, closing) =
@@ -170,12 +211,15 @@ async fn serve<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'stati
         match run_open_at(&options, closing.clone(), host, source).await {
             Err(Exception::TimedOut)
                 if serving.was_called.swap(false, Ordering::Relaxed)
-                    || Arc::strong_count(&serving) > 1 => {}
+                    || Arc::strong_count(&token) > 1 => {}
             ended => break ended?,
         }
     }
-    drop(serving);
-    let _ = is_unused.await;
+    drop(token);
+    let _ = listed.usage.has_ended.await;
+    if let Some(drain) = endpoint.drain.get() {
+        drain.wait().await;
+    }
     Ok(())
 }
 
@@ -197,6 +241,12 @@ impl Venue for Threads {
 }
 
 impl Service {
+    /// Has a call throw [`Overloaded`](admission::Overloaded) at once if the service is full and this many
+    /// callers are queuing already. Without this, any number may queue.
+    pub fn backlog(self, callers: usize) -> Self {
+        Self { backlog: callers, ..self }
+    }
+
     /// Serves until the endpoint is closed and the transactions that have called have ended. It blocks this
     /// thread, but the handlers run on their callers'.
     ///
@@ -236,5 +286,5 @@ pub async fn run_service(
     venue: Option<Arc<dyn Venue>>,
 ) -> Result<(), Exception> {
     seam::may_start(false)?;
-    (service.run)(options, host, venue).await
+    (service.run)(service.limit.saturating_add(service.backlog), options, host, venue).await
 }

@@ -11,7 +11,9 @@ use stm_core::diagnostics::Cause;
 
 use super::patience::{Behind, Queuer};
 use super::{MOMENT, PATIENCE, PAUSE_PER_STEP, QUIET, Round, TICK, doubled};
-use crate::engine::{GroupId, Kind, Knowledge, NodeId, Part, Rank, Reason, State, TransactionId};
+use crate::engine::{
+    GroupId, Kind, Knowledge, NodeId, Part, Rank, Reason, State, Taste, TransactionId,
+};
 
 impl Round<'_> {
     /// Decides what to try for a stuck group that is in no case.
@@ -65,6 +67,9 @@ impl Round<'_> {
         {
             return;
         }
+        if behind.untried.is_none() && self.is_picky(id) {
+            return;
+        }
         let invited = self.engine.outbox.wakes.len();
         if self.engine.open(id)
             && (self.engine.outbox.wakes.len() > invited || !self.engine.outbox.sleepers.is_empty())
@@ -114,6 +119,24 @@ impl Round<'_> {
             *paid_until = self.now.max(*paid_until) + cost;
         }
         can_afford
+    }
+
+    /// Lets a taker that has waited in vain for a fresh giver try another of the old ones. True until then.
+    fn is_picky(&mut self, id: GroupId) -> bool {
+        let [member] = self.engine.groups[id].members[..] else { return false };
+        if self.engine.file(member).is_none_or(|file| file.taste != Taste::Fresh) {
+            return false;
+        }
+        let since = self.progress_time(id);
+        if self.has_come(id, since + QUIET) {
+            self.engine.file_mut(member).taste = Taste::Untried;
+            self.engine
+                .participants_of(id)
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|one| self.engine.wake(one));
+        }
+        true
     }
 
     fn vain_evictions(&self, id: GroupId) -> u32 {
@@ -196,6 +219,7 @@ impl Round<'_> {
                 .filter(|&other| other != id)
         });
         group.members.len() > 1
+            || engine.file(member).is_some_and(|file| file.taste != Taste::Any)
             || engine.transactions[member].has_branched
             || behind.first.is_some()
             || nodes.any(hides_something)
@@ -206,6 +230,7 @@ impl Round<'_> {
     fn rest(&mut self, id: GroupId) {
         if !self.engine.groups[id].is_resting {
             self.engine.set_resting(id, true);
+            self.engine.groups[id].has_rested = true;
             let behind = self.queuers(id).flatten().map(|queuer| self.engine.group_of(queuer.id));
             let behind: Vec<_> =
                 behind.filter(|&other| !self.engine.groups[other].is_resting).collect();
@@ -303,6 +328,11 @@ impl Round<'_> {
             }
         }
         let members = self.members(id);
+        if queuer.is_none() && self.has_other_giver(id) {
+            for &taker in members.iter().filter(|member| !blamed.contains(member)) {
+                self.engine.file_mut(taker).taste = Taste::Fresh;
+            }
+        }
         let is_second_try = self.knowledge_of(id) > Knowledge::Untried && queuer.is_none();
         // What a transaction has done so far can be told from its holds only if it has not merged.
         let is_single = |&one: &TransactionId| {
@@ -399,7 +429,7 @@ impl Round<'_> {
         let file = self.engine.file_mut(id);
         file.is_past = false;
         // A trial that was cut short from outside may succeed if it is tried again.
-        if !matches!(cause, Cause::Rearranged | Cause::Displaced) {
+        if !matches!(cause, Cause::Rearranged | Cause::Displaced | Cause::Deadlock) {
             file.knowledge = file.knowledge.min(Knowledge::Stuck);
         }
         let (is_known, case) =

@@ -52,7 +52,7 @@ mod fanout;
 mod map;
 mod ord_map;
 mod parcel;
-mod permit;
+pub(crate) mod permit;
 mod priority_queue;
 mod promise;
 mod queue;

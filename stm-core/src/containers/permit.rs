@@ -1,29 +1,56 @@
 //! A permit that gives itself back.
+//!
+//! One that is dropped before its transaction has committed goes back to that transaction, which could
+//! otherwise wait for ever for what it has itself let go of.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::cell::Cell;
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use super::Semaphore;
+use crate::parts::Pool;
 use crate::raw::context::{Place, place};
+use crate::sync::thread_local;
 use crate::tx::attempt::drop_later;
 use crate::tx::run::commit_soon;
 use crate::{Step, Tx};
 
 /// A permit of a [`Semaphore`], which is released once this has been dropped and the transaction that
-/// took it has committed. If that is undone, there is nothing to release.
+/// took it has committed. If that is undone, there is nothing to release. If this is dropped first, that
+/// transaction can take the permit again.
 ///
-/// The release is a transaction of its own, and dropping never waits for it. While an open transaction
-/// has claimed the whole semaphore, the release queues in the background.
-#[derive(Debug)]
+/// After the commit, the release is a transaction of its own, and dropping never waits for it. While an
+/// open transaction has claimed the whole semaphore, the release queues in the background.
 #[must_use = "the permit is released when this is dropped"]
-pub struct Permit {
-    _taken: Arc<Taken>,
+pub struct Permit(Stub);
+
+/// What a [`Permit`] shares with the transaction that has taken it.
+#[derive(Clone)]
+pub struct Stub(Arc<Taken>);
+
+/// An attempt of an open transaction.
+pub trait Borrower: Send + Sync {
+    /// Adds the permit to the attempt's share. False if its taking has been undone, or it is too late.
+    fn take_back(&self, stub: &Stub) -> bool;
 }
 
-#[derive(Debug)]
 struct Taken {
     semaphore: Semaphore,
-    is_committed: AtomicBool,
+    state: Mutex<Custody>,
+}
+
+#[derive(Default)]
+struct Custody {
+    /// Present once the step that took it has been published.
+    borrower: Option<Weak<dyn Borrower>>,
+    is_dropped: bool,
+    is_committed: bool,
+    is_taken_back: bool,
+}
+
+thread_local! {
+    /// Whether the running step may have dropped a permit that it has taken itself.
+    static HAS_SPARE: Cell<bool> = const { Cell::new(false) };
 }
 
 impl Semaphore {
@@ -40,26 +67,90 @@ impl Semaphore {
     /// ```
     #[doc(alias = "guard")]
     pub fn permit(&self, tx: &Tx) -> Step<Permit> {
+        if let Some(spare) = self.spare(tx) {
+            return Ok(Permit(spare));
+        }
         self.acquire(tx)?;
-        let taken =
-            Arc::new(Taken { semaphore: self.clone(), is_committed: AtomicBool::new(false) });
-        let permit = Permit { _taken: taken.clone() };
-        tx.on_commit(move || taken.is_committed.store(true, Ordering::Relaxed)).map(|()| permit)
+        let stub = Stub(Arc::new(Taken { semaphore: self.clone(), state: Mutex::default() }));
+        tx.journal.borrow_mut().add_stub(stub.clone());
+        let permit = Permit(stub.clone());
+        tx.on_commit(move || stub.custody().is_committed = true).map(|()| permit)
+    }
+
+    /// One that this step has taken and dropped.
+    fn spare(&self, tx: &Tx) -> Option<Stub> {
+        let stubs = &tx.journal.borrow().stubs;
+        let mut dropped = stubs
+            .iter()
+            .take_while(|_| HAS_SPARE.with(Cell::get))
+            .filter(|stub| stub.custody().is_dropped);
+        let first = dropped.next();
+        HAS_SPARE.with(|has_spare| has_spare.set(first.is_some()));
+        let spare = first.into_iter().chain(dropped).find(|stub| stub.0.semaphore.is(self))?;
+        spare.custody().is_dropped = false;
+        Some(spare.clone())
+    }
+}
+
+impl Stub {
+    fn custody(&self) -> MutexGuard<'_, Custody> {
+        self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Tells it from others for as long as its transaction's hooks are alive.
+    pub fn id(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
+    }
+
+    /// Where the permit is from.
+    pub fn pool(&self) -> Pool {
+        self.0.semaphore.pool()
+    }
+
+    /// The step that took it has been published. No lock may be held.
+    pub fn entrust(&self, borrower: Weak<dyn Borrower>) {
+        self.custody().borrower = Some(borrower);
+        self.return_if_dropped();
+    }
+
+    fn return_if_dropped(&self) {
+        let mut custody = self.custody();
+        let is_due = custody.is_dropped && !custody.is_committed;
+        let borrower = custody.borrower.take_if(|_| is_due).and_then(|one| one.upgrade());
+        drop(custody);
+        if borrower.is_some_and(|borrower| borrower.take_back(self)) {
+            self.custody().is_taken_back = true;
+        }
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.custody().is_dropped = true;
+        if place() == Place::InStep {
+            HAS_SPARE.with(|has_spare| has_spare.set(true));
+        }
+        self.0.return_if_dropped();
     }
 }
 
 impl Drop for Taken {
     fn drop(&mut self) {
-        if !*self.is_committed.get_mut() {
+        let custody = std::mem::take(self.state.get_mut().unwrap_or_else(PoisonError::into_inner));
+        if !custody.is_committed || custody.is_taken_back {
             return;
-        } else if place() != Place::Outside {
-            return drop_later(Self {
-                semaphore: self.semaphore.clone(),
-                is_committed: true.into(),
-            });
         }
         let semaphore = self.semaphore.clone();
+        if place() != Place::Outside {
+            return drop_later(Self { semaphore, state: Mutex::new(custody) });
+        }
         // It fails only if others have filled the semaphore to `usize::MAX` meanwhile.
         commit_soon(move |tx| semaphore.release(tx));
+    }
+}
+
+impl fmt::Debug for Permit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Permit").finish_non_exhaustive()
     }
 }

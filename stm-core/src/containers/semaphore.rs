@@ -21,6 +21,14 @@ impl Semaphore {
         Self(count.clone(), Line::new(move |tx| tx.read(&count)))
     }
 
+    pub(super) fn is(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+
+    pub(super) fn pool(&self) -> Pool {
+        Pool::Permits(self.0.clone())
+    }
+
     /// Takes a permit. Retries while there is none.
     #[doc(alias = "waitTSem")]
     #[inline]

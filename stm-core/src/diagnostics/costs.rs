@@ -35,8 +35,10 @@ pub enum Cause {
     PartnerLeft,
     /// Another transaction committed to one of its claims.
     Overwritten,
-    /// Another transaction needed one of its claims, and could not merge.
+    /// It was stuck, and another transaction needed one of its claims.
     Displaced,
+    /// It was the youngest on a cycle of transactions that each queued for the next.
+    Deadlock,
     /// It kept others waiting beyond its [patience](crate::Options::patience).
     Overran,
     /// It could not commit as it was, so its members were tried apart or in another order.
@@ -61,6 +63,7 @@ impl Display for Rollback {
             Cause::PartnerLeft => write!(f, "its partner {who} timed out or was cancelled"),
             Cause::Overwritten => write!(f, "{who} committed to {what}"),
             Cause::Displaced => write!(f, "{who} needed {what}"),
+            Cause::Deadlock => write!(f, "a cycle was broken, in which {who} queued for {what}"),
             Cause::Overran => write!(f, "its group held {what} beyond its patience"),
             Cause::Recalled => {
                 write!(f, "a service stopped in the middle of its call")

@@ -15,4 +15,4 @@ pub(crate) mod span;
 pub use costs::{Cause, HotSpot, Rollback};
 pub use monitor::{Counters, Monitor};
 pub use naming::named;
-pub use snapshot::{Group, Life, Search, Snapshot, Status, Transaction, Variable};
+pub use snapshot::{Group, Holdup, Life, Search, Snapshot, Status, Transaction, Variable};

@@ -203,7 +203,8 @@ impl Monitor {
                         (Status::Running, Vec::new())
                     }
                 };
-                let only = Transaction::new(number, record.name.clone(), status, waits_on, None);
+                let only =
+                    Transaction::new(number, record.name.clone(), status, waits_on, None, None);
                 groups.push(Group::new(vec![only], Vec::new()));
             }
         }

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::fmt::{self, Display, Write};
 
-use super::snapshot::{Group, Life, Search, Snapshot, Status, Transaction, Variable};
+use super::costs::Cause;
+use super::snapshot::{Group, Holdup, Life, Search, Snapshot, Status, Transaction, Variable};
 
 /// Graphviz refuses very long strings.
 const LONGEST_LABEL: usize = 400;
@@ -53,7 +54,29 @@ impl Display for Transaction {
         if !self.waits_on.is_empty() {
             write!(f, ", and waits on {}", list(&self.waits_on))?;
         }
+        self.holdup.iter().try_for_each(|holdup| write!(f, "; {holdup}"))?;
+        let rollback = self.life.as_ref().and_then(|life| life.last_rollback.as_ref());
+        if let Some(rollback) =
+            rollback.filter(|rollback| rollback.cause == Cause::Deadlock && !f.alternate())
+        {
+            write!(f, "; it began again since {rollback}")?;
+        }
         self.search_note().map_or(Ok(()), |note| write!(f, "; {note}"))
+    }
+}
+
+impl Display for Holdup {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::FullService { limit, .. } => {
+                write!(f, "the service is full, at its limit of {limit}")
+            }
+            Self::WriterOutside { writer, variable } => write!(
+                f,
+                "#{writer} has written {variable}, but is in its own code; if it awaits this one \
+                 there, give both `Options::merge_on_conflict`"
+            ),
+        }
     }
 }
 
@@ -71,7 +94,9 @@ impl Display for Group {
             writeln!(f, "{} transactions have merged:", self.members.len())?;
         }
         for member in &self.members {
-            writeln!(f, "{indent}{member}")?;
+            f.write_str(indent)?;
+            member.fmt(f)?;
+            writeln!(f)?;
             if let Some(life) = member.life.as_ref().filter(|_| f.alternate()) {
                 writeln!(f, "{indent}  {life}")?;
             }

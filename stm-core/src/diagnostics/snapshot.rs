@@ -38,10 +38,32 @@ pub struct Transaction {
     pub status: Status,
     /// The variables that it, or any of its forks, is waiting on.
     pub waits_on: Vec<Variable>,
+    /// What keeps it waiting, if that is more than its status says.
+    pub holdup: Option<Holdup>,
     /// How the search for partners went, if one has covered it since its inputs last changed.
     pub search: Option<Search>,
     /// `None` if this monitor does not watch it, and shows it only because it has met one that it does.
     pub life: Option<Life>,
+}
+
+/// Why a transaction cannot go on. It prints as text for people; the wording may change.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Holdup {
+    /// It calls a service whose handlers are all busy.
+    FullService {
+        /// The service's places, which are named after its endpoint.
+        places: Variable,
+        /// How many handlers may run at once.
+        limit: usize,
+    },
+    /// It waits for what another has written. That one is in its own code, and so offers nothing.
+    WriterOutside {
+        /// The writer's [number](Transaction::number).
+        writer: u64,
+        /// What it has written.
+        variable: Variable,
+    },
 }
 
 /// How a transaction has fared since it started.
@@ -114,11 +136,12 @@ impl Transaction {
         name: Option<Arc<str>>,
         status: Status,
         mut waits_on: Vec<Variable>,
+        holdup: Option<Holdup>,
         search: Option<Search>,
     ) -> Self {
         waits_on.sort();
         waits_on.dedup();
-        Self { number, name, status, waits_on, search, life: None }
+        Self { number, name, status, waits_on, holdup, search, life: None }
     }
 }
 

@@ -9,6 +9,7 @@ use std::any::Any;
 use rustc_hash::FxHashMap;
 
 use super::{Bookmark, Bundle, Message, Pool};
+use crate::containers::permit::Stub;
 use crate::tx::attempt::drop_later;
 use crate::{Step, Tx};
 
@@ -71,6 +72,7 @@ enum Dealing {
     Dealt(usize, Change),
     AskedToClose,
     Enlisted,
+    TookPermit,
 }
 
 #[derive(Default)]
@@ -81,6 +83,7 @@ pub(crate) struct Journal {
     /// The purses after the first [`SCANNED`], by their variables.
     index: FxHashMap<usize, usize>,
     closings: Vec<Closing>,
+    pub(crate) stubs: Vec<Stub>,
     /// Outside resources, of a type that only the open engine knows.
     pub(crate) resources: Vec<Box<dyn Any + Send>>,
 }
@@ -128,6 +131,11 @@ impl Journal {
         self.entries.push(Dealing::AskedToClose);
     }
 
+    pub(crate) fn add_stub(&mut self, stub: Stub) {
+        self.stubs.push(stub);
+        self.entries.push(Dealing::TookPermit);
+    }
+
     pub(crate) fn enlist(&mut self, resource: Box<dyn Any + Send>) {
         self.resources.push(resource);
         self.entries.push(Dealing::Enlisted);
@@ -154,6 +162,7 @@ impl Journal {
         let (at, change) = match self.entries.pop().expect("there is one to undo") {
             Dealing::Dealt(at, change) => (at, change),
             Dealing::AskedToClose => return self.closings.pop().into_iter().for_each(drop_later),
+            Dealing::TookPermit => return drop(self.stubs.pop()),
             Dealing::Enlisted => return self.resources.pop().into_iter().for_each(drop_later),
         };
         let purse = &mut self.purses[at];
@@ -175,6 +184,7 @@ impl Journal {
     }
 
     fn clear_all(&mut self) {
+        self.stubs.clear();
         if self.has_effects() {
             self.take_closings().into_iter().for_each(drop_later);
             self.resources.drain(..).for_each(drop_later);

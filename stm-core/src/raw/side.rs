@@ -174,7 +174,7 @@ impl Watch {
     }
 
     pub(crate) fn is_hopeless(&self) -> bool {
-        self.places.is_empty() && !self.woken.is_set()
+        self.places.iter().all(|(var, _)| var.count() == 1) && !self.woken.is_set()
     }
 }
 

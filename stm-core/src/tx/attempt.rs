@@ -4,6 +4,7 @@ use std::any::Any;
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
+use crate::containers::permit::Stub;
 use crate::error::{Exception, Step};
 use crate::parts::{Broker, Closing, Draw, Purse};
 use crate::raw::context::{self, Place, Visit};
@@ -197,6 +198,12 @@ impl Attempt {
     #[inline]
     pub fn take_closings(&mut self) -> Vec<Closing> {
         self.tx_mut().journal.get_mut().take_closings()
+    }
+
+    /// Those of the [`Permit`](crate::containers::Permit)s that the step has taken.
+    #[inline]
+    pub fn stubs(&mut self) -> &[Stub] {
+        &self.tx_mut().journal.get_mut().stubs
     }
 
     /// The resources that the step has enlisted.

@@ -22,6 +22,11 @@ pub struct Host {
 }
 
 impl Host {
+    /// The time by which its transactions' timeouts run.
+    pub fn now(self) -> Instant {
+        self.runtime.map_or_else(super::clock::now, |runtime| (runtime.now)())
+    }
+
     /// A thread that blocks.
     pub const THREAD: Self = Self { spawn: None, runtime: None, blocks: true };
     /// An executor of which nothing is known.
@@ -39,6 +44,8 @@ pub struct Runtime {
     pub identity: fn() -> u64,
     /// Its clock, unless that is the system's.
     pub own_clock: fn() -> Option<Arc<dyn Clock>>,
+    /// The time, by that clock or else the system's.
+    pub now: fn() -> Instant,
     /// Starts the options' timeout by that clock. The result must be kept for as long as the timeout runs.
     pub start_timeout: fn(&mut Options) -> Box<dyn Send>,
 }

@@ -28,7 +28,7 @@ impl Deadline {
                 Self::Timed(clock::now().checked_add(*delay).map_or_else(Alarm::never, Alarm::new))
             }
             Timeout::At(moment) => Self::Timed(Alarm::new(*moment)),
-            Timeout::Told(token) => Self::Told(token.listener()),
+            Timeout::Told(token, _) => Self::Told(token.listener()),
         }
     }
 
