@@ -42,7 +42,9 @@ mod time;
 
 pub use meetings::{received, serve, serve_with};
 pub use queue::{ParcelQueueExt, QueueExt};
-pub use run::{atomic, atomic_until, atomic_with, atomically, atomically_until, atomically_with};
+pub use run::{
+    atomic, atomic_until, atomic_with, atomically, atomically_until, atomically_with, flush,
+};
 pub use sink::QueueSink;
 pub use stream::{TxStream, results, results_with, watch};
 pub use subscriber::SubscriberExt;

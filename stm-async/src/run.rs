@@ -189,3 +189,10 @@ async fn beside<T>(stopper: impl Future<Output = ()>, transaction: impl Future<O
         Either::Right((result, _)) => result,
     }
 }
+
+/// Waits until all the work for [resources](stm_atm::resources) that has begun by now is over, that of
+/// dropped futures too. Await it before the runtime shuts down.
+#[doc(alias = "shutdown")]
+pub async fn flush() {
+    stm_atm::open_seam::flush().await;
+}

@@ -39,7 +39,7 @@ pub use stm_core::*;
 /// What the async runners build on. Not for users: it may change in any release.
 #[doc(hidden)]
 pub mod open_seam {
-    pub use crate::driver::{open_stage, run_open, run_open_at, spawn_on_pool};
+    pub use crate::driver::{flush, open_stage, run_open, run_open_at, spawn_on_pool};
     pub use crate::engine::Venue;
     pub use crate::explore::{Act, Deed, Move, Position, Stage, Tried};
     pub use crate::service::run_service;

@@ -80,9 +80,9 @@ pub enum Exception {
     /// could not be taken back by itself, so the whole transaction was undone.
     #[error("a call was dropped after another participant had seen its effects")]
     CallDropped,
-    /// A runtime shut down while the transaction's decider ran in it. Memory has been undone, but the
-    /// decider's own effect may have happened.
-    #[error("a runtime shut down under the transaction's decider, so its outcome is in doubt")]
+    /// The group's decider could not find out its own outcome, or a runtime shut down under it. Memory has
+    /// been undone, but the decider's effect may have happened. After any other error, nothing has.
+    #[error("the outcome of the transaction's decider is in doubt")]
     InDoubt,
     /// The library was used in a way that cannot work.
     #[error(transparent)]

@@ -24,7 +24,7 @@ pub use crate::raw::lease::{Lease, Ticket};
 pub use crate::raw::log::{Logged, Marks, Overlay, Reading};
 pub use crate::raw::reclaim::Backlog;
 pub use crate::raw::side::Wakeups;
-pub use crate::raw::slot::{Draft, Kept, Pending, Seen, Slot, Slots, VarId, VarRef};
+pub use crate::raw::slot::{Draft, Pending, Seen, Slot, Slots, VarId, VarRef};
 use crate::sync::{Arc, Instant};
 pub use crate::tx::attempt::{Attempt, Body, Ending, Hook, Keeping, run_hooks};
 pub use crate::tx::run::{commit_soon, may_start, run_plain, run_plain_on};

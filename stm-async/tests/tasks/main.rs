@@ -6,6 +6,8 @@ mod executors;
 mod faults;
 mod meetings;
 mod queues;
+#[cfg(feature = "tokio")]
+mod shutdown;
 mod spawning;
 mod streams;
 mod support;

@@ -22,7 +22,8 @@ use stm_core::seam::sync::{Arc, Mutex, MutexGuard, Ordering, statics, thread_loc
 use stm_core::seam::{self, Borrower, Inspect, Place, Runtime, Stub, Visit};
 
 use self::time::Timekeeper;
-use crate::engine::{Engine, Handle, Outbox, ParticipantId, Reason, Verdict, abort_all};
+use crate::driver::abort_elsewhere;
+use crate::engine::{Engine, Handle, Outbox, ParticipantId, Reason, Verdict};
 use crate::explore::Director;
 use crate::supervisor::{Supervisor, TICK};
 
@@ -248,11 +249,13 @@ impl Errands {
         alarm.into_iter().for_each(time::AlarmOrder::set);
         outbox.sleepers.send();
         if let Some(mut leftovers) = outbox.leftovers {
+            leftovers.seals.iter().for_each(|seal| seal.announce());
+            for (post, _root) in leftovers.unread.drain(..).filter(|one| one.0.failure.is_none()) {
+                seam::contain(|| post.effects.run_hooks());
+            }
             let orphans = mem::take(&mut leftovers.orphans);
             seam::contain(|| drop(leftovers));
-            orphans
-                .into_iter()
-                .for_each(|(spawn, resources)| spawn(Box::pin(abort_all(resources))));
+            orphans.into_iter().for_each(|(spawn, resources)| abort_elsewhere(spawn, resources));
         }
     }
 }

@@ -7,15 +7,15 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::task::Poll;
 
-use futures::future::BoxFuture;
 use stm_core::diagnostics::Cause;
 use stm_core::seam::sync::Ordering;
 use stm_core::{Exception, Step, Stop};
 
+use super::chores::{Chore, Errand, abort_all};
 use super::{Actor, exception_of};
 use crate::Atm;
 use crate::cx::Cx;
-use crate::engine::{Handle, Reason, Role, Verdict, Witnessed, abort_all};
+use crate::engine::{Handle, Reason, Role, Verdict, Witnessed};
 
 /// What becomes of a call that is dropped when another participant has seen what it did.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -110,9 +110,8 @@ impl<'c> Call<'c> {
         match self.try_undo() {
             Ok(resources) if resources.is_empty() => {}
             Ok(resources) => {
-                let mut aborts = Aborts(self.caller.actor(), Some(Box::pin(abort_all(resources))));
-                aborts.1.as_mut().expect("it was just made").await;
-                aborts.1 = None;
+                let mut aborts = Errand::new(self.caller.actor(), Chore::new(abort_all(resources)));
+                poll_fn(|task| aborts.poll(task)).await;
             }
             Err(Witnessed) => {
                 let verdict = Verdict::Failed(exception_of(stop));
@@ -160,15 +159,6 @@ impl<'c> Call<'c> {
             }
             Err(Witnessed) => self.cx.actor().fail(Verdict::Failed(Exception::CallDropped)),
         }
-    }
-}
-
-/// The aborts of an undone call. If the caller is dropped, they go on in a task of their own.
-struct Aborts<'c>(&'c Actor, Option<BoxFuture<'static, ()>>);
-
-impl Drop for Aborts<'_> {
-    fn drop(&mut self) {
-        self.1.take().into_iter().for_each(|rest| self.0.spawn(rest));
     }
 }
 

@@ -1,6 +1,7 @@
 //! Runs users' code as the engine directs: steps, roots, forks and calls, all as futures.
 
 mod call;
+mod chores;
 mod duty;
 mod fork;
 mod plain;
@@ -20,15 +21,16 @@ use stm_core::seam::{self, Place, Spawn, Visit};
 use stm_core::{Exception, Misuse, Stop};
 
 pub(crate) use call::{Call, IfSeen};
+pub(crate) use chores::abort_elsewhere;
+pub use chores::flush;
+pub(crate) use duty::Mandate;
 pub(crate) use plain::install;
 pub use root::{run_open, run_open_at};
 pub(crate) use stepper::Stepper;
 pub use threads::spawn_on_pool;
 pub(crate) use view::Actor;
 
-use crate::engine::{
-    ClosingAction, Engine, Enlisted, ParticipantId, Resources, Verdict, abort_all,
-};
+use crate::engine::{ClosingAction, Engine, Enlisted, ParticipantId, Resources, Verdict};
 use crate::explore::Stage;
 use crate::{Atm, domain, isolated};
 
@@ -138,7 +140,7 @@ impl Actor {
         let mut resources = vec![resource];
         self.with_engine(|engine, id| {
             let (effects, scope) = engine.effects_of(id);
-            effects.resources.extend(resources.drain(..).map(|resource| (scope, resource)));
+            resources.drain(..).for_each(|resource| effects.enlist(scope, resource));
         });
         self.abort_later(resources);
     }
@@ -146,7 +148,7 @@ impl Actor {
     /// For resources that have come too late for their attempt, or whose call has been dropped.
     pub(crate) fn abort_later(&self, resources: Resources) {
         if !resources.is_empty() {
-            self.spawn(Box::pin(abort_all(resources)));
+            self.spawn(chores::Chore::new(chores::abort_all(resources)).into_future());
         }
     }
 }

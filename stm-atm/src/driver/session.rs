@@ -1,20 +1,21 @@
 //! A root's side of a transaction: start each attempt, drop the dead ones, and take the verdict.
 
-use std::any::Any;
 use std::panic::resume_unwind;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use futures::FutureExt;
+use futures::channel::oneshot;
 use stm_core::Exception;
 use stm_core::seam::sync::Ordering;
 use stm_core::seam::{self, Alarm, Event, Limits, Place, Profile, Visit};
 
-use super::duty::{Discharge, settle};
+use super::chores::{Chore, Errand, abort_all};
+use super::duty::settle;
 use super::{Actor, exception_of, spawn_on_pool};
 use crate::action::{Atm, Running};
 use crate::cx::Cx;
-use crate::engine::{ClosingAction, Handle, News, Post, Verdict, abort_all};
+use crate::engine::{ClosingAction, Handle, News, Post, Verdict};
 use crate::{domain, explore};
 
 /// Attempts in one poll, before the executor gets a turn.
@@ -46,10 +47,14 @@ pub(super) struct Session {
     /// Of the latest attempt that it has started.
     root: Actor,
     phase: Phase,
-    /// What it is doing for its resources. Nothing else goes on meanwhile.
-    duty: Option<Discharge>,
-    /// Of a resource's commit.
-    panic: Option<Box<dyn Any + Send>>,
+    duty: Option<Box<Busy>>,
+}
+
+/// What a session is doing for its resources. No attempt begins meanwhile.
+struct Busy {
+    errand: Errand,
+    /// Ends when only a `prepare` or a store's write is left, for which a timeout need not wait.
+    has_idle: Option<oneshot::Receiver<()>>,
 }
 
 /// The work of a session whose future has been dropped.
@@ -69,7 +74,7 @@ impl Session {
         profile.host.spawn.get_or_insert(spawn_on_pool);
         let root =
             if explore::has_stage() { explore::begin(profile) } else { Handle::begin(profile) };
-        Self { root: Actor(root), phase: Phase::Working, duty: None, panic: None }
+        Self { root: Actor(root), phase: Phase::Working, duty: None }
     }
 
     #[inline]
@@ -80,20 +85,19 @@ impl Session {
         mut limits: Option<&mut Limits>,
     ) -> Poll<Result<(), Exception>> {
         for _ in 0..ATTEMPTS_PER_POLL {
-            if let Some(duty) = &mut self.duty {
-                self.panic = ready!(seam::outside(|| duty.as_mut().poll(cx))).or(self.panic.take());
-                self.duty = None;
-            }
+            let is_busy = self.duty.is_some() && self.poll_duty(cx).is_pending();
             let news = match self.phase {
+                Phase::Ended(_) if is_busy => return Poll::Pending,
                 Phase::Ended(_) => return Poll::Ready(self.deliver()),
                 _ if self.has_news() => self.collect(),
+                _ if is_busy => News::Nothing,
                 Phase::BetweenAttempts => match self.restart() {
                     true => continue,
                     false => News::Nothing,
                 },
                 _ => self.advance(cx, work, limits.as_deref()),
             };
-            if matches!(news, News::Ended(None)) && self.panic.is_none() {
+            if matches!(news, News::Ended(None)) {
                 self.phase = Phase::Over;
                 self.wind_up();
                 self.root.0.note(Event::Commit);
@@ -105,10 +109,13 @@ impl Session {
             self.root.0.waker.register(cx.waker());
             if let Some(Poll::Ready(exception)) = limits.as_mut().map(|limits| limits.poll(cx)) {
                 let news = self.leave(exception);
-                self.hear(news, work);
+                if !matches!(news, News::Nothing) {
+                    self.hear(news, work);
+                    continue;
+                }
             }
             // The waker is registered, so whatever happens after this check wakes it.
-            if !self.has_news() && !matches!(self.phase, Phase::Ended(_)) && self.duty.is_none() {
+            if !self.has_news() {
                 // Only the timer gets a waiting transaction unstuck. Without one, this root's caller hears
                 // of it, rather than whichever stranger happened to set an alarm.
                 Alarm::insist();
@@ -117,6 +124,21 @@ impl Session {
         }
         cx.waker().wake_by_ref();
         Poll::Pending
+    }
+
+    #[cold]
+    fn poll_duty(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let failure =
+            if let Phase::Ended(Some(post)) = &self.phase { post.failure.as_ref() } else { None };
+        let is_hurried =
+            matches!(failure, Some(Verdict::Failed(Exception::TimedOut | Exception::Cancelled)));
+        self.duty.take_if(|duty| {
+            let Busy { errand, has_idle } = &mut **duty;
+            errand.poll(cx).is_ready()
+                || is_hurried
+                    && has_idle.as_mut().is_some_and(|has_idle| has_idle.poll_unpin(cx).is_ready())
+        });
+        if self.duty.is_some() { Poll::Pending } else { Poll::Ready(()) }
     }
 
     #[inline]
@@ -181,7 +203,7 @@ impl Session {
         )
     }
 
-    /// Ends the transaction from outside, unless it has ended or is sealed.
+    /// Ends the transaction from outside, unless it has ended or its group has been decided.
     #[cold]
     fn leave(&self, exception: Exception) -> News {
         let Some(mut domain) = domain::lock_of(&self.root.0) else {
@@ -227,7 +249,13 @@ impl Session {
             News::Close(actions) => {
                 self.phase = Phase::Closing(in_order(actions).start(Cx::new(self.root.clone())))
             }
-            News::Settle(duty) => self.duty = Some(settle(self.root.clone(), duty)),
+            News::Settle(duty) => {
+                let (chore, has_idle) = settle(self.root.clone(), duty);
+                self.duty = Some(Box::new(Busy {
+                    errand: Errand::new(&self.root, chore),
+                    has_idle: Some(has_idle),
+                }));
+            }
         }
     }
 
@@ -240,8 +268,9 @@ impl Session {
             probe.note_rollback(rollback);
         }
         if !effects.resources.is_empty() {
-            let resources = effects.resources.drain(..).map(|one| one.1).collect();
-            self.duty = Some(abort_all(resources).map(|()| None).boxed());
+            let resources = effects.resources.drain(..).map(|one| one.resource).collect();
+            let errand = Errand::new(&self.root, Chore::new(abort_all(resources)));
+            self.duty = Some(Box::new(Busy { errand, has_idle: None }));
         }
         // The body may hold what an abort needs.
         seam::outside(|| {
@@ -268,37 +297,35 @@ impl Session {
         // A service ends only after the hooks of those who have called it.
         let _keeps = self.root.0.root().keeps.take();
         self.wind_up();
-        let (failure, effects) = post.map(|post| (post.failure, post.effects)).unzip();
-        match failure.flatten() {
+        let Post { failure, effects, panic, .. } = post.map(|post| *post).unwrap_or_default();
+        match failure {
             Some(Verdict::Failed(exception)) => Err(exception),
             Some(Verdict::Panicked(payload)) => resume_unwind(payload),
             None => {
                 self.root.0.note(Event::Commit);
-                if let Some(effects) = effects {
-                    seam::outside(|| drop(effects.undone));
-                    seam::run_hooks(effects.hooks.into_iter().map(|one| one.1).collect());
-                }
-                self.panic.take().map_or(Ok(()), |panic| resume_unwind(panic))
+                effects.run_hooks();
+                panic.map_or(Ok(()), |panic| resume_unwind(panic))
             }
         }
     }
 
-    /// Leaves the engine, as far as that can be done without awaiting a resource. True if it has.
-    fn try_leave(&mut self) -> bool {
-        if self.duty.is_none() && !matches!(self.phase, Phase::Ended(_)) {
-            let news = self.leave(Exception::Cancelled);
-            self.hear(news, &mut Nothing);
+    /// The root's future has been dropped. Its resources go on in a task of their own.
+    #[cold]
+    fn abandon(&mut self) {
+        while !matches!(self.phase, Phase::Ended(_)) {
+            match self.leave(Exception::Cancelled) {
+                // Its group has been decided, and whoever ends that runs its hooks.
+                News::Nothing => return self.root.disown(),
+                news => self.hear(news, &mut Nothing),
+            }
         }
-        if let (None, Phase::Ended(post)) = (&self.duty, &mut self.phase) {
-            // A partner may have committed the group while nobody was polling this root, and then its hooks
-            // still run. Nobody is left to hear of a failure.
-            post.iter_mut()
-                .filter_map(|post| post.failure.as_mut())
-                .for_each(|failure| *failure = Verdict::Failed(Exception::Cancelled));
-            self.panic = None;
-            drop(self.deliver());
+        // A partner may have committed the group while nobody was polling this root, and then its hooks
+        // still run. Nobody is left to hear of a failure.
+        if let Phase::Ended(Some(post)) = &mut self.phase {
+            post.failure = post.failure.take().map(|_| Verdict::Failed(Exception::Cancelled));
+            post.panic = None;
         }
-        matches!(self.phase, Phase::Over)
+        drop(self.deliver());
     }
 }
 
@@ -309,33 +336,8 @@ fn in_order(actions: Vec<ClosingAction>) -> Atm<'static, ()> {
 impl Drop for Session {
     #[inline]
     fn drop(&mut self) {
-        if matches!(self.phase, Phase::Over) || self.try_leave() {
-            return;
-        }
-        let (root, phase) = (self.root.clone(), std::mem::replace(&mut self.phase, Phase::Over));
-        let mut rest = Orphan(Self { root, phase, duty: self.duty.take(), panic: None });
-        self.root.spawn(Box::pin(async move {
-            while let Some(duty) = rest.0.duty.take() {
-                drop(duty.await);
-                rest.0.try_leave();
-            }
-        }));
-    }
-}
-
-/// A session that goes on in a task of its own, to see to its resources.
-struct Orphan(Session);
-
-/// If the task is dropped too, its executor has shut down, and the resources are only dropped.
-impl Drop for Orphan {
-    fn drop(&mut self) {
-        while !matches!(self.0.phase, Phase::Over) {
-            self.0.duty = None;
-            if !self.0.try_leave() && self.0.duty.is_none() {
-                // The group is sealed, and another root will end it.
-                self.0.root.disown();
-                self.0.phase = Phase::Over;
-            }
+        if !matches!(self.phase, Phase::Over) {
+            self.abandon();
         }
     }
 }

@@ -13,8 +13,8 @@ use futures::future::BoxFuture;
 use stm_core::seam::sync::Arc;
 use stm_core::seam::{Attempt, Hook};
 
-use crate::engine::{Enlisted, Venue};
-use crate::resources::Refusal;
+use crate::engine::{Capacity, Enlisted, Records, SealStage, Venue, Vote};
+use crate::resources::Decision;
 use crate::{Atm, Cx, Exception};
 
 fn inside<R>(venue: &dyn Venue, work: impl FnOnce() -> R) -> R {
@@ -50,32 +50,38 @@ impl<T> Drop for Bound<T> {
 }
 
 impl Enlisted for Bound<Box<dyn Enlisted>> {
-    fn decides(&self) -> bool {
-        self.1.as_ref().is_some_and(|resource| resource.decides())
+    fn capacity(&self) -> Capacity {
+        self.1.as_ref().expect("it has had no verdict").capacity()
     }
 
-    fn prepare(&mut self) -> BoxFuture<'_, Result<(), Refusal>> {
+    fn records(&mut self) -> Option<&mut dyn Records> {
+        self.1.as_mut()?.records()
+    }
+
+    fn prepare(&mut self) -> BoxFuture<'_, Vote> {
         let resource = self.1.as_mut().expect("it has had no verdict");
         run_inside(&*self.0, || resource.prepare()).boxed()
     }
 
-    fn commit(mut self: Box<Self>) -> BoxFuture<'static, Result<(), Refusal>> {
+    fn commit(mut self: Box<Self>, decision: Option<Decision>) -> BoxFuture<'static, Vote> {
         let resource = self.take();
-        if !resource.decides() {
-            return async move { run_inside(&*self.0, || resource.commit()).await }.boxed();
-        }
+        let Some(decision) = decision else {
+            return async move { run_inside(&*self.0, || resource.commit(None)).await }.boxed();
+        };
         // Only a task of the runtime can tell that the runtime has gone, and then no answer would ever come.
-        let (answer, answered) = oneshot::channel();
+        let ((answer, answered), mandate) = (oneshot::channel(), decision.mandate());
         self.0.spawn(Box::pin(async move {
             drop(
-                answer
-                    .send(AssertUnwindSafe(async { resource.commit().await }).catch_unwind().await),
+                answer.send(AssertUnwindSafe(resource.commit(Some(decision))).catch_unwind().await),
             );
         }));
         answered
-            .map(|answer| match answer {
+            .map(move |answer| match answer {
                 Ok(answer) => answer.unwrap_or_else(|panic| resume_unwind(panic)),
-                Err(oneshot::Canceled) => Err(Exception::InDoubt.into()),
+                Err(_) if mandate.seal.stage() == SealStage::Deciding => {
+                    Err(Exception::InDoubt.into())
+                }
+                Err(_) => Err(Exception::Cancelled.into()),
             })
             .boxed()
     }

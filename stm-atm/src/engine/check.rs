@@ -20,7 +20,10 @@ impl Engine {
             let count = |test: fn(&super::Participant) -> bool| {
                 self.participants_of(id).filter(|&one| test(&self.participants[one])).count() as u32
             };
-            assert_eq!(group.running, count(|one| one.state.runs()));
+            assert_eq!(
+                group.running,
+                count(|one| one.state.runs()) + u32::from(group.seal.is_some())
+            );
             assert_eq!(group.unfinished, count(|one| one.state != State::Returned));
             assert_eq!(group.waiting, count(|one| one.is_waiting));
             assert_eq!(group.queued, count(|one| one.is_queued));

@@ -17,7 +17,7 @@ use super::participant::Post;
 use super::table::{HoldId, Table};
 use super::{
     ClosingAction, Duty, Engine, GroupId, Handle, Incident, Node, NodeId, ParticipantId, Role,
-    State, TransactionId, Trial,
+    SealStage, State, TransactionId, Trial,
 };
 
 /// How a transaction has failed.
@@ -84,7 +84,7 @@ impl Engine {
     /// The root of a sealed group has gone, so its transaction is to be forgotten when that group ends.
     pub(crate) fn disown(&mut self, root: ParticipantId) {
         let id = self.participants[root].transaction;
-        if self.transactions[id].has_ended() || !self.groups[self.transactions[id].group].is_sealed
+        if self.transactions[id].has_ended() || !self.groups[self.transactions[id].group].is_decided
         {
             return self.forget(id);
         }
@@ -96,8 +96,7 @@ impl Engine {
         let transaction = self.transactions.remove(id);
         let (root, post) = (transaction.root, transaction.post.take());
         let handle = self.remove_participant(root);
-        self.outbox.wakes.push((handle, false));
-        self.outbox.leftovers.get_or_insert_default().unread.extend(post);
+        self.outbox.leftovers.get_or_insert_default().unread.extend(post.zip(Some(handle)));
     }
 
     /// A root or a fork has returned.
@@ -162,7 +161,7 @@ impl Engine {
     }
 
     /// Has a root that has returned come back.
-    fn recall(&mut self, id: TransactionId) {
+    pub(super) fn recall(&mut self, id: TransactionId) {
         self.set_state(self.transactions[id].root, State::Woken);
         self.summon(id);
         self.put_on_agenda(self.transactions[id].group);
@@ -196,10 +195,10 @@ impl Engine {
         self.settle(group_id);
     }
 
-    /// Ends the transaction and rolls its partners back, unless it has ended or is sealed.
+    /// Ends the transaction and rolls its partners back, unless it has ended or its group has been decided.
     pub(crate) fn abort(&mut self, id: TransactionId, verdict: Verdict) {
         let transaction = &mut self.transactions[id];
-        if transaction.has_ended() || self.groups[transaction.group].is_sealed {
+        if transaction.has_ended() || self.groups[transaction.group].is_decided {
             return self.outbox.discard(Some(verdict));
         }
         let has_left =
@@ -222,6 +221,7 @@ impl Engine {
                 )
             });
         self.set_resting(id, false);
+        self.set_stage(id, SealStage::Undone);
         let participants: Vec<_> = self.participants_of(id).collect();
         for &participant in &participants {
             self.participants[participant].handle.kill();
@@ -278,13 +278,42 @@ impl Engine {
 
     #[inline]
     pub(crate) fn commit(&mut self, id: GroupId) {
+        self.publish_commit(id);
+        self.end_committed(id);
+    }
+
+    #[inline]
+    fn publish_commit(&mut self, id: GroupId) {
         self.set_resting(id, false);
         for at in 0..self.groups[id].shares.len() {
             self.stage_share(id, self.groups[id].shares[at]);
         }
         let is_searched = self.groups[id].trial == Trial::Gated && !self.is_explored;
-        let stamp = self
+        self.groups[id].published_at = self
             .publish_group(id, if is_searched { Fate::CommittedBySearch } else { Fate::Committed });
+    }
+
+    /// Commits the group's writes, but lets nothing follow from them until [it ends](Self::end_committed).
+    pub(super) fn commit_and_keep_claims(&mut self, id: GroupId) {
+        for &hold in &self.groups[id].holds {
+            let hold = &self.holds[hold];
+            if hold.has_changed() {
+                self.nodes[hold.node].slot.begin_settling();
+            }
+            // Nobody may take a message in the moment that it appears.
+            hold.messages
+                .iter()
+                .flat_map(|mail| mail.given.iter())
+                .for_each(|message| message.set_held(true));
+        }
+        self.publish_commit(id);
+        for at in 0..self.groups[id].shares.len() {
+            self.hold_what_was_given(self.groups[id].shares[at]);
+        }
+    }
+
+    #[inline]
+    pub(super) fn end_committed(&mut self, id: GroupId) {
         for at in 0..self.groups[id].members.len() {
             let member = self.groups[id].members[at];
             let transaction = &mut self.transactions[member];
@@ -293,7 +322,7 @@ impl Engine {
             self.summon(member);
             self.close_file(member);
         }
-        self.release(id, stamp, true);
+        self.release(id, self.groups[id].published_at, true);
     }
 
     /// Gives a pool the tentative value that the group's share makes of the committed one.
@@ -342,7 +371,11 @@ impl Engine {
     /// Removes a group that has ended, gives up what it held, and wakes those who can use that.
     #[inline]
     fn release(&mut self, id: GroupId, published_at: u64, has_committed: bool) {
-        let was_seen = self.groups[id].was_seen;
+        let group = &self.groups[id];
+        let (was_seen, is_settling) = (
+            group.was_seen,
+            has_committed && group.seal.as_ref().is_some_and(|seal| seal.commits > 0),
+        );
         for at in 0..self.groups[id].holds.len() {
             let id = self.groups[id].holds[at];
             let hold = &self.holds[id];
@@ -362,11 +395,14 @@ impl Engine {
             }
             // If nobody else uses the node, there is nobody to tell.
             if node.crowd.is_some() && node.users > 1 {
-                let is_committed = is_writer && node.committed_at == published_at;
+                let is_committed = is_writer && node.committed_at >= published_at;
                 let is_noticed =
                     is_committed || hold.taken > 0 || !has_committed && is_writer && was_seen;
-                let has_risen = has_committed && hold.gift() > 0;
+                let has_risen = has_committed && (hold.gift() > 0 || hold.has_given);
                 self.changes.push(Aftermath { node: node_id, is_committed, has_risen, is_noticed });
+            }
+            if is_settling && hold.has_changed() {
+                node.slot.end_settling();
             }
             self.remove_hold(id);
         }
@@ -428,7 +464,7 @@ impl Engine {
             let hold = self.hold(id, node);
             self.holds[hold].has_risen = true;
             let group = &self.groups[id];
-            if !group.is_sealed
+            if !group.is_decided
                 && group.members.iter().any(|&one| self.root_of(one).handle.profile().is_plain)
             {
                 self.roll_back(id, Reason { cause: Cause::Overwritten, by: None, at: Some(node) });
@@ -442,16 +478,22 @@ impl Engine {
     #[inline]
     pub(crate) fn collect(&mut self, root: ParticipantId, returned: bool) -> News {
         let id = self.participants[root].transaction;
-        if returned && self.participants[root].state == State::Woken && !self.has_closings(id) {
+        if returned
+            && self.participants[root].state == State::Woken
+            && !self.has_closings(id)
+            && self.groups[self.group_of(root)].seal.is_none()
+        {
             self.finish_here(root);
+        }
+        // The root still has news after this, since its group may have ended already.
+        if self.transactions[id].post.is_some()
+            && let Some(duty) = self.take_duty(id)
+        {
+            return News::Settle(duty);
         }
         let (transaction, handle) = (&mut self.transactions[id], &self.participants[root].handle);
         handle.root().has_news.store(false, Ordering::Relaxed);
-        if let Some(duty) = transaction.post.as_mut().and_then(|post| post.duty.take()) {
-            // The group may have ended already, which the root must hear next.
-            handle.root().has_news.store(true, Ordering::Relaxed);
-            News::Settle(duty)
-        } else if transaction.has_ended() {
+        if transaction.has_ended() {
             self.remove_participant(root);
             News::Ended(self.transactions.remove(id).post.take())
         } else if handle.is_dead() {

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
+use stm_core::seam::sync::Arc;
 use stm_core::seam::tape::Track;
 use stm_core::seam::{Profile, Ticket};
 
 use super::node::Part;
 use super::scope::JournalEntry;
 use super::table::HoldId;
-use super::{Engine, GroupId, Incident, Node, NodeId, ParticipantId, TransactionId};
+use super::{Engine, GroupId, Incident, Node, NodeId, ParticipantId, Seal, TransactionId};
 
 /// Up to this many holds, a scan beats an index.
 const SCANNED: usize = 16;
@@ -91,7 +92,12 @@ pub(crate) struct Group {
     pub(crate) mixes: bool,
     /// Whether all its writes are on offer, and not only the last of each waiting participant.
     pub(crate) is_open: bool,
-    pub(crate) is_sealed: bool,
+    /// Present once its resources have been handed to its roots.
+    pub(crate) seal: Option<Arc<Seal>>,
+    /// Whether nothing but its own decider can undo it.
+    pub(crate) is_decided: bool,
+    /// The stamp at which memory took its writes, once it has.
+    pub(super) published_at: u64,
     /// Whether a stranger's step may have seen its writes.
     pub(super) was_seen: bool,
     /// Whether it has been in a deadlock that was broken, since its last step. Its offers then no longer count
@@ -129,7 +135,7 @@ impl Group {
     /// Whether a step of this group, or of another, may merge the two.
     #[inline]
     pub(super) fn may_merge(&self, is_explored: bool) -> bool {
-        !self.is_alone && !self.is_sealed && (self.trial == Trial::None || is_explored)
+        !self.is_alone && self.seal.is_none() && (self.trial == Trial::None || is_explored)
     }
 }
 
@@ -149,7 +155,7 @@ impl Engine {
             (1, 1, 0, 0, 0);
         (group.rank, group.born, group.changed_at) = (rank, born, born);
         (group.is_alone, group.mixes) = (profile.is_alone, profile.merges_on_conflict);
-        (group.is_open, group.is_sealed, group.was_seen, group.has_freed_taker) =
+        (group.is_open, group.is_decided, group.was_seen, group.has_freed_taker) =
             Default::default();
         (group.is_on_agenda, group.is_resting, group.has_rested) = (false, false, false);
         group.is_watched = profile.probe.is_some();
@@ -166,8 +172,12 @@ impl Engine {
         group.holds.clear();
         group.shares.clear();
         group.unannounced.clear();
-        if group.index.is_some() || group.review.is_some() || !group.journal.is_empty() {
-            (group.index, group.review, group.journal) = Default::default();
+        if group.seal.is_some()
+            || group.index.is_some()
+            || group.review.is_some()
+            || !group.journal.is_empty()
+        {
+            (group.seal, group.index, group.review, group.journal) = Default::default();
         }
     }
 
@@ -230,7 +240,7 @@ impl Engine {
 
     /// The track of one of the members, which stands for the group on a tape.
     #[inline]
-    pub(super) fn track_of(&self, id: GroupId) -> Option<&std::sync::Arc<Track>> {
+    pub(super) fn track_of(&self, id: GroupId) -> Option<&Arc<Track>> {
         let group = Some(&self.groups[id]).filter(|group| group.is_watched)?;
         group.members.iter().find_map(|&member| self.root_of(member).handle.track())
     }

@@ -64,7 +64,9 @@ pub(crate) use self::participant::{
 };
 pub(crate) use self::queue::{Kind, Wish};
 pub(crate) use self::scope::Witnessed;
-pub(crate) use self::seal::{Decision, Duty, Enlisted, Seal, abort_all};
+pub(crate) use self::seal::{
+    Answer, Capacity, Duty, Enlisted, Enlistment, Records, Seal, SealStage, Vote,
+};
 pub(crate) use self::step::{Next, Published, Touch};
 pub(crate) use self::table::{GroupId, NodeId, ParticipantId, TransactionId};
 use self::table::{HoldId, Table};
@@ -138,8 +140,10 @@ pub(crate) struct Outbox {
 pub(crate) struct Leftovers {
     /// The resources of calls that were leaked, which must hear `abort`.
     pub(crate) orphans: Vec<(Spawn, Resources)>,
-    /// The posts of transactions whose roots have gone.
-    pub(crate) unread: Vec<Box<Post>>,
+    /// The posts of transactions whose roots have gone, each with that root.
+    pub(crate) unread: Vec<(Box<Post>, Arc<Handle>)>,
+    /// Seals whose stage has changed.
+    pub(crate) seals: Vec<Arc<Seal>>,
     /// Exceptions that nobody will hear.
     pub(crate) unheard: Vec<Verdict>,
 }

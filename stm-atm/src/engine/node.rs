@@ -139,6 +139,8 @@ pub(crate) struct Hold {
     pub(crate) is_pinned: bool,
     /// Whether the pool has gained committed parts since then.
     pub(crate) has_risen: bool,
+    /// Whether it has committed parts, which it holds until its resources have committed too.
+    pub(super) has_given: bool,
     /// The parts that it has put in, less those that it has taken out.
     pub(super) change: i128,
     /// The committed parts that it holds. It keeps those that it hands back, since it relied on them.
@@ -313,7 +315,7 @@ impl Engine {
         node.hold_sum = node.hold_sum.wrapping_add(id.0);
         (hold.group, hold.node, hold.is_share) = (group, node_id, node.pool.is_some());
         (hold.changed_at, hold.offers, hold.change, hold.taken) = (0, 0, 0, 0);
-        (hold.is_unannounced, hold.is_pinned, hold.has_risen) = (false, false, false);
+        (hold.is_unannounced, hold.is_pinned, hold.has_risen, hold.has_given) = Default::default();
         id
     }
 

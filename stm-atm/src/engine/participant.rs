@@ -5,8 +5,8 @@ use std::mem;
 
 use rustc_hash::FxHashMap;
 use stm_core::diagnostics::Rollback;
-use stm_core::seam::Hook;
 use stm_core::seam::sync::{Arc, Ordering};
+use stm_core::seam::{self, Hook, Ticket};
 
 use super::lane::Spot;
 use super::queue::Wish;
@@ -14,7 +14,7 @@ use super::scope::ScopeId;
 use super::sight::{Sight, View};
 use super::table::Live;
 use super::{
-    Duty, Engine, Enlisted, File, GroupId, Handle, NodeId, ParticipantId, Rank, Role,
+    Duty, Engine, Enlisted, Enlistment, File, GroupId, Handle, NodeId, ParticipantId, Rank, Role,
     TransactionId, Trial, Verdict,
 };
 
@@ -51,6 +51,8 @@ pub(crate) struct Post {
     /// How the transaction has failed.
     pub(crate) failure: Option<Verdict>,
     pub(super) duty: Option<Duty>,
+    /// The last panic of a resource's commit.
+    pub(crate) panic: Option<Box<dyn Any + Send>>,
     /// Whether the root has gone for good.
     pub(super) is_disowned: bool,
     /// The size of the trial that it has been merged into, if a monitor wants to know.
@@ -64,11 +66,32 @@ pub(crate) struct Post {
 pub(crate) struct Effects {
     pub(crate) hooks: Vec<(ScopeId, Hook)>,
     pub(crate) closings: Vec<(ScopeId, ClosingAction)>,
-    pub(crate) resources: Vec<(ScopeId, Box<dyn Enlisted>)>,
+    pub(crate) resources: Vec<Enlistment>,
     /// The permits that its steps have taken, and that have not been dropped.
     pub(super) permits: FxHashMap<usize, ScopeId>,
-    /// The hooks and closing actions of calls that were undone. They are only dropped.
-    pub(crate) undone: Vec<Box<dyn Send>>,
+    /// What is only left to be dropped, last first: the hooks of calls that were undone, for instance.
+    pub(crate) spent: Vec<Box<dyn Send>>,
+}
+
+impl Effects {
+    pub(crate) fn enlist(&mut self, scope: ScopeId, resource: Box<dyn Enlisted>) {
+        self.resources.push(Enlistment { scope, number: Ticket::next().number(), resource });
+    }
+
+    /// The transaction has committed. No lock may be held.
+    pub(crate) fn run_hooks(mut self) {
+        let hooks = mem::take(&mut self.hooks);
+        seam::outside(|| drop(self));
+        seam::run_hooks(hooks.into_iter().map(|one| one.1).collect());
+    }
+}
+
+/// An abort hook runs as it is dropped, and the last must run first.
+impl Drop for Effects {
+    fn drop(&mut self) {
+        self.spent.drain(..).rev().for_each(drop);
+        self.hooks.drain(..).rev().for_each(drop);
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -206,7 +229,7 @@ impl Transaction {
 
     /// For a snapshot, which may show a transaction that no monitor has numbered.
     pub(super) fn number(&self) -> u64 {
-        *self.number.get_or_init(|| stm_core::seam::Ticket::next().number())
+        *self.number.get_or_init(|| Ticket::next().number())
     }
 
     #[inline]
@@ -402,6 +425,11 @@ impl Engine {
     pub(crate) fn give_pass(&mut self, id: ParticipantId, pass: Pass) {
         self.participants[id].script_mut().pass = Some(pass);
         self.wake(id);
+    }
+
+    pub(crate) fn note_panic(&mut self, id: TransactionId, panic: Box<dyn Any + Send>) {
+        let earlier = self.transactions[id].post_mut().panic.replace(panic);
+        self.outbox.discard(earlier.map(Verdict::Panicked));
     }
 
     /// The supervisor has merged the transaction into a trial of this size.

@@ -273,6 +273,25 @@ impl Engine {
         self.change_share(id, change);
     }
 
+    /// The share has been committed. Its group goes on holding whatever it has not consumed.
+    pub(super) fn hold_what_was_given(&mut self, id: HoldId) {
+        let hold = &mut self.holds[id];
+        let node = &mut self.nodes[hold.node];
+        let kept = if node.can_be_taken() { hold.spare() } else { 0 };
+        (node.taken, node.gifts) =
+            (node.taken - hold.taken + kept, node.gifts - hold.change.max(0));
+        (hold.has_given, hold.taken, hold.change) = (hold.gift() > 0, kept, 0);
+        if let Some(mail) = &mut hold.messages {
+            while let Some(message) = mail.consumed.pop() {
+                mail.held.remove(message.serial());
+            }
+            mail.held.absorb(&mut mail.given);
+        }
+        let node = hold.node;
+        self.give_part(id, Part::Taker);
+        self.wake_disappointed(node);
+    }
+
     /// The hold's group has merged because the pool's committed parts were too few.
     pub(super) fn pin_shortage(&mut self, id: HoldId) {
         let hold = &mut self.holds[id];

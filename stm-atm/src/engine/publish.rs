@@ -184,10 +184,9 @@ impl Engine {
         effects.permits.extend(attempt.stubs().iter().map(|stub| (stub.id(), scope)));
         let closings = attempt.take_closings().into_iter();
         effects.closings.extend(closings.map(|action| (scope, Box::new(action) as _)));
-        let resources = attempt.resources().drain(..);
-        effects
-            .resources
-            .extend(resources.map(|one| (scope, *one.downcast().expect("it is enlisted"))));
+        for resource in attempt.resources().drain(..) {
+            effects.enlist(scope, *resource.downcast().expect("it is enlisted"));
+        }
     }
 
     /// Wakes those who see the step's writes without a merge of their own, and the members who queue for

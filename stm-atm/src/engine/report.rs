@@ -64,7 +64,7 @@ impl Engine {
         let status = participants()
             .map(status_of)
             .min()
-            .filter(|_| !group.is_sealed)
+            .filter(|_| !group.seal.is_some())
             .unwrap_or(Status::Sealed);
         let parked =
             transaction.participants().filter(|&one| self.participants[one].state == State::Parked);

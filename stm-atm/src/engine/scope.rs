@@ -88,7 +88,7 @@ impl Engine {
             (&self.participants[root], stub.pool());
         let (group, post) = (*group, self.transactions[*transaction].post.as_mut());
         let scope = post
-            .filter(|_| !self.groups[group].is_sealed)
+            .filter(|_| !self.groups[group].is_decided)
             .and_then(|post| post.effects.permits.remove(&stub.id()));
         let Some((scope, node)) = scope.zip(self.node_of(pool.variable())) else { return false };
         if self.groups[group].scopes > 0 {
@@ -212,13 +212,13 @@ impl Engine {
         let effects = &mut post.effects;
         effects.permits.retain(|_, scope| !scopes.contains(scope));
         let hooks = effects.hooks.extract_if(.., |one| scopes.contains(&one.0));
-        effects.undone.extend(hooks.map(|one| Box::new(one.1) as _));
+        effects.spent.extend(hooks.map(|one| Box::new(one.1) as _));
         let closings = effects.closings.extract_if(.., |one| scopes.contains(&one.0));
-        effects.undone.extend(closings.map(|one| Box::new(one.1) as _));
+        effects.spent.extend(closings.map(|one| Box::new(one.1) as _));
         Ok(effects
             .resources
-            .extract_if(.., |one| scopes.contains(&one.0))
-            .map(|one| one.1)
+            .extract_if(.., |one| scopes.contains(&one.scope))
+            .map(|one| one.resource)
             .collect())
     }
 

@@ -1,192 +1,160 @@
-//! What the roots of a sealed group share while their resources prepare and commit.
+//! How a group with outside resources ends, and what its roots share meanwhile.
 //!
 //! # Invariants
-//! - The outcome is settled once, and is announced only when memory has it.
-//! - A seal is *done* when all its resources have committed. Theirs begin only when its predecessors
-//!   are done: those that have committed to what it holds. So no wait among seals is a cycle.
+//! - The stage changes only under the domain's lock, so the engine and the roots agree on it.
+//! - A group keeps its claims until its resources have committed. Whoever reads or overwrites what it has
+//!   committed therefore commits later, and so do the resources of that one and of all who follow from it.
 
-use std::collections::BTreeMap;
+use std::any::Any;
 use std::error::Error;
 use std::future::poll_fn;
 use std::mem;
-use std::panic::AssertUnwindSafe;
 use std::task::{Poll, Waker};
 
-use futures::FutureExt;
 use futures::future::BoxFuture;
 use stm_core::diagnostics::Cause;
-use stm_core::seam::sync::{Arc, Mutex, statics};
-use stm_core::seam::{Kept, VarId, contain};
+use stm_core::seam::contain;
+use stm_core::seam::sync::{Arc, Mutex};
 use stm_core::{Exception, Misuse};
 
-use super::node::Part;
-use super::{Engine, GroupId, Reason, Resources, TransactionId, Verdict};
+use super::scope::ScopeId;
+use super::{Engine, GroupId, Reason, State, TransactionId, Verdict};
+use crate::resources::Decision;
+
+pub(crate) type Vote = Result<(), Box<dyn Error + Send + Sync>>;
 
 /// An outside resource of any type.
 pub(crate) trait Enlisted: Send {
-    fn decides(&self) -> bool;
+    fn capacity(&self) -> Capacity;
 
-    fn prepare(&mut self) -> BoxFuture<'_, Result<(), Box<dyn Error + Send + Sync>>>;
+    fn prepare(&mut self) -> BoxFuture<'_, Vote>;
 
-    /// Only a decider can refuse.
-    fn commit(self: Box<Self>) -> BoxFuture<'static, Result<(), Box<dyn Error + Send + Sync>>>;
+    /// A decider or a store is given the decision, and only those can refuse.
+    fn commit(self: Box<Self>, decision: Option<Decision>) -> BoxFuture<'static, Vote>;
 
     fn abort(self: Box<Self>) -> BoxFuture<'static, ()>;
+
+    /// What a store has been given.
+    fn records(&mut self) -> Option<&mut dyn Records> {
+        None
+    }
 }
 
-/// A root's part in a sealed group.
-pub(crate) struct Duty(pub(crate) Arc<Seal>, pub(crate) Resources);
+/// Records for one store.
+pub(crate) trait Records: Any {
+    /// Moves here those of `later`, which are for the same store.
+    fn append(&mut self, later: &mut dyn Records);
+}
 
-/// How a group has used a variable, as far as the order of commits goes.
+/// How a resource takes part.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Access {
-    /// It had the variable to itself.
-    Whole,
-    /// It has read it, or has both taken from a pool and given to it.
-    Shared,
-    Takes,
-    Gives,
+pub(crate) enum Capacity {
+    Votes,
+    Decides,
+    /// It decides too, and is the store at this address.
+    Stores(usize),
 }
 
-/// How one root ends a sealed group.
-pub(crate) enum Decision {
+/// A resource as its transaction keeps it.
+pub(crate) struct Enlistment {
+    pub(crate) scope: ScopeId,
+    /// Rises in the order in which they are enlisted.
+    pub(crate) number: u64,
+    pub(crate) resource: Box<dyn Enlisted>,
+}
+
+/// A root's resources, in order, each with its turn to commit.
+pub(crate) struct Duty(pub(crate) Arc<Seal>, pub(crate) Vec<(usize, Box<dyn Enlisted>)>);
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum SealStage {
+    /// The group can still be undone.
+    #[default]
+    Preparing,
+    /// Only the decider's answer can undo it.
+    Deciding,
+    /// Memory has committed.
+    Committing,
+    Undone,
+}
+
+/// How one root ends the deciding of its group.
+pub(crate) enum Answer {
     Agreed,
-    /// By one of its resources.
+    /// By one of its resources, or because its executor has shut down.
     Refused(Verdict),
-    /// Its executor has shut down.
-    Abandoned,
+    /// Nobody knows what the decider has done, so no member may run again.
+    InDoubt,
 }
 
 pub(crate) struct Seal {
     pub(crate) has_decider: bool,
-    accesses: Vec<(Kept, Access)>,
+    /// How many resources commit after memory.
+    pub(crate) commits: usize,
     progress: Mutex<Progress>,
 }
 
 #[derive(Default)]
 pub(crate) struct Progress {
-    /// The roots whose resources have yet to prepare, and to commit.
+    pub(crate) stage: SealStage,
+    /// The roots whose resources have yet to prepare.
     pub(crate) preparing: usize,
-    pub(crate) committing: usize,
-    /// Whether somebody has taken it on themselves to end the group.
-    pub(crate) is_settled: bool,
-    pub(crate) has_committed: Option<bool>,
-    predecessors: Vec<Arc<Seal>>,
+    /// How many resources have committed.
+    pub(crate) committed: usize,
     wakers: Vec<Waker>,
 }
 
-statics! {
-    /// The seals that have committed to each variable and are not done. Nothing is locked under it.
-    static COMMITTING: Mutex<BTreeMap<VarId, Vec<Arc<Seal>>>> = Mutex::new(BTreeMap::new());
-}
-
 impl Seal {
-    /// For a group in which so many roots have resources.
-    fn new(roots: usize, has_decider: bool, accesses: Vec<(Kept, Access)>) -> Arc<Self> {
-        let committing = COMMITTING.lock();
-        let awaited = accesses.iter().filter(|one| one.1 != Access::Gives);
-        let predecessors =
-            awaited.filter_map(|one| committing.get(&one.0.id())).flatten().cloned().collect();
-        drop(committing);
-        let progress =
-            Progress { preparing: roots, committing: roots, predecessors, ..Progress::default() };
-        Arc::new(Self { has_decider, accesses, progress: Mutex::new(progress) })
+    /// No waker is called until [`announce`](Self::announce).
+    pub(crate) fn change<R>(&self, change: impl FnOnce(&mut Progress) -> R) -> R {
+        change(&mut self.progress.lock())
     }
 
-    /// Its group is committing, and still has its claims.
-    fn precede_others(self: &Arc<Self>) {
-        let mut committing = COMMITTING.lock();
-        for (variable, access) in self.accesses.iter().filter(|one| one.1 != Access::Takes) {
-            let seals = committing.entry(variable.id()).or_default();
-            // Whoever waits for this one waits for those too.
-            if *access == Access::Whole {
-                seals.clear();
-            }
-            seals.push(self.clone());
-        }
-    }
-
-    /// One root's resources have all committed, or never will.
-    pub(crate) fn count_commit(self: &Arc<Self>) {
-        let count = |progress: &mut Progress| {
-            progress.committing -= 1;
-            progress.committing == 0
-        };
-        if self.change(count) {
-            drop(mem::take(&mut self.progress.lock().predecessors));
-            let mut committing = COMMITTING.lock();
-            for (variable, _) in &self.accesses {
-                let Some(seals) = committing.get_mut(&variable.id()) else { continue };
-                seals.retain(|seal| !Arc::ptr_eq(seal, self));
-                if seals.is_empty() {
-                    committing.remove(&variable.id());
-                }
-            }
-        }
+    pub(crate) fn stage(&self) -> SealStage {
+        self.progress.lock().stage
     }
 
     /// The caller holds no lock.
-    pub(crate) fn change<R>(&self, change: impl FnOnce(&mut Progress) -> R) -> R {
-        let mut progress = self.progress.lock();
-        let stage = |at: &Progress| {
-            (at.preparing == 0, at.is_settled, at.has_committed, at.committing == 0)
-        };
-        let (before, result) = (stage(&progress), change(&mut progress));
-        let wakers =
-            if stage(&progress) == before { Vec::new() } else { mem::take(&mut progress.wakers) };
-        drop(progress);
+    pub(crate) fn announce(&self) {
+        let wakers = mem::take(&mut self.progress.lock().wakers);
         wakers.into_iter().for_each(|waker| _ = contain(|| waker.wake()));
-        result
     }
 
-    pub(crate) async fn wait_for<R>(&self, look: impl Fn(&Progress) -> Option<R>) -> R {
+    pub(crate) async fn wait_until(&self, is_so: impl Fn(&Progress) -> bool) {
         poll_fn(|cx| {
-            let waker = cx.waker().clone();
-            let mut progress = self.progress.lock();
-            let seen = look(&progress);
-            if seen.is_none()
-                && !progress.wakers.iter().rev().take(8).any(|other| other.will_wake(&waker))
-            {
+            let (waker, mut progress) = (cx.waker().clone(), self.progress.lock());
+            if is_so(&progress) {
+                return Poll::Ready(());
+            } else if !progress.wakers.last().is_some_and(|other| other.will_wake(&waker)) {
                 progress.wakers.push(waker);
-                return Poll::Pending;
             }
-            drop(progress);
-            seen.map_or(Poll::Pending, Poll::Ready)
+            Poll::Pending
         })
-        .await
-    }
-
-    pub(crate) async fn wait_until_done(&self) {
-        self.wait_for(|progress| (progress.committing == 0).then_some(())).await;
-    }
-
-    pub(crate) async fn wait_for_predecessors(&self) {
-        let predecessors = self.progress.lock().predecessors.clone();
-        for predecessor in predecessors {
-            predecessor.wait_until_done().await;
-        }
+        .await;
     }
 }
 
 impl Engine {
-    fn resources_of(&self, member: TransactionId) -> impl Iterator<Item = &dyn Enlisted> {
-        self.transactions[member]
-            .post
-            .iter()
-            .flat_map(|post| &post.effects.resources)
-            .map(|one| &*one.1)
+    fn enlistments(&self, member: TransactionId) -> &[Enlistment] {
+        self.transactions[member].post.as_ref().map_or(&[], |post| &post.effects.resources)
     }
 
-    /// The members of the group, once for each decider that they have.
+    /// The members of the group, once for each decider that they have. All who use one store count once.
     pub(crate) fn deciders(&self, id: GroupId) -> Vec<TransactionId> {
-        let deciders = |&member: &TransactionId| {
-            self.resources_of(member).filter(|one| one.decides()).map(move |_| member)
-        };
-        self.groups[id].members.iter().flat_map(deciders).collect()
+        let mut deciders = Vec::<(Capacity, TransactionId)>::new();
+        for &member in &self.groups[id].members {
+            for capacity in self.enlistments(member).iter().map(|one| one.resource.capacity()) {
+                let is_new = || deciders.iter().all(|other| other.0 != capacity);
+                if capacity == Capacity::Decides || capacity != Capacity::Votes && is_new() {
+                    deciders.push((capacity, member));
+                }
+            }
+        }
+        deciders.into_iter().map(|one| one.1).collect()
     }
 
     pub(crate) fn has_resources(&self, id: GroupId) -> bool {
-        self.groups[id].members.iter().any(|&member| self.resources_of(member).next().is_some())
+        self.groups[id].members.iter().any(|&member| !self.enlistments(member).is_empty())
     }
 
     /// Hands the group's resources to its roots. False if it has none.
@@ -199,21 +167,59 @@ impl Engine {
             self.part_deciders(id, &deciders);
             return true;
         }
-        let members = self.groups[id].members.clone();
-        let roots =
-            members.iter().filter(|&&member| self.resources_of(member).next().is_some()).count();
-        let seal = Seal::new(roots, !deciders.is_empty(), self.accesses(id));
-        self.groups[id].is_sealed = true;
-        self.relist(id);
-        for member in members {
-            let post = self.transactions[member].post_mut();
-            post.duty = Some(Duty(
-                seal.clone(),
-                post.effects.resources.drain(..).map(|one| one.1).collect(),
-            ));
-            self.summon(member);
+        let all = self.gather_resources(id);
+        let commits = all.iter().filter(|one| one.1.capacity() == Capacity::Votes).count();
+        let seal = Arc::new(Seal {
+            has_decider: !deciders.is_empty(),
+            commits,
+            progress: Mutex::default(),
+        });
+        let mut turn = 0;
+        for (member, resource) in all {
+            if self.transactions[member].post_mut().duty.is_none() {
+                seal.change(|progress| progress.preparing += 1);
+                // If it never comes for its duty, its partners must be freed.
+                self.recall(member);
+            }
+            let (duty, votes) = (
+                &mut self.transactions[member].post_mut().duty,
+                resource.capacity() == Capacity::Votes,
+            );
+            duty.get_or_insert_with(|| Duty(seal.clone(), Vec::new())).1.push((turn, resource));
+            turn += usize::from(votes);
         }
+        // Its resources run in its stead, and are as subject to its patience.
+        let group = &mut self.groups[id];
+        (group.seal, group.running) = (Some(seal), group.running + 1);
+        self.relist(id);
         true
+    }
+
+    /// Takes the group's resources, in their order. The first use of a store gets all the records.
+    fn gather_resources(&mut self, id: GroupId) -> Vec<(TransactionId, Box<dyn Enlisted>)> {
+        let mut all = Vec::new();
+        for &member in &self.groups[id].members {
+            let posts = self.transactions[member].post.iter_mut();
+            all.extend(
+                posts.flat_map(|post| post.effects.resources.drain(..)).map(|one| (member, one)),
+            );
+        }
+        all.sort_by_key(|one| one.1.number);
+        let (mut kept, mut store) =
+            (Vec::<(_, Box<dyn Enlisted>)>::with_capacity(all.len()), None::<usize>);
+        for (member, Enlistment { mut resource, .. }) in all {
+            match (store.and_then(|at| kept[at].1.records()), resource.records()) {
+                (Some(first), Some(later)) => {
+                    first.append(later);
+                    self.transactions[member].post_mut().effects.spent.push(resource);
+                }
+                (_, records) => {
+                    store = store.or(records.map(|_| kept.len()));
+                    kept.push((member, resource));
+                }
+            }
+        }
+        kept
     }
 
     /// Those that merged on conflict are run again apart. Otherwise they need each other, and the eldest
@@ -232,49 +238,71 @@ impl Engine {
         );
     }
 
-    fn accesses(&self, id: GroupId) -> Vec<(Kept, Access)> {
-        let access = |&hold: &_| {
-            let hold = &self.holds[hold];
-            let node = &self.nodes[hold.node];
-            let access =
-                match (hold.taken > 0, hold.spare() > 0 || hold.change != 0 && hold.taken == 0) {
-                    _ if node.pool.is_none() && hold.is(Part::Writer) => Access::Whole,
-                    _ if hold.is(Part::Reader) => Access::Shared,
-                    (true, true) => Access::Shared,
-                    (true, false) => Access::Takes,
-                    (false, true) => Access::Gives,
-                    (false, false) => return None,
-                };
-            Some((node.slot.keep(), access))
-        };
-        self.groups[id].holds.iter().filter_map(access).collect()
+    /// Moves the group's seal to a stage that its roots must hear of.
+    pub(super) fn set_stage(&mut self, id: GroupId, stage: SealStage) {
+        if let Some(seal) = &self.groups[id].seal {
+            seal.change(|progress| progress.stage = stage);
+            self.outbox.leftovers.get_or_insert_default().seals.push(seal.clone());
+        }
     }
 
-    /// Ends a sealed group as one of its members has found that it must.
-    pub(crate) fn unseal(&mut self, member: TransactionId, seal: &Arc<Seal>, outcome: Decision) {
-        let group = self.transactions[member].group;
-        self.groups[group].is_sealed = false;
-        let is_disowned = |&one: &TransactionId| {
-            self.transactions[one].post.as_ref().is_some_and(|post| post.is_disowned)
-        };
-        let disowned: Vec<_> =
-            self.groups[group].members.iter().copied().filter(is_disowned).collect();
-        match outcome {
-            Decision::Agreed => {
-                seal.precede_others();
-                self.commit(group);
+    /// From now on only its own answer ends the member's group.
+    pub(crate) fn decide(&mut self, member: TransactionId) {
+        let group = &mut self.groups[self.transactions[member].group];
+        group.is_decided = true;
+        group
+            .seal
+            .iter()
+            .for_each(|seal| seal.change(|progress| progress.stage = SealStage::Deciding));
+    }
+
+    pub(crate) fn answer(&mut self, member: TransactionId, answer: Answer) {
+        let id = self.transactions[member].group;
+        let (disowned, has_commits) =
+            (self.disowned(id), self.groups[id].seal.as_ref().is_some_and(|seal| seal.commits > 0));
+        match answer {
+            Answer::Agreed if has_commits => {
+                self.set_stage(id, SealStage::Committing);
+                return self.commit_and_keep_claims(id);
             }
-            Decision::Refused(verdict) => self.abort(member, verdict),
-            Decision::Abandoned => self.abort(member, Verdict::Failed(Exception::Cancelled)),
+            Answer::Agreed => self.commit(id),
+            Answer::Refused(verdict) => {
+                self.groups[id].is_decided = false;
+                self.abort(member, verdict);
+            }
+            Answer::InDoubt => {
+                for &one in &self.groups[id].members {
+                    self.transactions[one].post_mut().failure =
+                        Some(Verdict::Failed(Exception::InDoubt));
+                }
+                self.roll_back(id, Reason { cause: Cause::PartnerLeft, by: None, at: None });
+            }
         }
         disowned.into_iter().for_each(|one| self.forget(one));
     }
-}
 
-/// Tells the resources of something that has been undone. The panic hook reports a panic here, since
-/// nobody else can be told any more.
-pub(crate) async fn abort_all(resources: Resources) {
-    for resource in resources {
-        drop(AssertUnwindSafe(resource.abort()).catch_unwind().await);
+    /// The last resource of the member's group has committed.
+    pub(crate) fn unseal(&mut self, member: TransactionId) {
+        let id = self.transactions[member].group;
+        let disowned = self.disowned(id);
+        self.end_committed(id);
+        disowned.into_iter().for_each(|one| self.forget(one));
+    }
+
+    fn disowned(&self, id: GroupId) -> Vec<TransactionId> {
+        let is_disowned = |&one: &TransactionId| {
+            self.transactions[one].post.as_ref().is_some_and(|post| post.is_disowned)
+        };
+        self.groups[id].members.iter().copied().filter(is_disowned).collect()
+    }
+
+    /// The root has come for its duty.
+    pub(super) fn take_duty(&mut self, id: TransactionId) -> Option<Duty> {
+        let transaction = &mut self.transactions[id];
+        let (duty, root) = (transaction.post.as_mut()?.duty.take()?, transaction.root);
+        if self.participants[root].state == State::Woken {
+            self.set_state(root, State::Returned);
+        }
+        Some(duty)
     }
 }

@@ -328,7 +328,11 @@ impl Engine {
         let commits_now = is_plain && !has_views && members.len() == 1;
         let claims_reads = !commits_now || is_scripted || !attempt.resources().is_empty();
         if !claims_reads {
-            self.touches.iter_mut().for_each(|touch| touch.mode.reads = false);
+            // What it writes must not come before the resources of a group whose writes it has read.
+            let writes = self.touches.iter().any(|touch| touch.mode.writes);
+            self.touches.iter_mut().for_each(|touch| {
+                touch.mode.reads &= writes && self.nodes[touch.node].slot.is_settling()
+            });
         }
         if !attempt.purses().0.is_empty() && !self.measure_draws(id, attempt) {
             return Ok(Next::Conflict);
@@ -426,7 +430,7 @@ impl Engine {
             let touch = self.touches[at];
             loop {
                 let is_stranger =
-                    |&group: &GroupId| !self.sees(id, group) && !self.groups[group].is_sealed;
+                    |&group: &GroupId| !self.sees(id, group) && !self.groups[group].seal.is_some();
                 let is_short = touch.needs_held || self.free_parts(touch.node) < touch.need;
                 let takers =
                     self.holders(touch.node, Part::Taker).filter(|_| is_short).filter(is_stranger);

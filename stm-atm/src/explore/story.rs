@@ -137,7 +137,7 @@ impl Stage {
                 let what = match participant.state {
                     State::Calling => return None,
                     State::Gated => "waits in a step",
-                    State::Returned if engine.groups[engine.group_of(id)].is_sealed => {
+                    State::Returned if engine.groups[engine.group_of(id)].seal.is_some() => {
                         "waits for its group's resources"
                     }
                     State::Returned => "has returned, and waits for its group",

@@ -286,7 +286,7 @@ impl Director {
             waiting.extend(is_root.then_some(player.number));
         }
         // Resources have had their chance to answer, and nobody may meet their group.
-        if engine.groups.iter().any(|one| one.1.is_sealed) {
+        if engine.groups.iter().any(|one| one.1.seal.is_some()) {
             (moves, has_absentee) = (Vec::new(), true);
         }
         moves.sort_by_key(|one| one.act);

@@ -100,7 +100,7 @@ impl Round<'_> {
             return;
         };
         if let Some(id) = trial.filter(|&id| {
-            self.engine.groups[id].trial != Trial::None && !self.engine.groups[id].is_sealed
+            self.engine.groups[id].trial != Trial::None && !self.engine.groups[id].is_decided
         }) {
             self.engine.roll_back(id, Reason { cause: Cause::Rearranged, by: None, at: None });
         }

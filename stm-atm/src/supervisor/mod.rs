@@ -128,7 +128,7 @@ impl Round<'_> {
                     .for_each(|incident| self.hear(incident));
             }
             let Some(id) = self.next.pop_front() else { return };
-            if self.engine.groups.get(id).is_some_and(|group| !group.is_sealed) {
+            if self.engine.groups.get(id).is_some_and(|group| !group.is_decided) {
                 self.review(id);
             }
         }

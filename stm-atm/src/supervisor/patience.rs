@@ -161,7 +161,7 @@ impl Round<'_> {
             }
             let servers = engine.untaken_offers(id).flat_map(|node| engine.servers(node, id));
             for other in self.obstacles(id).map(|one| one.0).chain(servers) {
-                if engine.groups[other].running > 0 || engine.groups[other].is_sealed {
+                if engine.groups[other].running > 0 || engine.groups[other].is_decided {
                     return true;
                 }
                 next.extend(visited.insert(other).then_some(other));
@@ -227,7 +227,7 @@ impl Round<'_> {
         let is_open =
             group.members.iter().any(|&member| !engine.root_of(member).handle.profile().is_plain);
         let sealed = obstacles
-            .find(|one| engine.groups[one.0].is_sealed)
+            .find(|one| engine.groups[one.0].is_decided)
             .filter(|_| is_open)
             .map(|one| one.1);
         drop(obstacles);
@@ -283,6 +283,7 @@ impl Round<'_> {
         let (engine, patience) = (&*self.engine, self.patience_of(id, 0));
         let is_slow = |&member: &TransactionId| {
             engine.groups[id].running == 0
+                || engine.groups[id].seal.is_some()
                 || engine.transactions[member]
                     .participants()
                     .any(|one| engine.participants[one].state.runs())

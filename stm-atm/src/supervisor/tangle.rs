@@ -85,7 +85,9 @@ impl Round<'_> {
                                 .filter(|file| file.is_tracked)
                                 .map(|_| other),
                         );
-                    } else if !group.is_sealed && !self.is_expecting(other) && !self.sits_out(other)
+                    } else if !group.is_decided
+                        && !self.is_expecting(other)
+                        && !self.sits_out(other)
                     {
                         stuck.push(other);
                     }

@@ -21,20 +21,12 @@ use crate::sync::Ordering;
 
 /// Set in a variable's link, beside the number of its domain, once it has had a tentative value.
 const STAGED: u32 = 1 << 31;
+/// Set there while a commit to the variable has outside effects that are not over.
+pub(super) const SETTLING: u32 = 1 << 30;
 
 /// Tells live variables apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct VarId(pub(crate) usize);
-
-/// A variable of any type that is kept alive.
-pub struct Kept(CellRef);
-
-impl Kept {
-    /// The variable's identity.
-    pub fn id(&self) -> VarId {
-        VarId(self.0.cell().id())
-    }
-}
 
 /// A variable that an open log has touched. It cannot leave the log's thread, or stand for another
 /// log's by a change of its lifetime.
@@ -55,7 +47,8 @@ impl<'log> VarRef<'log> {
     /// The domain that guards the variable. Only that domain's lock keeps the answer true.
     #[inline]
     pub fn domain(self) -> Option<u32> {
-        Some(self.0.link.load(Ordering::Acquire) & !STAGED).filter(|&domain| domain != 0)
+        Some(self.0.link.load(Ordering::Acquire) & !(STAGED | SETTLING))
+            .filter(|&domain| domain != 0)
     }
 
     /// False if the variable has had no tentative value since it was linked.
@@ -129,6 +122,8 @@ pub struct Slot {
     /// The word before it was locked, during a commit. Otherwise [`LOCKED`].
     before: u64,
     is_offered: bool,
+    /// How many commits to the variable are [settling](Self::begin_settling).
+    settling: u32,
     /// A number that the variable keeps from one link to the next. It is 0 at first.
     pub memo: u8,
 }
@@ -175,7 +170,15 @@ impl Slot {
         var.0.link.store(domain, Ordering::Release);
         var.0.unlock(word | LINKED);
         let (tentative, is_offered) = (None, false);
-        Ok(Some(Self { var: handle, tentative, write: 0, before: LOCKED, is_offered, memo }))
+        Ok(Some(Self {
+            var: handle,
+            tentative,
+            write: 0,
+            before: LOCKED,
+            is_offered,
+            settling: 0,
+            memo,
+        }))
     }
 
     /// The variable's identity.
@@ -188,7 +191,7 @@ impl Slot {
     pub fn relink(&self, domain: u32, index: u32) {
         self.var.cell().tag.store(index, Ordering::Relaxed);
         let link = &self.var.cell().link;
-        link.store(domain | link.load(Ordering::Relaxed) & STAGED, Ordering::Release);
+        link.store(domain | link.load(Ordering::Relaxed) & (STAGED | SETTLING), Ordering::Release);
     }
 
     /// How many handles the variable has, this slot's included.
@@ -200,11 +203,6 @@ impl Slot {
     /// whoever drops the slot.
     pub fn linger(&self) {
         bins::retire(Garbage::of(self.var.clone()).map(Retired::unreachable));
-    }
-
-    /// Keeps the variable alive, and so its identity its own.
-    pub fn keep(&self) -> Kept {
-        Kept(self.var.clone())
     }
 
     pub(crate) fn cell(&self) -> &Cell {
@@ -296,6 +294,29 @@ impl Slot {
         self.tentative = Some((value::encode(value), read_clock()));
         let read = || Read { var: Var::of(cell), origin: Origin::Version(cell.version()) };
         self.record(|| vec![read()], track);
+    }
+
+    /// Until the matching [`end_settling`](Self::end_settling), a plain transaction that reads the variable and
+    /// writes anything is handed to the open engine. This comes before the commit that it is for.
+    pub fn begin_settling(&mut self) {
+        self.settling += 1;
+        let link = &self.var.cell().link;
+        link.store(link.load(Ordering::Relaxed) | SETTLING, Ordering::Release);
+    }
+
+    /// See [`begin_settling`](Self::begin_settling).
+    pub fn end_settling(&mut self) {
+        self.settling -= 1;
+        if self.settling == 0 {
+            let link = &self.var.cell().link;
+            link.store(link.load(Ordering::Relaxed) & !SETTLING, Ordering::Release);
+        }
+    }
+
+    /// See [`begin_settling`](Self::begin_settling).
+    #[inline]
+    pub fn is_settling(&self) -> bool {
+        self.settling > 0
     }
 
     /// Forgets the tentative value.

@@ -272,6 +272,7 @@ impl Tx {
 
     /// Runs `hook` once if this code is undone: by a retry, a conflict, an exception or a rollback.
     /// It runs outside any transaction, by the time that the next attempt begins or the transaction ends.
+    /// Of those that are undone together, the last runs first.
     #[doc(alias = "on_rollback")]
     pub fn on_abort(&self, hook: impl FnOnce() + Send + 'static) -> Step<()> {
         struct Armed<F: FnOnce()>(Option<F>);
@@ -362,7 +363,10 @@ impl Tx {
 
     pub(crate) fn forget_hooks_from(&self, kept: usize) {
         if self.hooks.borrow().len() > kept {
-            crate::tx::attempt::drop_later(self.hooks.borrow_mut().split_off(kept));
+            let mut undone = self.hooks.borrow_mut().split_off(kept);
+            // An abort hook runs as it is dropped, and the last must run first.
+            undone.reverse();
+            attempt::drop_later(undone);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -10,8 +10,8 @@ use futures::future::select;
 use stm_atm::containers::Semaphore;
 use stm_atm::joins::Mailbox;
 use stm_atm::meetings::Channel;
-use stm_atm::resources::{self, Decider, Refusal, Resource};
-use stm_atm::{Atm, CancelToken, Exception, Misuse, Options, Preference, itm};
+use stm_atm::resources::{self, Decided, Decider, Decision, Refusal, Resource};
+use stm_atm::{Atm, CancelToken, Exception, Itm, Misuse, Options, Preference, itm};
 use stm_tests::actions::*;
 use stm_tests::simulator::{Machine, Plan, atomic, atomically, now, sleep};
 use stm_tests::{Tally, forever, var};
@@ -168,13 +168,13 @@ fn a_refusal_or_a_panic_goes_to_whoever_enlisted_and_the_partner_starts_again() 
 }
 
 #[test]
-fn one_that_is_dropped_while_sealed_leaves_when_its_partner_refuses() {
+fn one_that_is_dropped_under_a_decider_leaves_when_its_partner_refuses() {
     EXACT.run(|sim| {
         let (bad, channel, aborts) =
             (Store::new(Temper::Refuses, ms(10)), Channel::new(), Tally::zero());
         let hook = steps![itm(move |tx| tx.on_abort(move || _ = aborts.bump()))];
         let dropped = sim.open(chain([hook, channel.recv()]));
-        let refused = sim.open(chain([bad.enlisted(1), channel.send(())]));
+        let refused = sim.open(chain([bad.deciding(1), channel.send(())]));
         sim.run_for(ms(5));
         abort_waiting(sim, [dropped]);
         sim.join(refused).unwrap_err();
@@ -232,22 +232,22 @@ fn memory_agrees_with_the_resources_whenever_a_transaction_is_ended() {
             }
             assert_eq!(
                 ends,
-                Vec::from_iter((0..18).map(|millis| millis >= 4)),
-                "the seal is at 4 ms"
+                Vec::from_iter((0..18).map(|millis| millis >= 7)),
+                "the last vote is at 7 ms"
             );
         }
     });
 }
 
 #[test]
-fn a_sealed_group_is_waited_for_by_all_however_long_it_takes() {
+fn a_group_that_has_begun_to_decide_is_waited_for_by_all_however_long_it_takes() {
     PLAN.run(|sim| {
         let (store, x, permits) =
             (Store::new(Temper::Agrees, ms(5000)), var(0), forever(Semaphore::new(1)));
         let acquire = itm(|tx| permits.acquire(tx));
         let sealed = sim.open(chain([
             steps![add(x, 1), acquire, itm(|tx| permits.release(tx))],
-            store.enlisted(1),
+            store.deciding(1),
         ]));
         sim.run_for(ms(50));
         let double = itm(move |tx| tx.modify(x, |n| 2 * n));
@@ -373,5 +373,172 @@ fn a_plain_transaction_is_undone_by_its_resource_and_enlists_nothing_in_vain() {
         sim.join(sim.open(steps![hook, oops()])).unwrap_err();
         sim.join(sim.plain(itm(move |tx| hook(tx).and_then(|()| oops()(tx))))).unwrap_err();
         assert_eq!(aborts.get(), 2);
+    });
+}
+
+#[test]
+fn a_timeout_ends_on_time_and_the_resources_hear_abort_as_soon_as_they_can() {
+    EXACT.run(|sim| {
+        let [quick, slow] = [ms(1), ms(900)].map(|delay| Store::new(Temper::Agrees, delay));
+        let (x, began) = (var(0), now());
+        let action =
+            chain([steps![add(x, 1)], quick.enlisted(1), slow.enlisted(2), quick.deciding(3)]);
+        let end = sim.join(sim.open_with(|options| options.timeout(ms(50)), action));
+        assert!(matches!(end, Err(Exception::TimedOut)) && now() - began < ms(60));
+        assert_eq!((quick.commits(), slow.heard.lock().unwrap()[0].len()), (vec![], 0));
+        sim.commit(sim.plain(add(x, 10)));
+        assert!(now() - began < ms(60), "its claims are free");
+        sim.run_until_rest();
+        assert_eq!(slow.heard.lock().unwrap()[..], [[Heard::Prepare, Heard::Abort]]);
+        assert_eq!(x.get(), 10);
+    });
+}
+
+#[test]
+fn one_that_prepares_beyond_its_patience_lets_others_pass_and_ends_too() {
+    PLAN.run(|sim| {
+        let (store, x) = (Store::new(Temper::Agrees, ms(3000)), var(1));
+        let slow = sim.open(chain([steps![add(x, 1)], store.enlisted(1)]));
+        sim.run_for(ms(50));
+        sim.within(ms(2000), || sim.commit(sim.plain(itm(move |tx| tx.modify(x, |n| 10 * n)))));
+        sim.commit(slow);
+        assert_eq!((store.commits(), x.get()), (vec![1], 11));
+    });
+}
+
+#[test]
+fn the_protocol_goes_on_while_its_root_is_not_polled() {
+    PLAN.run(|sim| {
+        let (store, x) = (Store::new(Temper::Agrees, ms(30)), var(0));
+        let root = sim.open(chain([steps![add(x, 1)], store.enlisted(1), store.deciding(2)]));
+        sim.run_until(|| store.heard.lock().unwrap().len() == 2);
+        sim.suspend(&root);
+        sim.run_until_rest();
+        assert_eq!((store.commits(), x.get()), (vec![2, 1], 1));
+        sim.commit(sim.plain(add(x, 1)));
+        sim.resume(&root);
+        sim.commit(root);
+    });
+}
+
+#[test]
+fn the_resources_of_a_group_commit_in_the_order_in_which_they_were_enlisted() {
+    PLAN.run(|sim| {
+        let (store, there, back) =
+            (Store::new(Temper::Agrees, ms(0)), Channel::new(), Channel::new());
+        let enlist = |label: i64| Store { delay: ms(10 - label as u64), ..store }.enlisted(label);
+        let first = chain([enlist(1), there.send(()), back.recv(), enlist(4)]);
+        let second = chain([there.recv(), enlist(2), enlist(3), back.send(())]);
+        sim.commit_all([first, second].map(|member| sim.open(member)));
+        assert_eq!(store.commits(), [1, 2, 3, 4]);
+    });
+}
+
+/// The relay has no resource, and only reads what the first has written.
+#[test]
+fn an_effect_follows_its_cause_through_others() {
+    for is_plain in [true, false] {
+        PLAN.run(move |sim| {
+            let (store, [x, y]) = (Store::new(Temper::Agrees, ms(0)), zeros());
+            let copy = until(x, 1).and_then(move |()| set(y, 1));
+            let effect = sim.open(chain([steps![until(y, 1)], store.enlisted(2)]));
+            let cause =
+                sim.open(chain([steps![set(x, 1)], Store { delay: ms(80), ..store }.enlisted(1)]));
+            sim.run_until(|| x.get() == 1);
+            let relay = if is_plain { sim.plain(copy) } else { sim.open(steps![copy]) };
+            sim.commit_all([cause, relay, effect]);
+            assert_eq!(store.commits(), [1, 2]);
+        });
+    }
+}
+
+#[test]
+fn abort_hooks_run_last_first() {
+    PLAN.run(|sim| {
+        let order = forever(Mutex::new(Vec::new()));
+        let hook =
+            move |label| itm(move |tx| tx.on_abort(move || order.lock().unwrap().push(label)));
+        let all = move || hook(1).and_then(move |()| hook(2)).and_then(move |()| hook(3));
+        for ending in [
+            sim.plain(all().and_then(|()| oops())),
+            sim.open(steps![hook(1), hook(2).and_then(move |()| hook(3)), oops()]),
+            sim.open(steps![hook(1), hook(2), hook(3), oops()].undoable()),
+        ] {
+            sim.join(ending).unwrap_err();
+        }
+        assert_eq!(*order.lock().unwrap(), [3, 2, 1].repeat(3));
+    });
+}
+
+/// Keeps the records of each group, and refuses a group that has a negative one.
+#[derive(Default)]
+struct Journal(Mutex<Vec<Vec<i64>>>);
+
+impl resources::Store for Journal {
+    type Record = i64;
+
+    async fn write(&self, records: Vec<i64>, decision: Decision) -> Result<Decided, Refusal> {
+        sleep(ms(20)).await;
+        let decided = decision.begin()?;
+        sleep(ms(20)).await;
+        match records.iter().copied().min() {
+            Some(i64::MIN) => return Err(Exception::InDoubt.into()),
+            Some(..0) => return Err(Oops(()).into()),
+            _ => self.0.lock().unwrap().push(records),
+        }
+        Ok(decided)
+    }
+}
+
+fn recorded(journal: &Arc<Journal>, record: i64) -> Open {
+    let journal = journal.clone();
+    Atm::new(async move |cx| cx.add_record(&journal, record))
+}
+
+#[test]
+fn a_store_gets_all_the_records_of_a_group_at_once_and_in_order() {
+    PLAN.run(|sim| {
+        let (journal, there, back) = (Arc::default(), Channel::new(), Channel::new());
+        let record = |record| recorded(&journal, record);
+        let undone = chain([record(9), steps![oops()]]).undoable().catch(|Oops(())| steps![]);
+        let first = chain([record(1), there.send(()), back.recv(), undone, record(3)]);
+        let second = chain([there.recv(), record(2), back.send(())]);
+        sim.commit_all([first, second].map(|member| sim.open(member)));
+        assert!(sim.join(sim.open(chain([record(4), record(-1)]))).unwrap_err().is::<Oops>());
+        let two = chain([record(5), recorded(&Arc::default(), 6)]);
+        assert!(matches!(sim.join(sim.open(two)), Err(Exception::Misuse(Misuse::TwoDeciders))));
+        assert_eq!(*journal.0.lock().unwrap(), [[1, 2, 3]]);
+    });
+}
+
+#[test]
+fn a_timeout_undoes_a_group_until_its_store_begins_the_decision() {
+    EXACT.run(|sim| {
+        for (timeout, commits, ends_at) in [(10, false, 10), (30, true, 40)] {
+            let (journal, x, began) = (Arc::default(), var(0), now());
+            let action = chain([steps![add(x, 1)], recorded(&journal, 1)]);
+            let end = sim.join(sim.open_with(move |options| options.timeout(ms(timeout)), action));
+            assert_eq!((end.is_ok(), now() - began), (commits, ms(ends_at)));
+            sim.run_until_rest();
+            assert_eq!(
+                (journal.0.lock().unwrap().len(), x.get()),
+                (commits.into(), commits.into())
+            );
+        }
+    });
+}
+
+#[test]
+fn every_member_hears_that_the_outcome_is_in_doubt() {
+    PLAN.run(|sim| {
+        let (journal, channel, x) = (Arc::default(), Channel::new(), var(0));
+        let sender = sim.open(chain([recorded(&journal, i64::MIN), channel.send(())]));
+        let receiver = sim.open(chain([channel.recv(), steps![add(x, 1)]]));
+        assert!(
+            sim.join_all([sender, receiver])
+                .iter()
+                .all(|end| matches!(end, Err(Exception::InDoubt)))
+        );
+        assert_eq!(x.get(), 0);
     });
 }

@@ -4,6 +4,7 @@ use super::Log;
 use crate::raw::bins::Retired;
 use crate::raw::cell::{Cell, FLAGS, LINKED, LOCKED, RESERVED, WAITED, read_clock};
 use crate::raw::side::{Wakeups, wake_sleepers};
+use crate::raw::slot::SETTLING;
 use crate::raw::writes::{Write, Writes};
 use crate::raw::{bins, tapped};
 use crate::sync::{Backoff, Ordering};
@@ -18,7 +19,7 @@ pub(crate) enum Refusal {
     Conflict,
     /// It writes a variable that is reserved.
     Reserved,
-    /// It writes a variable that the open engine guards.
+    /// It writes a variable that the open engine guards, or has read one whose last commit is settling.
     Linked,
 }
 
@@ -47,7 +48,7 @@ impl Log {
             let word = read.cell().word.load(Ordering::SeqCst);
             let is_own = |write: &Write| write.cell == read.cell && write.before == read.word;
             let at = (word ^ LOCKED) as usize / STRIDE;
-            if word != read.word && !writes.entries.get(at).is_some_and(is_own) {
+            if word != read.word & !LINKED && !writes.entries.get(at).is_some_and(is_own) {
                 let locked = writes.entries.len();
                 return self.commit_with_care(locked);
             }
@@ -119,6 +120,9 @@ impl Log {
                 || word & LOCKED != 0 && writes.position(read.cell()).is_some_and(is_own);
             if !is_current {
                 return Err(unlock(&writes.entries, Refusal::Conflict));
+            } else if word & LINKED != 0 && read.cell().link.load(Ordering::Acquire) & SETTLING != 0
+            {
+                return Err(unlock(&writes.entries, Refusal::Linked));
             }
         }
         Ok(clock)

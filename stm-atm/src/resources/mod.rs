@@ -1,8 +1,9 @@
 //! Commits something outside memory, such as a database, together with a transaction.
 //!
-//! When a group has nothing left to run it is *sealed*: no writer, timeout, token or dropped future
-//! undoes it from then on. Every [`Resource`] is asked to prepare. If all agree, and then the
-//! [`Decider`] if there is one, memory commits and then every resource does, before any root returns.
+//! When a group has nothing left to run, every [`Resource`] is asked to prepare. If all agree, and then the
+//! [`Store`] or the [`Decider`] if there is one, memory commits and then every resource does, before any
+//! root returns. Until the *decision*, which is the start of the decider or else the last vote, a timeout,
+//! a token, a dropped future or an overrun patience still undoes the group.
 //!
 //! ```
 //! use stm_atm::{Atm, TVar, atomic};
@@ -21,9 +22,11 @@
 //! # Ok::<(), stm_atm::Exception>(())
 //! ```
 //!
-//! The methods run in the future of the transaction's root, but outside the transaction. On a thread
-//! they may simply block. If that future is dropped, they go on in a task, started as a fork would be.
-//! What a service's handler has enlisted runs in the context of that service's runtime.
+//! The methods run outside the transaction. On a thread they run in its runner, and may simply block. In a
+//! task they begin in its future, and go on in a task of their own once they have to wait: [`flush`] waits for
+//! those. What a service's handler has enlisted runs in the context of that service's runtime.
+
+mod store;
 
 use std::error::Error;
 
@@ -31,18 +34,19 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use stm_core::seam;
 
-use crate::engine::Enlisted;
-use crate::{Cx, Step, Tx};
+pub use self::store::{Decided, Decision, Store, add_record};
+use crate::engine::{Capacity, Enlisted, Vote};
+use crate::{Cx, Exception, Step, Tx};
 
 /// Why a resource will not commit. It becomes the exception of the transaction that enlisted it.
 pub type Refusal = Box<dyn Error + Send + Sync>;
 
 /// Something outside memory that can promise to commit. It hears exactly one of `commit` and `abort`.
 ///
-/// The resources of transactions that conflict hear their commits in the order of the transactions.
-/// So `commit` must not wait for a later transaction that has resources and conflicts with its own.
+/// A group's resources commit in the order in which they were enlisted, and it keeps its claims until they
+/// have. So no effect comes before its cause, and `commit` must not wait for a transaction that needs them.
 pub trait Resource: Send + 'static {
-    /// Does all that can fail. Its group's claims are held meanwhile.
+    /// Does all that can fail. It is never cut short: if the group is undone meanwhile, `abort` follows it.
     fn prepare(&mut self) -> impl Future<Output = Result<(), Refusal>> + Send;
 
     /// Memory has committed.
@@ -59,7 +63,14 @@ pub trait Resource: Send + 'static {
 /// Two deciders never run in one group. Transactions that each have one, and cannot commit apart, get
 /// [`Misuse::TwoDeciders`](crate::Misuse::TwoDeciders): the eldest does, and the others start again.
 pub trait Decider: Send + Sized + 'static {
-    /// Commits, or refuses and leaves no effect. Its group's claims are held meanwhile.
+    /// Gets what `decide` needs and may have to wait for, such as a pooled connection. It is called while the
+    /// group can still be undone, as [`Resource::prepare`] is.
+    fn get_ready(&mut self) -> impl Future<Output = Result<(), Refusal>> + Send {
+        async { Ok(()) }
+    }
+
+    /// Commits, or refuses and leaves no effect. Nothing else can end the group meanwhile, so if an answer
+    /// is lost, this should find out what happened. If it cannot, it refuses with [`Exception::InDoubt`].
     fn decide(self) -> impl Future<Output = Result<(), Refusal>> + Send;
 
     /// The attempt has been undone before its turn came. By default it is only dropped.
@@ -90,6 +101,16 @@ impl Cx {
     pub fn decide_by(&self, decider: impl Decider) -> Step<()> {
         self.add_resource(Box::new(Deciding(decider)))
     }
+}
+
+/// Blocks until all the work for resources that has begun by now is over, that of dropped futures too. Call
+/// it before the process exits. In a task, await `stm_async::flush` instead.
+///
+/// # Errors
+/// A [`Misuse`](crate::Misuse), inside a transaction.
+#[doc(alias = "shutdown")]
+pub fn flush() -> Result<(), Exception> {
+    seam::may_start(true).map(|()| seam::block_on(crate::driver::flush()))
 }
 
 /// [`Cx::enlist`], for a step or a plain transaction. Those may be undone many times, so `make` is
@@ -140,15 +161,15 @@ impl<F: FnOnce() -> R + Send + 'static, R: Resource> Resource for Late<F, R> {
 struct Preparing<R>(R);
 
 impl<R: Resource> Enlisted for Preparing<R> {
-    fn decides(&self) -> bool {
-        false
+    fn capacity(&self) -> Capacity {
+        Capacity::Votes
     }
 
-    fn prepare(&mut self) -> BoxFuture<'_, Result<(), Refusal>> {
+    fn prepare(&mut self) -> BoxFuture<'_, Vote> {
         async { self.0.prepare().await }.boxed()
     }
 
-    fn commit(self: Box<Self>) -> BoxFuture<'static, Result<(), Refusal>> {
+    fn commit(self: Box<Self>, _: Option<Decision>) -> BoxFuture<'static, Vote> {
         async { self.0.commit().map(Ok).await }.boxed()
     }
 
@@ -160,16 +181,21 @@ impl<R: Resource> Enlisted for Preparing<R> {
 struct Deciding<D>(D);
 
 impl<D: Decider> Enlisted for Deciding<D> {
-    fn decides(&self) -> bool {
-        true
+    fn capacity(&self) -> Capacity {
+        Capacity::Decides
     }
 
-    fn prepare(&mut self) -> BoxFuture<'_, Result<(), Refusal>> {
-        async { Ok(()) }.boxed()
+    fn prepare(&mut self) -> BoxFuture<'_, Vote> {
+        async { self.0.get_ready().await }.boxed()
     }
 
-    fn commit(self: Box<Self>) -> BoxFuture<'static, Result<(), Refusal>> {
-        async { self.0.decide().await }.boxed()
+    fn commit(self: Box<Self>, decision: Option<Decision>) -> BoxFuture<'static, Vote> {
+        Box::pin(async move {
+            match decision.expect("a decider is given the decision").begin() {
+                Ok(_) => self.0.decide().await,
+                Err(undone) => self.0.abort().map(|()| Err(undone)).await,
+            }
+        })
     }
 
     fn abort(self: Box<Self>) -> BoxFuture<'static, ()> {
