@@ -64,8 +64,10 @@ impl Engine {
     /// A root has returned, and is about to [collect](Self::collect) its news.
     #[inline]
     pub(crate) fn finish_here(&mut self, id: ParticipantId) {
-        // A plain transaction may have been finished by its step.
-        if self.participants[id].state != State::Returned {
+        // A plain transaction may have been finished by its step, and a root is also woken for its duty.
+        if self.participants[id].state != State::Returned
+            && self.groups[self.group_of(id)].seal.is_none()
+        {
             self.present = Some(id);
             self.finish(id);
             self.present = None;
@@ -478,11 +480,7 @@ impl Engine {
     #[inline]
     pub(crate) fn collect(&mut self, root: ParticipantId, returned: bool) -> News {
         let id = self.participants[root].transaction;
-        if returned
-            && self.participants[root].state == State::Woken
-            && !self.has_closings(id)
-            && self.groups[self.group_of(root)].seal.is_none()
-        {
+        if returned && self.participants[root].state == State::Woken && !self.has_closings(id) {
             self.finish_here(root);
         }
         // The root still has news after this, since its group may have ended already.

@@ -260,11 +260,11 @@ impl Engine {
         let id = self.transactions[member].group;
         let (disowned, has_commits) =
             (self.disowned(id), self.groups[id].seal.as_ref().is_some_and(|seal| seal.commits > 0));
+        if matches!(answer, Answer::Agreed) {
+            self.set_stage(id, SealStage::Committing);
+        }
         match answer {
-            Answer::Agreed if has_commits => {
-                self.set_stage(id, SealStage::Committing);
-                return self.commit_and_keep_claims(id);
-            }
+            Answer::Agreed if has_commits => return self.commit_and_keep_claims(id),
             Answer::Agreed => self.commit(id),
             Answer::Refused(verdict) => {
                 self.groups[id].is_decided = false;

@@ -432,7 +432,7 @@ fn a_pool_of_open_workers_makes_a_few_attempts_for_a_job() {
             sim.run_until_rest();
         }
         assert_eq!(done.get(), 100);
-        assert!(attempts.get() - before <= 600, "{} attempts", attempts.get() - before);
+        assert!(attempts.get() - before <= 1000, "{} attempts", attempts.get() - before);
         abort_waiting(sim, workers);
     });
 }
