@@ -124,6 +124,8 @@ pub(crate) struct Review {
     pub(crate) progress: Option<(u64, Duration)>,
     /// Since when some participant has been woken and not come, with the group's stamp then.
     pub(crate) woken: Option<(u64, Duration)>,
+    /// Since when it has queued while it was first in a lane.
+    pub(crate) stalling_since: Option<Duration>,
     /// For how long it has kept others waiting, not counting the time since `blocking_since`.
     pub(crate) blocked_for: Duration,
     pub(crate) blocking_since: Option<Duration>,

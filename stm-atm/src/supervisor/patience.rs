@@ -190,18 +190,20 @@ impl Round<'_> {
     /// True if the group has been rolled back for that.
     pub(super) fn lapse(&mut self, id: GroupId) -> bool {
         let stalling = self.engine.participants_of(id).find(|&one| self.engine.stalls_lanes(one));
-        if let Some(one) = stalling {
-            let since = self.progress_time(id);
-            if self.has_come(id, since + QUIET) {
-                self.engine.pass_on_lanes(one);
-            }
+        let now = self.now;
+        let since = &mut self.review_of(id).stalling_since;
+        *since = stalling.and(since.or(Some(now)));
+        if let Some((one, since)) = stalling.zip(*since)
+            && self.has_come(id, since + QUIET)
+        {
+            self.engine.pass_on_lanes(one);
         }
         let woken = self
             .engine
             .participants_of(id)
             .filter(|&one| self.engine.participants[one].state == State::Woken);
         let woken: Vec<_> = woken.collect();
-        let (stamp, now) = (self.engine.groups[id].changed_at, self.now);
+        let stamp = self.engine.groups[id].changed_at;
         let seen = &mut self.review_of(id).woken;
         seen.take_if(|seen| seen.0 != stamp || woken.is_empty());
         if woken.is_empty() {

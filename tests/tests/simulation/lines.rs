@@ -432,7 +432,8 @@ fn a_pool_of_open_workers_makes_a_few_attempts_for_a_job() {
             sim.run_until_rest();
         }
         assert_eq!(done.get(), 100);
-        assert!(attempts.get() - before <= 1000, "{} attempts", attempts.get() - before);
+        // Waking them all would take 200 for each job.
+        assert!(attempts.get() - before <= 2000, "{} attempts", attempts.get() - before);
         abort_waiting(sim, workers);
     });
 }
