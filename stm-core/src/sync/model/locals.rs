@@ -23,6 +23,14 @@ struct Local {
     value: Option<Rc<dyn Any>>,
 }
 
+/// Only a failed execution leaves a value with a destructor. That would use the checker as it shuts down,
+/// and the second panic would abort the process before the first is reported.
+impl Drop for Local {
+    fn drop(&mut self) {
+        std::mem::forget(self.value.take_if(|_| self.has_destructor));
+    }
+}
+
 super::checker::thread_local! {
     static LOCALS: RefCell<Vec<Local>> = RefCell::default();
 }

@@ -10,6 +10,7 @@ mod locals;
 #[cfg_attr(not(stm_loom), path = "on_shuttle.rs")]
 pub mod thread;
 mod time;
+mod waker;
 
 use std::cell::Cell;
 
@@ -25,6 +26,7 @@ use shuttle as checker;
 pub(super) use thread::RawMutex;
 pub(crate) use thread::yield_now as spin_loop;
 pub use time::Instant;
+pub use waker::AtomicWaker;
 
 pub use crate::raw::reclaim::sweep;
 pub use crate::{__statics as statics, __thread_local as thread_local};
@@ -37,8 +39,11 @@ macro_rules! __statics {
         $(#[$meta])*
         $vis static $name: $crate::seam::sync::Static<$type> = $crate::seam::sync::Static {
             locate: || {
-                $crate::seam::sync::lazy_static! { static ref VALUE: $type = $value; }
-                &VALUE
+                use $crate::seam::sync::Stored;
+                $crate::seam::sync::lazy_static! {
+                    static ref VALUE: Stored<$type> = Stored(Some($value));
+                }
+                VALUE.0.as_ref().expect("it is there until it is dropped")
             },
         };
     )*};
@@ -58,7 +63,19 @@ impl<T> std::ops::Deref for Static<T> {
     }
 }
 
+/// The value of a [`Static`].
+pub struct Stored<T>(pub Option<T>);
+
+/// A failed execution may leave forks and transactions in its statics. Their destructors would use the
+/// checker as it shuts down, and that panic would abort the process before the failure is reported.
+impl<T> Drop for Stored<T> {
+    fn drop(&mut self) {
+        std::mem::forget(self.0.take_if(|_| !HAS_FINISHED.get()));
+    }
+}
+
 std::thread_local! {
+    static HAS_FINISHED: Cell<bool> = const { Cell::new(false) };
     static IDENTITIES: Cell<usize> = const { Cell::new(0) };
     static SHUTTING_DOWN: Cell<bool> = const { Cell::new(false) };
 }
@@ -66,6 +83,7 @@ std::thread_local! {
 /// Runs one execution of a model. `body` joins the threads that it spawns. When this returns, the
 /// engine's own threads have ended, and it has dropped every value that it was given.
 pub fn execute(body: impl FnOnce()) {
+    HAS_FINISHED.set(false);
     IDENTITIES.set(0);
     SHUTTING_DOWN.set(false);
     time::reset();
@@ -74,6 +92,7 @@ pub fn execute(body: impl FnOnce()) {
     thread::run_main(body, || SHUTTING_DOWN.set(true));
     while sweep() {}
     locals::destroy();
+    HAS_FINISHED.set(true);
 }
 
 /// The checkers' stacks are not the system's, and cannot be grown.

@@ -1,4 +1,4 @@
-//! Threads on loom. The clock stands still, and the engine may start no thread of its own.
+//! Threads on loom. The clock stands still, so no alarm rings and the supervisor never has a tick.
 
 use std::io;
 pub use std::thread::panicking;
@@ -63,6 +63,11 @@ thread_local! {
 }
 
 impl Thread {
+    /// Tells threads apart.
+    pub fn id(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
+    }
+
     /// Ends the thread's `park`, or its next one.
     pub fn unpark(&self) {
         self.0.open();
@@ -94,30 +99,34 @@ pub fn spawn<T: Send + 'static>(body: impl FnOnce() -> T + Send + 'static) -> Jo
     loom::thread::Builder::new().stack_size(1 << 16).spawn(run).expect("loom refuses no thread")
 }
 
-/// Refuses the engine's own threads.
+/// Starts none of the engine's own threads.
 #[derive(Default)]
-pub struct Builder;
+pub struct Builder {
+    name: String,
+}
 
-/// What [`Builder`] never gives.
-pub struct Refused(Thread);
+/// A thread that is never run.
+pub struct Dormant(Thread);
 
 #[allow(missing_docs)]
 impl Builder {
     pub fn new() -> Self {
-        Self
+        Self::default()
     }
 
-    pub fn name(self, _: String) -> Self {
-        self
+    pub fn name(self, name: String) -> Self {
+        Self { name }
     }
 
-    pub fn spawn(self, _: impl FnOnce()) -> io::Result<Refused> {
-        Err(io::Error::other("a model that needs the timer must run on shuttle"))
+    /// The timer's thread would only sleep, so it is left out. Any other would have work to do.
+    pub fn spawn(self, _: impl FnOnce()) -> io::Result<Dormant> {
+        assert_eq!(self.name, "stm-timer", "a loom model starts its forks by itself");
+        Ok(Dormant(Thread::default()))
     }
 }
 
 #[allow(missing_docs)]
-impl Refused {
+impl Dormant {
     pub fn thread(&self) -> &Thread {
         &self.0
     }

@@ -32,6 +32,11 @@ impl Instant {
         self.0.checked_add(delay).map(Self)
     }
 
+    /// The time from `earlier` to this moment, or none if that is in fact later.
+    pub fn saturating_duration_since(&self, earlier: Self) -> Duration {
+        *self - earlier
+    }
+
     /// The time since this moment.
     pub fn elapsed(&self) -> Duration {
         Self::now() - *self
