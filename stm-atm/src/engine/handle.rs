@@ -6,8 +6,11 @@
 use std::sync::OnceLock;
 
 use futures::future::BoxFuture;
+#[cfg(not(any(stm_loom, stm_shuttle)))]
 use futures::task::AtomicWaker;
 use smallvec::SmallVec;
+#[cfg(any(stm_loom, stm_shuttle))]
+use stm_core::seam::sync::AtomicWaker;
 use stm_core::seam::sync::{Arc, AtomicBool, AtomicU32, Mutex, Ordering};
 use stm_core::seam::tape::{Serial, Track};
 use stm_core::seam::{Backlog, Event, Profile};
