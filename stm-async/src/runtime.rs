@@ -12,7 +12,7 @@ use futures::channel::oneshot;
 use futures::future::{BoxFuture, Shared, pending, poll_fn, select};
 use rustc_hash::FxBuildHasher;
 use stm_atm::open_seam::{Venue, spawn_on_pool};
-use stm_atm::seam::{Clock, Runtime, yield_now};
+use stm_atm::seam::{Runtime, yield_now};
 use tokio::runtime::{Handle, Id, RuntimeFlavor};
 use tokio::task::AbortHandle;
 use tokio::task::coop::{consume_budget, has_budget_remaining};
@@ -72,13 +72,19 @@ impl Venue for Home {
 
 pub(crate) static CURRENT: Runtime = Runtime {
     identity: || current().map_or(0, |id| FxBuildHasher.hash_one(id)),
+    #[cfg(not(stm_shuttle))]
     own_clock: || has_own_clock().then(|| Arc::new(Paused(Handle::current(), Arc::default())) as _),
+    // A model's moments are of another type than tokio's, and no model runs a runtime.
+    #[cfg(stm_shuttle)]
+    own_clock: || None,
 };
 
 /// The clock of a paused runtime, and whether that has shut down.
+#[cfg(not(stm_shuttle))]
 struct Paused(Handle, Arc<AtomicBool>);
 
-impl Clock for Paused {
+#[cfg(not(stm_shuttle))]
+impl stm_atm::seam::Clock for Paused {
     fn now(&self) -> Option<Instant> {
         let _context = self.0.enter();
         (!self.1.load(Ordering::Acquire)).then(|| tokio::time::Instant::now().into_std())
