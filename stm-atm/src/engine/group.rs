@@ -316,7 +316,8 @@ impl Engine {
         if group.trial != Trial::None {
             self.events.push(Event::Stopped(id));
         }
-        if !group.holds.is_empty() {
+        // A group that holds nothing can still keep others back by its places in queues.
+        if !group.holds.is_empty() || group.queued > 0 {
             self.break_cycles(id);
         }
     }
