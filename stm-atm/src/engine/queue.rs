@@ -167,7 +167,11 @@ impl Engine {
         }
         let (rank, group) = (rank.unwrap_or_else(|| self.rank_at(id, node_id)), self.group_of(id));
         let mut elders = crowd.queue.iter().take_while(|&entry| entry < (rank, id));
-        node.excludes(mode, crowd.turns.minus(own).mode())
+        let turns = crowd.turns.minus(own).mode();
+        // Any number may deal at a pool, but a dealer is a holder, and may then read the whole ahead of the
+        // turns. One that has been stuck would so shut out again those whom it was rolled back for.
+        node.excludes(mode, turns)
+            || turns.is_any() && Rank(rank).is_demoted() && node.pool.is_some()
             || elders.any(|(_, elder)| {
                 self.group_of(elder) != group
                     && node.excludes(mode, node.by_habit(self.claim_at(elder, node_id)))
