@@ -179,7 +179,7 @@ impl Engine {
                 && self.nodes[touch.node]
                     .crowd
                     .as_ref()
-                    .is_some_and(|crowd| !crowd.queue.is_empty())
+                    .is_some_and(|crowd| !crowd.queue.is_empty() || crowd.queued_takers > 0)
         };
         if has_queuers && (has_merged || touches.iter().any(is_contested)) {
             let members = self.participants_of(group_id);
