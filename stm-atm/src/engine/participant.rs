@@ -127,6 +127,8 @@ pub(crate) struct Participant {
     pub(crate) is_queued: bool,
     /// Where it is registered. Queues come before watches.
     pub(crate) wishes: SmallVec<[Wish; 3]>,
+    /// Whether its step had counted the parts of a pool when it last began to wait.
+    pub(crate) has_counted: bool,
     /// How often commits have woken this step, and how often it has then had a turn in vain.
     pub(super) wakeups: (u32, u32),
     /// The nodes of its last writing step.
@@ -178,6 +180,7 @@ impl Participant {
             is_waiting: false,
             is_queued: false,
             wishes: SmallVec::new(),
+            has_counted: false,
             wakeups: (0, 0),
             offer: SmallVec::new(),
             sight: Sight::default(),

@@ -213,6 +213,10 @@ impl Engine {
             wishes.push((touch.node, kind));
         }
         let participant = &mut self.participants[id];
+        participant.has_counted = self
+            .touches
+            .iter()
+            .any(|touch| touch.is_whole && self.nodes[touch.node].pool.is_some());
         let had_turn = participant
             .wishes
             .first()

@@ -191,6 +191,7 @@ impl Round<'_> {
                     .any(|wish| wish.node == node && matches!(wish.kind, Kind::Await(_)))
             };
             let is_counted = engine.nodes[node].pool.is_none()
+                || engine.participants_of(id).any(|one| engine.participants[one].has_counted)
                 || !engine.participants_of(id).any(is_lack) && engine.is_count(node);
             engine
                 .holders(node, Part::Writer)
