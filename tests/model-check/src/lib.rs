@@ -4,6 +4,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
+use stm_atm::Atm;
 use stm_core::seam::sync::thread;
 use stm_core::{Step, TVar, Tx, atomically};
 
@@ -25,6 +26,27 @@ pub fn commit<T>(action: impl FnMut(&Tx) -> Step<T>) -> T {
 /// New variables.
 pub fn zeros<const N: usize>() -> [TVar<u32>; N] {
     std::array::from_fn(|_| TVar::new(0))
+}
+
+/// Waits until the flag is not 0.
+pub fn is_set(tx: &Tx, flag: &TVar<u32>) -> Step<()> {
+    tx.check(tx.read(flag)? > 0)
+}
+
+/// Cannot commit without a partner that sets `answered`.
+pub fn ask<'a>(asked: &'a TVar<u32>, answered: &'a TVar<u32>) -> Atm<'a, ()> {
+    Atm::new(async move |cx| {
+        cx.isolated(|tx| tx.modify(asked, |n| n + 1)).await?;
+        cx.isolated(|tx| is_set(tx, answered)).await
+    })
+}
+
+/// Cannot commit without a partner that sets `asked`.
+pub fn answer<'a>(asked: &'a TVar<u32>, answered: &'a TVar<u32>) -> Atm<'a, ()> {
+    Atm::new(async move |cx| {
+        cx.isolated(|tx| is_set(tx, asked)).await?;
+        cx.isolated(|tx| tx.modify(answered, |n| n + 1)).await
+    })
 }
 
 /// Makes boxed values, and knows which of them are alive.

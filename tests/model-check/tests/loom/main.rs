@@ -1,8 +1,9 @@
-//! The core under loom: every schedule within a bound on preemptions, with weak memory.
+//! The core and the open engine under loom: every schedule within a bound on preemptions, with weak memory.
 
 #![cfg(stm_loom)]
 
 mod clock;
+mod open;
 mod orderings;
 mod publication;
 mod reclamation;
@@ -24,7 +25,7 @@ fn check(model: fn()) {
     check_within(preemptions(), model);
 }
 
-fn check_within(preemptions: usize, model: fn()) {
+fn check_within(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {
     let mut loom = loom::model::Builder::new();
     loom.preemption_bound = Some(preemptions);
     loom.max_branches = 10_000;
@@ -32,7 +33,7 @@ fn check_within(preemptions: usize, model: fn()) {
     let counter = executions.clone();
     loom.check(move || {
         counter.fetch_add(1, Ordering::Relaxed);
-        execute(model);
+        execute(&model);
     });
     let executions = executions.load(Ordering::Relaxed);
     assert!(executions > 1, "loom found no race, so the model checks nothing");

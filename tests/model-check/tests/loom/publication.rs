@@ -1,9 +1,12 @@
 //! Whoever sees a value sees all that came before it.
 
 use loom::sync::atomic::{AtomicU32, Ordering};
+use stm_core::seam::parts::{Cursor, Found, Giver, Pool, Seek, Source, View};
 use stm_core::seam::sync::Arc;
 use stm_core::seam::tape::Fate;
-use stm_core::seam::{Attempt, Keeping, Seen, Slot, Standing, VarRef, Wakeups};
+use stm_core::seam::{
+    Attempt, Keeping, Overlay, Reading, Seen, Slot, Slots, Standing, VarRef, Wakeups,
+};
 use stm_core::{TVar, Tx};
 
 use crate::{beside, check, commit, zeros};
@@ -59,25 +62,60 @@ fn get_sees_the_rest_of_a_commit_that_it_has_seen() {
     });
 }
 
-fn no_reads(_: VarRef<'_>) -> Option<Seen<'_>> {
-    None
+/// The view of a step that writes and does nothing else.
+struct Blind;
+
+impl Overlay for Blind {
+    fn read<'log>(&self, _: VarRef<'log>, _: Reading<'_>) -> Option<Option<Seen<'log>>> {
+        unreachable!()
+    }
 }
 
-/// Commits 1 to each variable by the calls that the open engine makes for a group.
+impl View for Blind {
+    fn share(&self, _: &Pool, _: Reading<'_>, _: Option<Seek>) -> Option<i128> {
+        unreachable!()
+    }
+
+    fn has_room(&self, _: &Pool, _: Reading<'_>) -> Option<bool> {
+        unreachable!()
+    }
+
+    fn browse(&self, _: &Pool, _: Reading<'_>, _: Source, _: &mut Cursor) -> Option<Option<Found>> {
+        unreachable!()
+    }
+
+    fn accept(&self, _: &Pool, _: Reading<'_>, _: &Found) -> Option<()> {
+        unreachable!()
+    }
+
+    fn has_taken(&self, _: &Pool, _: Reading<'_>, _: u64) -> Option<bool> {
+        unreachable!()
+    }
+
+    fn preview(&self, _: Option<Giver>) {
+        unreachable!()
+    }
+}
+
+struct Linked(Vec<Slot>);
+
+impl Slots for Linked {
+    fn each(&mut self, visit: impl FnMut(&mut Slot)) {
+        self.0.iter_mut().for_each(visit);
+    }
+}
+
+/// Commits 1 to each variable by the calls that the open engine makes for a group. Without the rest of
+/// the engine, a model can afford a long reader.
 pub(crate) fn commit_through_slots(vars: &[TVar<u32>]) {
     let mut attempt = Attempt::of_step(&mut Standing::default(), None);
     let write = |tx: &Tx| vars.iter().try_for_each(|var| tx.write(var, 1));
-    attempt.run(&mut Keeping::new(write), &no_reads);
-    let mut slots: Vec<_> =
-        attempt.written().map(|var| Slot::link(var, 1).unwrap().unwrap()).collect();
-    let (mut unstaged, mut wakeups) = (slots.iter_mut(), Wakeups::default());
+    attempt.run(&mut Keeping::new(write), &Blind);
+    let link = |(var, index)| Slot::link(var, 1, index).unwrap().unwrap();
+    let mut slots = Linked(attempt.written().zip(0..).map(link).collect());
+    let (mut unstaged, mut wakeups) = (slots.0.iter_mut(), Wakeups::default());
     attempt.publish(0, |write| assert!(unstaged.next().unwrap().stage(write)));
-    Slot::commit_together(
-        |visit| slots.iter_mut().for_each(visit),
-        None,
-        Fate::Committed,
-        &mut wakeups,
-    );
+    Slot::commit_together(&mut slots, None, Fate::Committed, &mut wakeups);
     drop((slots, attempt));
     wakeups.send();
 }
