@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::task::{Context, Waker};
 
 use stm_atm::containers::{Queue, Semaphore};
-use stm_atm::{Atm, CancelToken, Options, atomic, atomically_with};
+use stm_atm::{Atm, CancelToken, Options, atomic, atomic_with, atomically_with};
 use stm_core::seam::run_plain;
 
 use crate::explore::{check, check_without_alarms};
@@ -110,4 +110,35 @@ fn an_offer_reaches_a_waiter_behind_one_that_never_merges() {
         grateful();
         alone();
     });
+}
+
+/// Each time that it is rolled back, the holder may be quicker than the one who is woken. It releases a
+/// permit, as any number may, and its count of them then keeps that one out again.
+fn behind_a_holder_of_the_count(is_stuck: bool) {
+    let shared = (Semaphore::new(0), CancelToken::new(), is_stuck);
+    let holder = beside(&shared, |(permits, token, is_stuck)| {
+        let [never] = zeros();
+        let action = Atm::new(async |cx| {
+            cx.isolated(|tx| permits.release(tx)).await?;
+            cx.isolated(|tx| permits.available(tx)).await?;
+            match is_stuck {
+                true => cx.isolated(|tx| is_set(tx, &never)).await,
+                false => std::future::pending().await,
+            }
+        });
+        atomic_with(&Options::new().cancel_token(token), action).unwrap_err();
+    });
+    release(&shared.0);
+    shared.1.cancel();
+    holder();
+}
+
+#[test]
+fn a_stuck_holder_does_not_overtake_whom_it_was_rolled_back_for() {
+    check(|_| behind_a_holder_of_the_count(true));
+}
+
+#[test]
+fn a_slow_holder_does_not_overtake_whom_it_was_rolled_back_for() {
+    check(|_| behind_a_holder_of_the_count(false));
 }

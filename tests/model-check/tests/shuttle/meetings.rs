@@ -1,6 +1,6 @@
 //! Merging, committing as one, and waking.
 
-use stm_atm::{Atm, Options, TVar, Tx, atomic, atomic_with};
+use stm_atm::{Atm, Options, Preference, TVar, Tx, atomic, atomic_with, atomically_with};
 
 use crate::explore::{check, check_without_alarms};
 use crate::{answer, ask, beside, commit, is_set, zeros};
@@ -45,20 +45,28 @@ fn a_plain_commit_wakes_a_blocked_step() {
     });
 }
 
+fn write_to_a_claim(preference: Preference) {
+    let vars = zeros();
+    let holder = beside(&vars, |[var]| {
+        let late_check = Atm::new(async |cx| {
+            let seen = cx.isolated(var.read()).await?;
+            cx.isolated(|tx| tx.check(seen > 0)).await
+        });
+        atomic(late_check).unwrap();
+    });
+    atomically_with(&Options::new().preference(preference), |tx| tx.write(&vars[0], 1)).unwrap();
+    holder();
+}
+
+/// The writer queues, and only the supervisor can find that the holder is stuck.
 #[test]
 fn a_plain_commit_to_a_claim_starts_its_holder_again() {
-    check_without_alarms(|_| {
-        let vars = zeros();
-        let holder = beside(&vars, |[var]| {
-            let late_check = Atm::new(async |cx| {
-                let seen = cx.isolated(var.read()).await?;
-                cx.isolated(|tx| tx.check(seen > 0)).await
-            });
-            atomic(late_check).unwrap();
-        });
-        commit(|tx| tx.write(&vars[0], 1));
-        holder();
-    });
+    check(|_| write_to_a_claim(Preference::Reader));
+}
+
+#[test]
+fn a_writer_with_preference_starts_the_holder_again_without_an_alarm() {
+    check_without_alarms(|_| write_to_a_claim(Preference::Writer));
 }
 
 fn transfer<'a>(from: &'a TVar<u32>, to: &'a TVar<u32>) -> Atm<'a, ()> {
@@ -164,7 +172,8 @@ fn the_search_finds_the_one_order_that_works() {
     });
 }
 
-/// Whichever of them is left without the token has by then used up its move.
+/// Whichever of them is left without the token has by then used up its move. It takes the supervisor to
+/// roll back the stuck holder, so the clock runs, and the search has no budget instead.
 #[test]
 fn a_commit_lets_an_outbid_transaction_go_first_without_the_search() {
     fn take_then_wait([token, flag]: &[TVar<u32>; 2]) {
@@ -172,9 +181,9 @@ fn a_commit_lets_an_outbid_transaction_go_first_without_the_search() {
             cx.isolated(|tx| is_set(tx, token).and_then(|()| tx.write(token, 0))).await?;
             cx.isolated(|tx| is_set(tx, flag).and_then(|()| tx.write(token, 1))).await
         });
-        atomic(action).unwrap();
+        atomic_with(&Options::new().search_budget(0), action).unwrap();
     }
-    check_without_alarms(|_| {
+    check(|_| {
         let (token, flags) = (TVar::new(1), zeros::<2>());
         let takers = flags.clone().map(|flag| beside(&[token.clone(), flag], take_then_wait));
         for (flag, taker) in flags.iter().zip(takers) {

@@ -1,13 +1,15 @@
-//! Litmus programs and generated ones end only as the reference machine allows. The model knows
-//! exactly when all threads are at rest, so this checks progress as well as safety.
+//! Litmus programs and generated ones end only as the reference machine allows, under each rule of
+//! merging. The model knows exactly when all threads are at rest, so this checks progress as well as
+//! safety.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use stm_atm::{CancelToken, Options, Preference, atomic_with, atomically_with};
+use stm_check::generate;
 use stm_check::litmus::{Body, Ending, Outcome, Program, Transaction};
 use stm_check::real::interpreter::Interpreter;
-use stm_check::{generate, reference};
+use stm_check::reference::{Merge, explore_with};
 use stm_core::seam::sync::thread;
 use stm_test_support::setting;
 
@@ -30,7 +32,7 @@ fn transact(interpreter: &Interpreter, options: Options, transaction: &Transacti
     Interpreter::ending(result).expect("the program threw it")
 }
 
-fn run(program: &Arc<Program>) -> Outcome {
+fn run(program: &Arc<Program>, merge: Merge) -> Outcome {
     let interpreter = Interpreter::new(program);
     let endings = Arc::new(Mutex::new(vec![Vec::new(); program.threads.len()]));
     let (mut threads, mut all_tokens) = (Vec::new(), Vec::new());
@@ -52,6 +54,8 @@ fn run(program: &Arc<Program>) -> Outcome {
                 dawdle();
                 let preference = if draw(4) == 0 { Preference::Writer } else { Preference::Reader };
                 let options = Options::new().cancel_token(&token).preference(preference);
+                let options =
+                    if merge == Merge::OnConflict { options.merge_on_conflict() } else { options };
                 let ending = transact(&interpreter, options, transaction);
                 endings.lock().unwrap()[at].push(ending);
             }
@@ -69,8 +73,8 @@ fn run(program: &Arc<Program>) -> Outcome {
 }
 
 /// False if the program is too large for the reference machine.
-fn check_program(name: String, program: Program, executions: u64, seed: u64) -> bool {
-    let Ok(report) = reference::explore(&program, 200_000) else { return false };
+fn check_program(name: String, program: Program, merge: Merge, executions: u64, seed: u64) -> bool {
+    let Ok(report) = explore_with(&program, merge, 200_000) else { return false };
     // So that a deadlock or a panic in the engine names its program too.
     struct Culprit(String);
     impl Drop for Culprit {
@@ -80,30 +84,87 @@ fn check_program(name: String, program: Program, executions: u64, seed: u64) -> 
             }
         }
     }
-    let _culprit = Culprit(format!("# {name}\n{program}"));
+    let _culprit = Culprit(format!("# {name}, {merge}\n{program}"));
     let program = Arc::new(program);
     explore(executions, seed, moving_clock, move |_| {
-        let outcome = run(&program);
+        let outcome = run(&program, merge);
         assert!(report.outcomes.contains(&outcome), "{outcome:?} is not in {:#?}", report.outcomes);
     });
     true
 }
 
-#[test]
-fn litmus_programs() {
+fn check_litmus_programs(merge: Merge) {
     for path in stm_test_support::litmus_programs() {
         let program = std::fs::read_to_string(&path).unwrap().parse().unwrap();
-        assert!(check_program(path.display().to_string(), program, executions() / 20, seed()));
+        let name = path.display().to_string();
+        assert!(check_program(name, program, merge, executions() / 20, seed()));
     }
 }
 
-#[test]
-fn generated_programs() {
+fn check_generated_programs(generate: fn(u64) -> Program, merge: Merge) {
     let count = setting("STM_PROGRAMS", 150);
     let first = setting("STM_FIRST_PROGRAM", seed() << 20);
     let checked = (first..first + count).filter(|&number| {
         let name = format!("STM_FIRST_PROGRAM={number} STM_PROGRAMS=1");
-        check_program(name, generate::program(number), 12, number)
+        check_program(name, generate(number), merge, 12, number)
     });
     assert!(checked.count() as u64 * 10 >= count * 9, "too many programs were too large");
+}
+
+#[test]
+fn litmus_programs_from_need() {
+    check_litmus_programs(Merge::FromNeed);
+}
+
+#[test]
+fn litmus_programs_on_conflict() {
+    check_litmus_programs(Merge::OnConflict);
+}
+
+#[test]
+fn generated_programs_from_need() {
+    check_generated_programs(generate::program, Merge::FromNeed);
+}
+
+#[test]
+fn generated_programs_on_conflict() {
+    check_generated_programs(generate::program, Merge::OnConflict);
+}
+
+#[test]
+fn generated_programs_with_containers_from_need() {
+    check_generated_programs(generate::program_with_containers, Merge::FromNeed);
+}
+
+#[test]
+fn generated_programs_with_containers_on_conflict() {
+    check_generated_programs(generate::program_with_containers, Merge::OnConflict);
+}
+
+fn check_text(text: &str) {
+    for &merge in Merge::ALL {
+        assert!(check_program(String::new(), text.parse().unwrap(), merge, executions(), seed()));
+    }
+}
+
+/// Both forks may queue for the stranger's permits. If the greedy one gets them, the other no longer queues
+/// but waits, and must find that out, or else nobody tries the order that works.
+#[test]
+fn a_queuer_hears_that_its_sibling_has_taken_the_permits() {
+    check_text(
+        "semaphore s = 2
+        thread a { atomic { isolated { acquire s 2 } isolated { release s 2 } } }
+        thread b { atomic { fork { isolated { acquire s 2 } } isolated { acquire s; release s } } }",
+    );
+}
+
+/// A step sees all the offers at a pool together, and here that is one too many.
+#[test]
+fn a_count_of_messages_finds_the_givers_that_make_it_right() {
+    check_text(
+        "mailbox m = []
+        thread a { atomic { isolated { put 1 into m } isolated { check m == 2 } } }
+        thread b { atomic { isolated { put 2 into m } isolated { check m == 2 } } }
+        thread c { atomic { isolated { put 3 into m } isolated { check m == 2 } } }",
+    );
 }
