@@ -12,6 +12,7 @@ use std::mem;
 
 use smallvec::SmallVec;
 use stm_core::seam::Ticket;
+use stm_core::seam::parts::Pool;
 
 use super::node::Part;
 use super::{Engine, Event, GroupId, Mode, Next, NodeId, ParticipantId, Rank, State, Touch};
@@ -205,7 +206,10 @@ impl Engine {
         let mut wishes = SmallVec::new();
         for touch in self.touches.iter().filter(|touch| touch.lack > 0) {
             // One that has refused what there is must see each new part, and can make no use of a turn.
-            let kind = if self.is_supplied(id, touch.node, touch.lack) {
+            // It has been shown the messages that others hold too, so those are not in its way.
+            let has_refused_held = matches!(self.nodes[touch.node].pool, Some(Pool::Messages(_)))
+                && self.is_outdone(id, touch.node, Kind::Await(touch.lack));
+            let kind = if has_refused_held || self.is_supplied(id, touch.node, touch.lack) {
                 Kind::Watch
             } else {
                 Kind::Await(touch.lack)

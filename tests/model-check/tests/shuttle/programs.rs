@@ -168,3 +168,13 @@ fn a_count_of_messages_finds_the_givers_that_make_it_right() {
         thread c { atomic { isolated { put 3 into m } isolated { check m == 2 } } }",
     );
 }
+
+/// Rolling back the holder would not help the other, so it must not be done again and again.
+#[test]
+fn one_who_refuses_a_held_message_leaves_its_holder_in_peace() {
+    check_text(
+        "mailbox m = [2]
+        thread a { atomically { take $v from m where $v == 3 } }
+        thread b { atomic { isolated { take $v from m; put 4 into m } isolated { take $v from m } isolated { check 0 } } }",
+    );
+}
