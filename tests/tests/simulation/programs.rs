@@ -1,5 +1,5 @@
-//! Litmus and generated programs have only outcomes that the reference machine allows, so a missed
-//! meeting shows as `blocked`. Their histories are opaque.
+//! Litmus and generated programs have only outcomes that the reference machine allows under the same
+//! rule of merging, so a missed meeting shows as `blocked`. Their histories are opaque.
 
 use std::cell::RefCell;
 use std::fs;
@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use stm_atm::{Exception, Misuse, Options, itm};
+use stm_check::generate;
 use stm_check::litmus::{Body, Ending, Outcome, Program, Thread, Transaction};
 use stm_check::real::interpreter::Interpreter;
 use stm_check::record::Recorder;
-use stm_check::{generate, reference};
+use stm_check::reference::{DEFAULT_LIMIT, Merge, explore_with};
 use stm_test_support::litmus_programs;
 use stm_tests::forever;
 use stm_tests::simulator::{Machine, Plan, Simulator, atomic, atomically, sleep};
@@ -60,11 +61,14 @@ fn start(
     sim: &Simulator,
     interpreter: Interpreter,
     thread: &'static Thread,
+    merge: Merge,
 ) -> Rc<RefCell<Vec<Ending>>> {
     let (endings, mut rng) = (Rc::new(RefCell::new(Vec::new())), sim.rng());
     let so_far = endings.clone();
     sim.spawn(async move |options| {
         let options = options.name(&*thread.name);
+        let options =
+            if merge == Merge::OnConflict { options.merge_on_conflict() } else { options };
         for (at, transaction) in thread.transactions.iter().enumerate() {
             so_far.borrow_mut().push(Ending::Blocked);
             match transact(options.clone(), &mut rng, &interpreter, transaction).await {
@@ -76,48 +80,72 @@ fn start(
     endings
 }
 
-fn run(sim: &Simulator, program: &'static Program) -> Outcome {
+fn run(sim: &Simulator, program: &'static Program, merge: Merge) -> Outcome {
     let recorder = Recorder::new();
     sim.set_monitor(recorder.monitor());
     let interpreter = Interpreter::new(program);
-    let threads = program.threads.iter().map(|thread| start(sim, interpreter.clone(), thread));
+    let threads =
+        program.threads.iter().map(|thread| start(sim, interpreter.clone(), thread, merge));
     let endings: Vec<_> = threads.collect();
     sim.within(EVENTUALLY, || sim.run_until_rest());
     recorder.check().unwrap_or_else(|fault| panic!("{fault}"));
     interpreter.outcome(program, endings.iter().map(|endings| endings.take()).collect())
 }
 
-#[test]
-fn litmus_programs_stay_within_their_outcomes() {
+fn check_litmus(merge: Merge) {
     for path in litmus_programs() {
         let program = forever(fs::read_to_string(&path).unwrap().parse().unwrap());
-        let allowed = fs::read_to_string(path.with_extension("outcomes")).unwrap();
+        let allowed = forever(explore_with(program, merge, DEFAULT_LIMIT).unwrap().outcomes);
+        // The file has the outcomes of the paper's rule, which include those from need.
+        let listed = fs::read_to_string(path.with_extension("outcomes")).unwrap();
         // Shown only on failure, where the last one names the program.
         println!("{}", path.display());
         PLAN.seeds(2).run(move |sim| {
-            let outcome = run(sim, program).to_string();
-            assert!(allowed.lines().any(|line| line == outcome), "not allowed: {outcome}");
+            let outcome = run(sim, program, merge);
+            assert!(allowed.contains(&outcome), "not allowed: {outcome}");
+            let outcome = outcome.to_string();
+            assert!(listed.lines().any(|line| line == outcome), "not listed: {outcome}");
         });
     }
 }
 
-fn check_generated(generate: fn(u64) -> Program) {
+fn check_generated(generate: fn(u64) -> Program, merge: Merge) {
     PLAN.seeds(100).run(move |sim| {
         let program = forever(generate(sim.seed()));
-        let allowed = reference::explore(program, reference::DEFAULT_LIMIT).unwrap().outcomes;
-        let outcome = run(sim, program);
+        let allowed = explore_with(program, merge, DEFAULT_LIMIT).unwrap().outcomes;
+        let outcome = run(sim, program, merge);
         assert!(allowed.contains(&outcome), "not allowed: {outcome}\n{program}");
     });
 }
 
 #[test]
-fn generated_programs_stay_within_their_outcomes() {
-    check_generated(generate::program);
+fn litmus_programs_stay_within_their_outcomes_from_need() {
+    check_litmus(Merge::FromNeed);
 }
 
 #[test]
-fn generated_programs_with_containers_stay_within_their_outcomes() {
-    check_generated(generate::program_with_containers);
+fn litmus_programs_stay_within_their_outcomes_on_conflict() {
+    check_litmus(Merge::OnConflict);
+}
+
+#[test]
+fn generated_programs_stay_within_their_outcomes_from_need() {
+    check_generated(generate::program, Merge::FromNeed);
+}
+
+#[test]
+fn generated_programs_stay_within_their_outcomes_on_conflict() {
+    check_generated(generate::program, Merge::OnConflict);
+}
+
+#[test]
+fn generated_programs_with_containers_stay_within_their_outcomes_from_need() {
+    check_generated(generate::program_with_containers, Merge::FromNeed);
+}
+
+#[test]
+fn generated_programs_with_containers_stay_within_their_outcomes_on_conflict() {
+    check_generated(generate::program_with_containers, Merge::OnConflict);
 }
 
 /// The search gives up on a member whose turn takes too long, and must come back to it.
@@ -131,7 +159,9 @@ fn the_one_order_that_works_is_found_despite_stalls() {
             .parse()
             .unwrap(),
     );
-    Plan::on(&[Machine::Stalling]).needing_search().seeds(200).run(move |sim| {
-        assert_eq!(run(sim, program).value("x"), Some(0));
-    });
+    for &merge in Merge::ALL {
+        Plan::on(&[Machine::Stalling]).needing_search().seeds(200).run(move |sim| {
+            assert_eq!(run(sim, program, merge).value("x"), Some(0), "{merge}");
+        });
+    }
 }
