@@ -299,6 +299,8 @@ impl Round<'_> {
         };
         let blamed: Vec<_> = engine.groups[id].members.iter().copied().filter(is_parked).collect();
         let by = queuer.map(|queuer| engine.participants[queuer.id].transaction);
+        let has_no_turn =
+            queuer.is_some_and(|one| engine.requests(one.id).any(|it| it.kind == Kind::TakeHeld));
         if !is_queued {
             self.mark(id);
             for node in self.waits(id).collect::<Vec<_>>() {
@@ -325,7 +327,8 @@ impl Round<'_> {
                 (self.engine.transactions[member].rank, self.engine.file_mut(member));
             // What it waits for has changed since it was last evicted, so it may only have needed more time.
             // It gets that, and leaves the others more than as much.
-            let is_vain = std::mem::replace(&mut file.was_evicted, true) && may_be_vain;
+            let is_repeat = std::mem::replace(&mut file.was_evicted, true);
+            let is_vain = is_repeat && may_be_vain;
             file.vain_evictions += u32::from(is_vain);
             let vain = file.vain_evictions;
             file.promote_at = None;
@@ -336,6 +339,9 @@ impl Round<'_> {
                     member,
                     self.now.saturating_add(doubled(MOMENT, vain).saturating_mul(vain)),
                 );
+            } else if is_repeat && has_no_turn {
+                // Nothing keeps the message for the queuer, so the member could take it back first.
+                self.bench(member, self.now + QUIET);
             }
         }
     }

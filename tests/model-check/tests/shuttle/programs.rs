@@ -178,3 +178,13 @@ fn one_who_refuses_a_held_message_leaves_its_holder_in_peace() {
         thread b { atomic { isolated { take $v from m; put 4 into m } isolated { take $v from m } isolated { check 0 } } }",
     );
 }
+
+/// Another message is free, so the queuer gets no turn, and the holder may be the quicker each time.
+#[test]
+fn a_stuck_holder_does_not_take_its_message_back_for_ever() {
+    check_text(
+        "mailbox m = [1,2]
+        thread a { atomic { isolated { take $v from m where $v == 2 } } }
+        thread b { atomic { isolated { take $v from m where $v == 2 } isolated { check 0 } } }",
+    );
+}
