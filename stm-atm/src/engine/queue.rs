@@ -169,10 +169,12 @@ impl Engine {
         let (rank, group) = (rank.unwrap_or_else(|| self.rank_at(id, node_id)), self.group_of(id));
         let mut elders = crowd.queue.iter().take_while(|&entry| entry < (rank, id));
         let turns = crowd.turns.minus(own).mode();
+        let was_stuck =
+            || self.file(self.participants[id].transaction).is_some_and(|file| file.is_tracked);
         // Any number may deal at a pool, but a dealer is a holder, and may then read the whole ahead of the
         // turns. One that has been stuck would so shut out again those whom it was rolled back for.
         node.excludes(mode, turns)
-            || turns.is_any() && Rank(rank).is_demoted() && node.pool.is_some()
+            || turns.is_any() && node.pool.is_some() && was_stuck()
             || elders.any(|(_, elder)| {
                 self.group_of(elder) != group
                     && node.excludes(mode, node.by_habit(self.claim_at(elder, node_id)))
