@@ -11,8 +11,9 @@ mod ending;
 mod merging;
 mod parking;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::pin::Pin;
+use std::sync::Once;
 use std::task::{Context, Waker};
 
 use stm_atm::open_seam::run_open;
@@ -24,7 +25,8 @@ use stm_model_check::{ask, zeros};
 use crate::{check_within, preemptions};
 
 thread_local! {
-    /// A real thread-local, and so shared by all the threads of an execution.
+    // These are real thread-locals, and so all the threads of an execution share them.
+    static HAS_PANICKED: Cell<bool> = const { Cell::new(false) };
     static FORKS: RefCell<Vec<thread::JoinHandle<()>>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -39,10 +41,28 @@ fn check_narrowly(model: fn()) {
 }
 
 fn explore(preemptions: usize, model: fn()) {
+    note_panics();
     check_within(preemptions, move || {
         make_statics();
         model();
         FORKS.take().into_iter().for_each(|fork| fork.join().unwrap());
+        assert!(!HAS_PANICKED.get(), "the engine swallowed a panic");
+    });
+}
+
+/// Nobody hears of a panic in an attempt that has been rolled back, and that is where a step would see a
+/// state that never was.
+fn note_panics() {
+    static HOOKED: Once = Once::new();
+    HOOKED.call_once(|| {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            // Loom ends its own threads by a panic without a message.
+            if panic.payload().is::<&str>() || panic.payload().is::<String>() {
+                HAS_PANICKED.set(true);
+            }
+            report(panic);
+        }));
     });
 }
 
