@@ -98,39 +98,44 @@ fn domains_unite_around_a_ring() {
     });
 }
 
+fn compare_with_two_writers(options: Options) {
+    let vars = zeros();
+    let open = beside(&(vars.clone(), options.clone()), |([x, y], options)| {
+        let both = |tx: &Tx| tx.modify(x, |n| n + 1).and(tx.modify(y, |n| n + 1));
+        atomic_with(options, stm_atm::isolated(both)).unwrap();
+    });
+    let plain = beside(&vars, |[x, y]| {
+        commit(|tx| tx.modify(y, |n| n + 1).and(tx.modify(x, |n| n + 1)));
+    });
+    let compare = stm_atm::isolated(|tx: &Tx| {
+        assert_eq!(tx.read(&vars[0])?, tx.read(&vars[1])?);
+        Ok(())
+    });
+    atomic_with(&options, compare).unwrap();
+    open();
+    plain();
+    assert_eq!(vars.map(|var| var.get()), [2, 2]);
+}
+
 #[test]
 fn no_step_sees_half_of_another() {
-    check_without_alarms(|_| {
-        let vars = zeros();
-        let open = beside(&vars, |[x, y]| {
-            let both = |tx: &Tx| tx.modify(x, |n| n + 1).and(tx.modify(y, |n| n + 1));
-            atomic(stm_atm::isolated(both)).unwrap();
-        });
-        let plain = beside(&vars, |[x, y]| {
-            commit(|tx| tx.modify(y, |n| n + 1).and(tx.modify(x, |n| n + 1)));
-        });
-        let compare = stm_atm::isolated(|tx: &Tx| {
-            assert_eq!(tx.read(&vars[0])?, tx.read(&vars[1])?);
-            Ok(())
-        });
-        atomic(compare).unwrap();
-        open();
-        plain();
-        assert_eq!(vars.map(|var| var.get()), [2, 2]);
-    });
+    check_without_alarms(|_| compare_with_two_writers(Options::new()));
+    check_without_alarms(|_| compare_with_two_writers(Options::new().merge_on_conflict()));
 }
 
 #[test]
 fn one_that_runs_alone_sees_no_tentative_value() {
     check_without_alarms(|_| {
         let vars = [5, 5].map(TVar::new);
-        let other = beside(&vars, |[a, b]| atomic(transfer(a, b)).unwrap());
+        let other = beside(&vars, |[a, b]| {
+            atomic_with(&Options::new().merge_on_conflict(), transfer(a, b)).unwrap()
+        });
         let audit = Atm::new(async |cx| {
             let first = cx.isolated(vars[0].read()).await?;
             assert_eq!(first + cx.isolated(vars[1].read()).await?, 10);
             Ok(())
         });
-        atomic_with(&Options::new().alone(), audit).unwrap();
+        atomic_with(&Options::new().merge_on_conflict().alone(), audit).unwrap();
         other();
     });
 }

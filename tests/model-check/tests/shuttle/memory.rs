@@ -31,6 +31,7 @@ fn a_committed_value_outlives_its_readers() {
     });
 }
 
+/// The reader never waits, so it sees a tentative value only because both merge on conflict.
 #[test]
 fn a_tentative_value_outlives_its_readers() {
     check_without_alarms(|census| {
@@ -42,9 +43,10 @@ fn a_tentative_value_outlives_its_readers() {
                 cx.isolated(|tx| tx.write(var, census.value(2))).await?;
                 cx.throw::<()>("no")
             });
-            atomic(action).unwrap_err();
+            atomic_with(&Options::new().merge_on_conflict(), action).unwrap_err();
         });
-        atomic(Atm::new(async |cx| cx.isolated(|tx| hold(tx, &shared.0)).await)).unwrap();
+        let read = Atm::new(async |cx| cx.isolated(|tx| hold(tx, &shared.0)).await);
+        atomic_with(&Options::new().merge_on_conflict(), read).unwrap();
         thrower();
         assert_eq!(commit(|tx| hold(tx, &shared.0)), 0);
     });
