@@ -179,7 +179,10 @@ impl Cx {
 
     pub(crate) fn add_resource(&self, resource: Box<dyn Enlisted>) -> Step<()> {
         match self.check_use() {
-            Ok(()) => Ok(self.actor.enlist(resource)),
+            Ok(()) => {
+                self.actor.enlist(resource);
+                Ok(())
+            }
             Err(misuse) => {
                 self.actor.abort_later(vec![resource]);
                 Err(misuse)

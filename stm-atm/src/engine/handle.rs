@@ -57,6 +57,7 @@ pub(crate) struct Own {
     pub(crate) previewed: std::sync::atomic::AtomicU32,
 }
 
+#[allow(clippy::large_enum_variant, reason = "a box would cost each root an allocation")]
 pub(crate) enum Role {
     Root(Root),
     /// It runs on a task of its own.
@@ -176,7 +177,7 @@ impl Handle {
     }
 
     #[inline]
-    pub(crate) fn root_handle<'a>(self: &'a Arc<Self>) -> &'a Arc<Self> {
+    pub(crate) fn root_handle(self: &Arc<Self>) -> &Arc<Self> {
         match &self.role {
             Role::Root(_) => self,
             Role::Fork { root } | Role::Call { root, .. } => root,

@@ -126,6 +126,7 @@ pub(crate) struct Leftovers {
     /// The resources of calls that were leaked, which must hear `abort`.
     pub(crate) orphans: Vec<(Spawn, Resources)>,
     /// The posts of transactions whose roots have gone.
+    #[allow(clippy::vec_box, reason = "they come boxed, and are only dropped")]
     pub(crate) unread: Vec<Box<Post>>,
     /// Exceptions that nobody will hear.
     pub(crate) unheard: Vec<Verdict>,

@@ -61,10 +61,8 @@ impl Round<'_> {
             None => self.has_other_giver(id),
         };
         let is_idle = self.engine.groups[id].holds.is_empty() && !self.may_need_search(id, behind);
-        if !is_idle
-            && !(is_hopeless && is_urgent)
-            && !self.has_come(id, since.saturating_add(doubled(MOMENT, vain)))
-        {
+        let need_not_wait = is_idle || is_hopeless && is_urgent;
+        if !need_not_wait && !self.has_come(id, since.saturating_add(doubled(MOMENT, vain))) {
             return;
         }
         let invited = self.engine.outbox.wakes.len();
