@@ -368,7 +368,8 @@ impl Engine {
         if group.trial != Trial::None {
             self.incidents.push(Incident::Stopped(id));
         }
-        if !group.holds.is_empty() {
+        // A group that holds nothing can still keep others back by its places in queues.
+        if !group.holds.is_empty() || group.queued > 0 {
             self.break_cycles(id);
         }
     }

@@ -6,8 +6,11 @@
 use std::sync::{OnceLock, Weak};
 
 use futures::future::BoxFuture;
+#[cfg(not(any(stm_loom, stm_shuttle)))]
 use futures::task::AtomicWaker;
 use smallvec::SmallVec;
+#[cfg(any(stm_loom, stm_shuttle))]
+use stm_core::seam::sync::AtomicWaker;
 use stm_core::seam::sync::{Arc, AtomicBool, AtomicU32, Mutex, Ordering};
 use stm_core::seam::tape::{Serial, Track};
 use stm_core::seam::{Backlog, Event, Profile};
@@ -58,6 +61,7 @@ pub(crate) struct Own {
     pub(crate) previewed: std::sync::atomic::AtomicU32,
 }
 
+#[allow(clippy::large_enum_variant, reason = "a box would cost each root an allocation")]
 pub(crate) enum Role {
     Root(Root),
     /// It runs on a task of its own.
@@ -184,7 +188,7 @@ impl Handle {
     }
 
     #[inline]
-    pub(crate) fn root_handle<'a>(self: &'a Arc<Self>) -> &'a Arc<Self> {
+    pub(crate) fn root_handle(self: &Arc<Self>) -> &Arc<Self> {
         match &self.role {
             Role::Root(_) => self,
             Role::Fork { root } | Role::Call { root, .. } => root,

@@ -163,6 +163,8 @@ pub(crate) struct Participant {
     pub(crate) wishes: Vec<Wish>,
     /// Its places in lanes, which it keeps while it queues.
     pub(super) spots: Vec<Spot>,
+    /// Whether its step had counted the parts of a pool when it last began to wait.
+    pub(crate) has_counted: bool,
     /// How often commits have woken this step, and how often it has then had a turn in vain.
     pub(super) wakeups: (u32, u32),
     /// The nodes of its last writing step.
@@ -204,7 +206,7 @@ impl Participant {
         (self.transaction, self.group, self.state) = (transaction, group, State::Running);
         (self.lane, self.calls, self.scope, self.place) = (0, 0, ScopeId::NONE, None);
         (self.is_waiting, self.is_queued, self.is_passed_over) = (false, false, false);
-        self.wakeups = (0, 0);
+        (self.wakeups, self.has_counted) = ((0, 0), false);
         self.offer.clear();
         self.partners.clear();
     }

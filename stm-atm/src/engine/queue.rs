@@ -10,6 +10,7 @@
 //! ends a turn, calls [`Engine::grant`] for that node before the lock is released.
 
 use smallvec::SmallVec;
+use stm_core::seam::parts::Pool;
 use stm_core::seam::{Attempt, Ticket};
 
 use super::node::Part;
@@ -169,7 +170,13 @@ impl Engine {
         }
         let (rank, group) = (rank.unwrap_or_else(|| self.rank_at(id, node_id)), self.group_of(id));
         let mut elders = crowd.queue.iter().take_while(|&entry| entry < (rank, id));
-        node.excludes(mode, crowd.turns.minus(own).mode())
+        let turns = crowd.turns.minus(own).mode();
+        let was_stuck =
+            || self.file(self.participants[id].transaction).is_some_and(|file| file.is_tracked);
+        // Any number may deal at a pool, but a dealer is a holder, and may then read the whole ahead of the
+        // turns. One that has been stuck would so shut out again those whom it was rolled back for.
+        node.excludes(mode, turns)
+            || turns.is_any() && node.pool.is_some() && was_stuck()
             || elders.any(|(_, elder)| {
                 self.group_of(elder) != group
                     && node.excludes(mode, node.by_habit(self.claim_at(elder, node_id)))
@@ -208,7 +215,10 @@ impl Engine {
         let mut wishes = SmallVec::new();
         for touch in self.touches.iter().filter(|touch| touch.lack > 0) {
             // One that has refused what there is must see each new part, and can make no use of a turn.
-            let kind = if self.is_supplied(id, touch.node, touch.lack) {
+            // It has been shown the messages that others hold too, so those are not in its way.
+            let has_refused_held = matches!(self.nodes[touch.node].pool, Some(Pool::Messages(_)))
+                && self.is_outdone(id, touch.node, Kind::Await(touch.lack));
+            let kind = if has_refused_held || self.is_supplied(id, touch.node, touch.lack) {
                 Kind::Watch
             } else {
                 Kind::Await(touch.lack)
@@ -216,6 +226,10 @@ impl Engine {
             wishes.push((touch.node, kind));
         }
         let participant = &mut self.participants[id];
+        participant.has_counted = self
+            .touches
+            .iter()
+            .any(|touch| touch.is_whole && self.nodes[touch.node].pool.is_some());
         let had_turn = participant
             .wishes
             .first()

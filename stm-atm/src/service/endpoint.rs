@@ -1,10 +1,10 @@
 //! Call and reply.
 
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
-use std::time::Instant;
 
 use stm_core::seam::Span;
 use stm_core::seam::parts::glance;
+use stm_core::seam::sync::Instant;
 
 use super::admission::{Admitted, Callers};
 use super::closing::Drain;

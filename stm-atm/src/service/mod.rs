@@ -12,12 +12,12 @@ use std::fmt;
 use std::panic::Location;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Instant;
 
 use futures::FutureExt;
 use futures::channel::oneshot;
 use futures::future::BoxFuture;
 use stm_core::seam::parts::Places;
+use stm_core::seam::sync::Instant;
 use stm_core::seam::{self, Host, Profile};
 
 use self::admission::Pace;
