@@ -1,11 +1,14 @@
 //! Choice among meetings and isolated actions.
 
 use std::fmt;
+use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::Poll;
 
-use futures::future::{Either, pending, select};
+use futures::FutureExt;
+use futures::future::{Either, select};
 use stm_core::seam::parts::glance;
 use stm_core::seam::{self, Label};
 
@@ -251,31 +254,36 @@ impl<'a, R: Send + 'a> Select<'a, R> {
 
     /// Ready when a condition is, both on committed state and for the transaction. So neither the call's own
     /// writes nor its caller's can cut it short only to have it made again.
+    ///
+    /// A plain transaction that always retries notes the conditions that are ready on committed state. It
+    /// watches them all for as long as the call lasts, since one that it has noted may be gone again by the
+    /// time that the transaction looks.
     async fn wait_for_condition(&self, call: &Call<'_>) {
-        // A condition that throws is ready too, and the throw undoes whatever it has done.
-        let test = |tx: &Tx| -> Step<()> {
-            tx.first_ready(self.conditions.iter().map(|one| move |tx: &Tx| one(tx, None)))?;
-            tx.throw(Closed)
+        let noted = Mutex::new(Vec::new());
+        let replace_noted = |ready| {
+            std::mem::replace(&mut *noted.lock().unwrap_or_else(PoisonError::into_inner), ready)
         };
-        let (options, host) = (Options::new().alone(), call.cx().actor().0.profile().host);
-        let waited = seam::run_plain_on(
-            &options,
-            test,
-            seam::Host { blocks: false, ..host },
-            Location::caller(),
-        );
-        if matches!(waited.await, Err(Exception::Thrown(_))) {
-            let is_ready = |tx: &Tx| {
-                let test =
-                    |tx: &Tx| tx.catch(|tx| test(tx).map(|()| true), |_, _: Exception| Ok(true));
-                glance(tx, |tx| tx.or_else(test, |_| Ok(false)))
-            };
+        let note = |tx: &Tx| -> Step<()> {
+            replace_noted(ready_among(tx, &self.conditions)?);
+            tx.retry()
+        };
+        let options = Options::new().alone();
+        let host = seam::Host { blocks: false, ..call.cx().actor().0.profile().host };
+        let mut watcher = pin!(seam::run_plain_on(&options, note, host, Location::caller()).fuse());
+        loop {
+            let ready = poll_fn(|task| {
+                // It ends only if nothing can change a condition.
+                let _ = watcher.as_mut().poll(task);
+                let ready = replace_noted(Vec::new());
+                if ready.is_empty() { Poll::Pending } else { Poll::Ready(ready) }
+            });
+            let ready = ready.await;
             let check = Call::new(call.caller(), IfSeen::Keep);
-            if matches!(check.run(check.cx().isolated(is_ready)).await, Ok(true)) {
+            let still_ready = check.cx().isolated(|tx| glance(tx, |tx| ready_among(tx, &ready)));
+            if check.run(still_ready).await.is_ok_and(|ready| !ready.is_empty()) {
                 return;
             }
         }
-        pending().await
     }
 
     /// Chooses a branch that is ready, or else posts the offers and waits for one.
@@ -325,6 +333,18 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         };
         Ok(cx.isolated(decide).await??)
     }
+}
+
+/// The conditions that would return or throw. Whatever they do is undone.
+fn ready_among<'a, R>(tx: &Tx, conditions: &[Alternative<'a, R>]) -> Step<Vec<Alternative<'a, R>>> {
+    let mut ready = Vec::new();
+    for condition in conditions {
+        let try_out = |tx: &Tx| condition(tx, None).and_then(|_| tx.throw(Closed));
+        if tx.or_else(|tx| tx.catch(try_out, |_, _: Exception| Ok(true)), |_| Ok(false))? {
+            ready.push(condition.clone());
+        }
+    }
+    Ok(ready)
 }
 
 impl<'a, R: Send + 'a> From<Select<'a, R>> for Atm<'a, R> {
