@@ -62,8 +62,8 @@ enum Then<'a, R> {
     Run(Atm<'a, R>),
     /// The wait for a server's reply.
     Await(Atm<'a, R>),
-    /// A service's handler, which is undone if it throws.
-    Handle(Atm<'a, R>),
+    /// The position of a call among the calls, and its handler, which is undone if it throws.
+    Handle(usize, Atm<'a, R>),
 }
 
 /// A send or a call.
@@ -147,14 +147,15 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         request: Q,
         then: impl Fn(A) -> R + Send + Sync + 'a,
     ) -> Self {
-        let then = Arc::new(then);
+        let (then, position) = (Arc::new(then), self.calls.len());
         let (shared, its_request, its_then) = (endpoint.0.clone(), request.clone(), then.clone());
         self.calls.push(Arc::new(move |tx, inquiry| {
             let Some(placed) = shared.take_place(tx, inquiry)? else { return tx.retry() };
             let (request, then, asked) = (its_request.clone(), its_then.clone(), inquiry.asked);
-            Ok(Then::Handle(Atm::new(async move |cx| {
-                Ok(then(placed.handle(&cx, request, asked).await?))
-            })))
+            Ok(Then::Handle(
+                position,
+                Atm::new(async move |cx| Ok(then(placed.handle(&cx, request, asked).await?))),
+            ))
         }));
         let shared = endpoint.0.clone();
         let post = move |tx: &Tx, cx: &Cx, receipt| -> Step<Follow<'a, R>> {
@@ -219,16 +220,22 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             let call =
                 Call::new(&caller, if self.calls.is_empty() { IfSeen::Keep } else { IfSeen::Fail });
             let cx = call.cx();
-            let inquiries: Vec<_> = self.calls.iter().map(|_| Inquiry::new(cx)).collect();
+            let mut inquiries: Vec<_> = self.calls.iter().map(|_| Inquiry::new(cx)).collect();
             let then = call.run(self.decide(cx, &inquiries)).await;
+            // Only the call that has got a place still counts against a backlog.
+            let placed = match then {
+                Ok(Then::Handle(position, _)) => Some(inquiries.swap_remove(position)),
+                _ => None,
+            };
+            drop(inquiries);
             let (must_undo, result) = match then {
                 Err(stop) => (false, Some(Err(stop))),
                 Ok(Then::Give(result)) => (false, Some(Ok(result))),
                 Ok(Then::Run(rest)) => (false, Some(call.run(cx.run(rest)).await)),
                 Ok(Then::Await(reply)) => (false, self.unless_cut_short(&call, reply).await),
-                Ok(Then::Handle(handler)) => (true, self.unless_cut_short(&call, handler).await),
+                Ok(Then::Handle(_, handler)) => (true, self.unless_cut_short(&call, handler).await),
             };
-            drop(inquiries);
+            drop(placed);
             match result {
                 None => call.withdraw(),
                 Some(Err(stop)) if must_undo => return Err(call.undo(stop, caller.actor()).await),
