@@ -71,15 +71,19 @@ struct Offering<'a, R> {
     board: Arc<dyn AnyBoard>,
     /// Posts the offer, and gives what follows if that is taken.
     post: Arc<Posting<'a, R>>,
+    /// For a call, whether a service takes it. It is posted only while none does.
+    has_service: Option<Arc<Test>>,
 }
 
 impl<R> Clone for Offering<'_, R> {
     fn clone(&self) -> Self {
-        Self { board: self.board.clone(), post: self.post.clone() }
+        let has_service = self.has_service.clone();
+        Self { board: self.board.clone(), post: self.post.clone(), has_service }
     }
 }
 
 type Posting<'a, R> = dyn Fn(&Tx, &Cx, Receipt) -> Step<Follow<'a, R>> + Send + Sync + 'a;
+type Test = dyn Fn(&Tx) -> Step<bool> + Send + Sync;
 type Follow<'a, R> = Box<dyn Fn() -> Then<'a, R> + Send + Sync + 'a>;
 /// It is told whose offers it must not take.
 type Alternative<'a, R> = Arc<dyn Fn(&Tx, Option<Poster>) -> Step<Then<'a, R>> + Send + Sync + 'a>;
@@ -111,7 +115,8 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             board.post(tx, value.clone(), Some(receipt))?;
             Ok(Box::new(move || Then::Give(then())))
         };
-        self.offers.push(Offering { board: Arc::new(channel.0.clone()), post: Arc::new(post) });
+        let board = Arc::new(channel.0.clone());
+        self.offers.push(Offering { board, post: Arc::new(post), has_service: None });
         self
     }
 
@@ -166,8 +171,12 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             });
             Ok(Box::new(move || Then::Await(rest.clone())))
         };
-        self.offers
-            .push(Offering { board: Arc::new(endpoint.0.board.clone()), post: Arc::new(post) });
+        let shared = endpoint.0.clone();
+        self.offers.push(Offering {
+            board: Arc::new(shared.board.clone()),
+            post: Arc::new(post),
+            has_service: Some(Arc::new(move |tx| shared.has_service(tx))),
+        });
         self
     }
 
@@ -303,22 +312,52 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         if self.is_fair && !seam::explored::is_on() {
             fastrand::shuffle(&mut offers);
         }
+        loop {
+            if let Some(then) = self.post_and_wait(cx, inquiries, &offers).await? {
+                return Ok(then);
+            }
+        }
+    }
+
+    /// `None` if a service has started or stopped meanwhile, so that other offers are due.
+    async fn post_and_wait(
+        &self,
+        cx: &Cx,
+        inquiries: &[Inquiry<'_>],
+        offers: &[&Offering<'a, R>],
+    ) -> Step<Option<Then<'a, R>>> {
+        let due = |tx: &Tx| -> Step<Vec<usize>> {
+            let mut due = Vec::new();
+            for (at, offer) in offers.iter().enumerate() {
+                if !offer.has_service.as_ref().map_or(Ok(false), |test| test(tx))? {
+                    due.push(at);
+                }
+            }
+            Ok(due)
+        };
         let taken = cx.new_meeting_var(&Label::default(), "choice", 0);
-        let boards: Arc<[_]> = offers.iter().map(|offer| offer.board.clone()).collect();
         let post = |tx: &Tx| {
+            let posted = due(tx)?;
+            // A choice among nothing but full services queues for them here, as a call does.
+            tx.check(!posted.is_empty() || !self.alternatives.is_empty())?;
+            let boards: Arc<[_]> = posted.iter().map(|&at| offers[at].board.clone()).collect();
             let receipt =
                 |branch| Receipt { taken: taken.clone(), branch, boards: Some(boards.clone()) };
-            let follows =
-                offers.iter().zip(0..).map(|(offer, branch)| (offer.post)(tx, cx, receipt(branch)));
-            Ok(Err((Poster::of(tx), follows.collect::<Step<Vec<_>>>()?)))
+            let follows = posted
+                .iter()
+                .zip(0..)
+                .map(|(&at, branch)| (offers[at].post)(tx, cx, receipt(branch)));
+            let follows = follows.collect::<Step<Vec<_>>>()?;
+            Ok(Err((Poster::of(tx), posted, boards, follows)))
         };
         let choose = |tx: &Tx| self.choose(tx, None, inquiries).map(Ok);
-        let (poster, follows) =
+        let (poster, posted, boards, follows) =
             match cx.isolated(|tx| tx.first_ready([&choose as &dyn Fn(&Tx) -> _, &post])).await? {
-                Ok(then) => return Ok(then),
+                Ok(then) => return Ok(Some(then)),
                 Err(posted) => posted,
             };
-        let choose = |tx: &Tx| self.choose(tx, Some(poster), inquiries);
+        let choose = |tx: &Tx| self.choose(tx, Some(poster), inquiries).map(Some);
+        let revise = |tx: &Tx| tx.check(due(tx)? != posted).map(|()| None);
         let refuse =
             |tx: &Tx| {
                 tx.check(boards.iter().try_fold(false, |refuses, board| {
@@ -327,12 +366,12 @@ impl<'a, R: Send + 'a> Select<'a, R> {
                 tx.throw(Closed)
             };
         let decide = |tx: &Tx| match tx.read(&taken)?.checked_sub(1) {
-            Some(branch) => Ok(Ok(follows[branch]())),
+            Some(branch) => Ok(Ok(Some(follows[branch]()))),
             // An exception waits for the step to end, or it would put the offers back.
             None => {
-                let either = [&choose as &dyn Fn(&Tx) -> Step<_>, &refuse];
+                let branches = [&choose as &dyn Fn(&Tx) -> Step<_>, &revise, &refuse];
                 let chosen = tx.catch(
-                    |tx| tx.first_ready(either).map(Ok),
+                    |tx| tx.first_ready(branches).map(Ok),
                     |_, thrown: Exception| Ok(Err(thrown)),
                 )?;
                 boards.iter().try_for_each(|board| board.withdraw(tx, poster)).map(|()| chosen)

@@ -158,6 +158,11 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
         }))
     }
 
+    /// Whether a service takes the calls, so that none is to be posted for a server.
+    pub(crate) fn has_service(&self, tx: &Tx) -> Step<bool> {
+        Ok(self.running(tx, self.board.refuses(tx)?)?.next().is_some())
+    }
+
     /// Takes a place at one of the running services, if there is any. While they are all full, the step
     /// queues, unless it has another branch. Throws if the endpoint is closed or overloaded.
     #[inline]
@@ -212,7 +217,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
         if let Some(result) = tx.read(&reply.result)? {
             return Ok(Some(result));
         }
-        tx.check(self.board.refuses(tx)? || self.running(tx, false)?.next().is_some())?;
+        tx.check(self.board.refuses(tx)? || self.has_service(tx)?)?;
         self.board.withdraw(tx, poster).map(|()| None)
     }
 
