@@ -208,11 +208,12 @@ async fn serve<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'stati
     loop {
         let mut options = options.clone();
         let _timeout = host.runtime.map(|runtime| (runtime.start_timeout)(&mut options));
-        match run_open_at(&options, closing.clone(), host, source).await {
-            Err(Exception::TimedOut)
-                if serving.was_called.swap(false, Ordering::Relaxed)
-                    || Arc::strong_count(&token) > 1 => {}
-            ended => break ended?,
+        let ended = run_open_at(&options, closing.clone(), host, source).await;
+        // A caller that has not ended yet makes the next period a busy one too.
+        let is_in_use = Arc::strong_count(&token) > 1;
+        let was_busy = serving.was_called.swap(is_in_use, Ordering::Relaxed) || is_in_use;
+        if !(was_busy && matches!(ended, Err(Exception::TimedOut))) {
+            break ended?;
         }
     }
     drop(token);
@@ -259,8 +260,8 @@ impl Service {
     /// [`run`](Self::run), with options for its wait. A handler runs under those of its caller.
     ///
     /// # Errors
-    /// Also a cancellation, or a timeout if no call has come for that long. The calls under way are then
-    /// undone, and wait for another service.
+    /// Also a cancellation, after which the calls under way are undone and wait for another service. Or a
+    /// timeout, once the service has been idle for between that long and twice as long.
     pub fn run_with(&self, options: &Options) -> Result<(), Exception> {
         seam::may_start(true)?;
         seam::block_on(run_service(
