@@ -3,7 +3,7 @@
 use stm_core::diagnostics::{Group, Holdup, Search, Status, Transaction};
 
 use super::queue::Kind;
-use super::{Engine, GroupId, Part, Participant, ParticipantId, State, TransactionId};
+use super::{Engine, GroupId, Hold, Part, Participant, ParticipantId, State, TransactionId};
 
 fn status_of(participant: &Participant) -> Status {
     match participant.state {
@@ -53,8 +53,19 @@ impl Engine {
         let group = &self.groups[id];
         let holds = group.holds.iter().map(|&hold| &self.holds[hold]);
         let holds = holds.filter(|hold| hold.taken > 0 || !self.nodes[hold.node].is_places());
-        let claims = holds.map(|hold| self.nodes[hold.node].slot.variable()).collect();
-        Group::new(group.members.iter().map(|&member| self.report_member(member)).collect(), claims)
+        let variable = |hold: &Hold| self.nodes[hold.node].slot.variable();
+        let withheld = holds.clone().filter(|hold| self.is_withheld(hold)).map(variable).collect();
+        let members = group.members.iter().map(|&member| self.report_member(member)).collect();
+        Group::new(members, holds.map(variable).collect(), withheld)
+    }
+
+    /// Whether the hold has a write that is not on offer, because its group is busy in its own code.
+    fn is_withheld(&self, hold: &Hold) -> bool {
+        let runs = |one: ParticipantId| self.participants[one].state == State::Running;
+        hold.has_changed()
+            && (!hold.is_share || hold.gift() > 0)
+            && self.groups[hold.group].waiting == 0
+            && self.participants_of(hold.group).any(runs)
     }
 
     fn report_member(&self, id: TransactionId) -> Transaction {
@@ -99,20 +110,9 @@ impl Engine {
                     limit: node.count as usize,
                 });
             }
-            let holds = node.holds(Part::Writer).iter().map(|&hold| &self.holds[hold]);
-            let mut writers = holds
-                .filter(|hold| hold.has_changed() && (!hold.is_share || hold.gift() > 0))
-                .map(|hold| hold.group);
-            let is_outside = |&group: &GroupId| {
-                group != participant.group
-                    && self.groups[group].waiting == 0
-                    && self
-                        .participants_of(group)
-                        .any(|one| self.participants[one].state == State::Running)
-            };
-            let writer = self.groups
-                [writers.find(is_outside).filter(|_| participant.is_waiting)?]
-            .members[0];
+            let mut holds = node.holds(Part::Writer).iter().map(|&hold| &self.holds[hold]);
+            let hold = holds.find(|hold| hold.group != participant.group && self.is_withheld(hold));
+            let writer = self.groups[hold.filter(|_| participant.is_waiting)?.group].members[0];
             Some(Holdup::WriterOutside {
                 writer: self.number_of(writer),
                 variable: node.slot.variable(),

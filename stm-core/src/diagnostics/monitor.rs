@@ -205,7 +205,7 @@ impl Monitor {
                 };
                 let only =
                     Transaction::new(number, record.name.clone(), status, waits_on, None, None);
-                groups.push(Group::new(vec![only], Vec::new()));
+                groups.push(Group::new(vec![only], Vec::new(), Vec::new()));
             }
         }
         groups.sort_by_key(|group| group.members.first().map(|first| first.number));
@@ -213,7 +213,7 @@ impl Monitor {
         for member in groups.iter_mut().flat_map(|group| &mut group.members) {
             member.life = live.get(&member.number).map(|record| record.story.life(now));
         }
-        Snapshot { groups }
+        Snapshot::new(groups)
     }
 
     /// The variables whose claims have cost its transactions the most time, in waiting and in attempts

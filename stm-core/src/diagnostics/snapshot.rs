@@ -3,6 +3,8 @@
 use std::panic::Location;
 use std::time::Duration;
 
+use rustc_hash::FxHashMap;
+
 use super::costs::Rollback;
 use crate::raw::slot::VarId;
 use crate::sync::Arc;
@@ -24,6 +26,8 @@ pub struct Group {
     pub members: Vec<Transaction>,
     /// The variables that they have claimed, whole or in part.
     pub claims: Vec<Variable>,
+    /// What they have written and do not offer, because none of them waits and one is in its own code.
+    withheld: Vec<Variable>,
 }
 
 /// A transaction that has started and not ended.
@@ -114,6 +118,27 @@ pub struct Variable {
 }
 
 impl Snapshot {
+    /// Gives a holdup to each transaction that has retried on what another group withholds. The engine
+    /// has done so only for those that wait in it, which plain ones do not.
+    pub(super) fn new(mut groups: Vec<Group>) -> Self {
+        let mut writers = FxHashMap::default();
+        for (at, group) in groups.iter().enumerate() {
+            let writer = |variable: &Variable| (variable.id, (at, group.members[0].number));
+            writers.extend(group.withheld.iter().map(writer));
+        }
+        for (at, group) in groups.iter_mut().enumerate() {
+            let is_waiter = |one: &&mut Transaction| one.status == Status::Retrying;
+            for waiter in group.members.iter_mut().filter(is_waiter) {
+                let withheld = waiter.waits_on.iter().find_map(|variable| {
+                    let &(_, writer) = writers.get(&variable.id).filter(|one| one.0 != at)?;
+                    Some(Holdup::WriterOutside { writer, variable: variable.clone() })
+                });
+                waiter.holdup = waiter.holdup.take().or(withheld);
+            }
+        }
+        Self { groups }
+    }
+
     /// The members of all groups.
     pub fn transactions(&self) -> impl Iterator<Item = &Transaction> {
         self.groups.iter().flat_map(|group| &group.members)
@@ -122,10 +147,14 @@ impl Snapshot {
 
 impl Group {
     #[doc(hidden)]
-    pub fn new(mut members: Vec<Transaction>, mut claims: Vec<Variable>) -> Self {
+    pub fn new(
+        mut members: Vec<Transaction>,
+        mut claims: Vec<Variable>,
+        withheld: Vec<Variable>,
+    ) -> Self {
         members.sort_by_key(|member| member.number);
         claims.sort();
-        Self { members, claims }
+        Self { members, claims, withheld }
     }
 }
 
