@@ -357,6 +357,7 @@ impl<T: Clone + Send + Sync + 'static> Mailbox<T> {
     actions! { joins::Mailbox[T]:
         put(message: T) -> ();
         take() -> T;
+        take_many(count: usize) -> Vec<T>;
         len() -> usize;
         is_empty() -> bool;
     }

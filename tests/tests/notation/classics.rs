@@ -137,6 +137,15 @@ fn santa_claus_meets_whole_groups() {
 }
 
 #[test]
+fn a_mailbox_gives_several_messages_or_none() {
+    let mail = Mailbox::new();
+    atomically(for_each(1..=3, |n| mail.put(n))).unwrap();
+    let pairs = atomically(replicate(2, mail.take_many(2).optional())).unwrap();
+    assert!(matches!(&pairs[..], [Some(pair), None] if pair.len() == 2));
+    assert_eq!(atomically(mail.len()).unwrap(), 1);
+}
+
+#[test]
 fn each_container_has_its_methods_as_actions() {
     let (names, diary): (TMap<String, u32>, TOrdMap<u32, char>) = Default::default();
     let (seen, heap, lock, news) =
