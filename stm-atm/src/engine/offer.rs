@@ -85,9 +85,12 @@ impl Engine {
     fn shuns(&self, id: ParticipantId, giver: GroupId) -> bool {
         let taste = |id| self.file(id).map_or(Taste::Any, |file| file.taste);
         let (own, giver) = (taste(self.participants[id].transaction), &self.groups[giver]);
+        // A search starts its members again, and they are no fresher for that.
+        let is_tracked = |&member| self.file(member).is_some_and(|file| file.is_tracked);
+        let is_old = || giver.has_rested || giver.members.iter().all(is_tracked);
         own != Taste::Any
             && giver.members.iter().all(|&member| taste(member) == Taste::Any)
-            && (giver.rank.is_demoted() || own == Taste::Fresh && giver.has_rested)
+            && (giver.rank.is_demoted() || own == Taste::Fresh && is_old())
     }
 
     /// Says how many of the hold's parts are among its pool's offers.

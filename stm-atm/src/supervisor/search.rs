@@ -54,8 +54,10 @@ impl Round<'_> {
             .max()
             .unwrap_or_default();
         for &group in &groups {
-            // Everyone goes first before anyone is tried together.
+            // Everyone goes first, and each taker tries the other givers, before anyone is tried together.
             let is_pending = self.case_of(group).is_some()
+                || self.wants_fresh_giver(group)
+                || self.engine.groups[group].queued == 0 && self.has_other_giver(group)
                 || self.engine.groups[group].queued > 0
                     && self.knowledge_of(group) == Knowledge::Untried;
             let since = if is_pending { self.now } else { self.progress_time(group) };

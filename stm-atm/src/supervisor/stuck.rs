@@ -121,13 +121,19 @@ impl Round<'_> {
         can_afford
     }
 
+    /// Whether the group is a lone taker that passes over the old givers for now.
+    pub(super) fn wants_fresh_giver(&self, id: GroupId) -> bool {
+        let [member] = self.engine.groups[id].members[..] else { return false };
+        self.engine.groups[id].queued == 0
+            && self.engine.file(member).is_some_and(|file| file.taste == Taste::Fresh)
+    }
+
     /// Lets a taker that has waited in vain for a fresh giver try another of the old ones. True until then.
     fn is_picky(&mut self, id: GroupId) -> bool {
-        let [member] = self.engine.groups[id].members[..] else { return false };
-        if self.engine.file(member).is_none_or(|file| file.taste != Taste::Fresh) {
+        if !self.wants_fresh_giver(id) {
             return false;
         }
-        let since = self.progress_time(id);
+        let (member, since) = (self.engine.groups[id].members[0], self.progress_time(id));
         if self.has_come(id, since + QUIET) {
             self.engine.file_mut(member).taste = Taste::Untried;
             self.engine
@@ -168,9 +174,9 @@ impl Round<'_> {
         self.engine.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.memory.is_dead_end)
     }
 
-    /// Whether a member has returned with the offer of one that has not been blamed yet, and could have
-    /// had another.
-    fn has_other_giver(&self, id: GroupId) -> bool {
+    /// Whether a member has returned with a stuck giver's offer, and would take another if it started again:
+    /// because that giver has not been blamed yet, or because it has not been picky yet itself.
+    pub(super) fn has_other_giver(&self, id: GroupId) -> bool {
         let (engine, group) = (&*self.engine, &self.engine.groups[id]);
         let has_others = |node: NodeId| {
             let mut offers = engine.nodes[node].crowd.iter().flat_map(|crowd| crowd.offers.iter());
@@ -184,9 +190,24 @@ impl Round<'_> {
                 .map(|&hold| &engine.holds[hold])
                 .any(|hold| hold.is_pinned && has_others(hold.node))
             && participants().any(|one| one.state == State::Returned)
-            && participants().any(|one| {
-                one.is_waiting && !engine.transactions[one.transaction].rank.is_demoted()
+            && participants().any(|one| one.is_waiting)
+            && group.members.iter().any(|&member| {
+                let transaction = &engine.transactions[member];
+                let all = || transaction.participants().map(|one| &engine.participants[one]);
+                if all().any(|one| one.state == State::Parked) {
+                    all().any(|one| one.is_waiting) && !transaction.rank.is_demoted()
+                } else {
+                    engine.file(member).is_none_or(|file| file.taste == Taste::Any)
+                        && !self.lacks_several(id)
+                }
             })
+    }
+
+    /// Whether a participant waits for several parts at once, as at a barrier. It may need every giver that
+    /// there is, so nobody in its group is made picky.
+    fn lacks_several(&self, id: GroupId) -> bool {
+        let mut wishes = self.engine.participants_of(id).flat_map(|one| self.engine.requests(one));
+        wishes.any(|wish| matches!(wish.kind, Kind::Await(2..)))
     }
 
     /// Whether another order of steps could show anybody something that they have not seen. That is not so
@@ -328,7 +349,7 @@ impl Round<'_> {
             }
         }
         let members = self.members(id);
-        if queuer.is_none() && self.has_other_giver(id) {
+        if queuer.is_none() && self.has_other_giver(id) && !self.lacks_several(id) {
             for &taker in members.iter().filter(|member| !blamed.contains(member)) {
                 self.engine.file_mut(taker).taste = Taste::Fresh;
             }
