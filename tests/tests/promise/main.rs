@@ -2,12 +2,22 @@
 //!
 //! These tests are shaped like applications, and use the default options unless they say otherwise.
 
+mod cancel_safety;
+mod causes;
+mod closing;
 mod generated;
 mod handlers;
 #[allow(dead_code, reason = "the simulation's tests use the rest")]
 #[path = "../simulation/loads.rs"]
 mod loads;
 mod memory;
+mod overload;
+mod paused;
+mod permits;
 mod progress;
+mod rings;
 mod strangers;
+mod sweep;
+mod undoing;
+mod verdicts;
 mod waits;
