@@ -122,6 +122,8 @@ fn all() -> Vec<Target> {
     add("service/rare-receiver/select", Within(1_000.0), Absolute);
     add("service/recv-if", Within(500.0), Absolute);
     add("service/select-memory", Within(40.0), Absolute);
+    add("service/overload/2", Within(20.0), Absolute);
+    add("service/overload/10", Within(20.0), Absolute);
     add("memory", Within(64.0), Absolute);
     add("garbage/stalled", Within(3_000.0), Absolute);
     add("garbage/rest", Within(100.0), Absolute);

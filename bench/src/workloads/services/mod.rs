@@ -4,6 +4,7 @@ mod calls;
 mod crowds;
 mod load;
 mod orders;
+mod overload;
 mod stock;
 mod turns;
 
@@ -21,6 +22,7 @@ use crate::contenders::OURS;
 use calls::{Calls, Handovers, Messages, Script};
 use crowds::{Acknowledged, Waiting};
 use load::drive;
+use overload::{BySemaphore, ByService, goodput};
 
 /// The loads that have a `pace`, `runs` and a `wait`.
 pub const LOADS: [&str; 9] = [
@@ -64,6 +66,16 @@ impl Catalogue {
         self.loads();
         self.turns();
         self.crowds();
+        self.overload();
+    }
+
+    /// The figure is what the goodput falls short of the capacity, so that a lower one is better.
+    fn overload(&mut self) {
+        let cells = pair!(
+            |job| Ok(100.0 - goodput::<ByService>(job)?),
+            Ok(100.0 - goodput::<BySemaphore>(job)?)
+        );
+        self.sized("service/overload", &[2, 10], "% of capacity lost", cells);
     }
 
     fn loads(&mut self) {
