@@ -21,6 +21,9 @@
 //! # Ok::<(), stm_atm::Exception>(())
 //! ```
 //!
+//! [`atomically_until`] and [`atomic_until`] give up on a transaction when some future is ready, and tell
+//! exactly whether it has committed.
+//!
 //! [`watch`] and [`results`] make streams, and [`QueueExt`] and [`ParcelQueueExt`] connect queues to
 //! async code, as [`SubscriberExt`] does for broadcasts.
 //!

@@ -41,8 +41,8 @@ pub fn serve_with(
 /// channel is closed.
 ///
 /// # Cancel safety
-/// Dropping the future of `next` loses nothing. Dropping the stream after that loses one value, if
-/// its sender has committed in between. [`atomic`] says when it can.
+/// Dropping the future of `next` loses nothing. Nor does dropping the stream, unless `T` is `()`, or the
+/// sender's transaction has a result of its own or resources: see [`atomic`].
 ///
 /// # Panics
 /// If it is polled inside a step.

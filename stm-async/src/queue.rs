@@ -101,8 +101,8 @@ pub trait ParcelQueueExt<T>: sealed::Sealed {
     /// Also gives the value back after a timeout or a cancellation.
     ///
     /// # Cancel safety
-    /// With [`Options::alone`], as for `send_async`. Otherwise an open partner may have committed
-    /// the send of a future that is dropped: see [`atomically`](crate::atomically).
+    /// With [`Options::alone`], as for `send_async`. Otherwise a dropped future has sent nothing
+    /// either, but for the exception that [`atomically`](crate::atomically) describes.
     fn send_async_with(
         &self,
         options: &Options,
@@ -127,9 +127,8 @@ pub trait ParcelQueueExt<T>: sealed::Sealed {
     /// Also a timeout or a cancellation, which take no value.
     ///
     /// # Cancel safety
-    /// With [`Options::alone`], as for `recv_async`. Otherwise an open partner may have committed the
-    /// receive of a future that is dropped, and the value is lost: see
-    /// [`atomically`](crate::atomically).
+    /// With [`Options::alone`], as for `recv_async`. Otherwise a dropped future has taken no value
+    /// either, but for the exception that [`atomically`](crate::atomically) describes.
     fn recv_async_with(
         &self,
         options: &Options,

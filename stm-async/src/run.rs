@@ -38,11 +38,11 @@ pub(crate) fn alone() -> Options {
 /// What the action threw, or a [`Misuse`](stm_atm::Misuse). The transaction then has no effect.
 ///
 /// # Cancel safety
-/// A future that is dropped before it is ready has had no effect, with one exception. While it
-/// waits, the transaction may merge with an open one that supplies what it waits for. If their group
-/// has resources, or a second future of `atomically`, a partner may commit it, and a drop after that
-/// loses the result of a committed transaction. [`Options::alone`] rules this out; a timeout or a
-/// cancel token reports such a commit.
+/// A future that is dropped before it is ready has had no effect, so a pop, a take or an acquire can be a
+/// branch of `select!`. There is one exception. While it waits, the transaction may merge with an open one.
+/// If their group has resources, or a second future of `atomically`, a partner may commit it, and a drop
+/// after that loses the result. [`Options::alone`] rules this out. A timeout, a cancel token and
+/// [`atomically_until`] report such a commit.
 pub async fn atomically<T, F>(action: F) -> Result<T, Exception>
 where
     F: FnMut(&Tx) -> Step<T>,
@@ -90,11 +90,13 @@ where
 /// A panic in the action or in one of its forks aborts the transaction, and resumes here.
 ///
 /// # Cancel safety
-/// Dropping the future undoes the transaction, kills its forks and starts its partners again. But
-/// once the action has merged and returned, a partner may commit the group. A drop after that loses the
-/// result of a committed transaction, though its `on_commit` hooks still run. That cannot happen to
-/// the only future in its group that has a result other than `()`, unless the group has a future of
-/// [`atomically`] too. [`Options::alone`] rules it out; a timeout or a cancel token reports such a commit.
+/// Dropping the future undoes the transaction, kills its forks and starts its partners again. That always
+/// holds if it has not merged, as a caller of services has not. It also holds if it is the only future in
+/// its group whose result is not `()`, as a receiver is, and the group has no future of [`atomically`].
+///
+/// Otherwise a partner may commit the group once the action has returned. A drop after that loses the
+/// result, though the `on_commit` hooks still run. [`Options::alone`] rules this out. A timeout, a cancel
+/// token and [`atomic_until`] report such a commit.
 ///
 /// A drop does not undo a group whose [resources](stm_atm::resources) have begun to prepare.
 #[track_caller]
@@ -145,6 +147,9 @@ pub fn atomic_with<'a, T: 'a, A: Into<Atm<'a, T>>>(
 ///
 /// # Errors
 /// As for [`atomic_with`].
+///
+/// # Cancel safety
+/// Dropping this future is like dropping that of [`atomic_with`]. Only `stop` is exact.
 #[track_caller]
 pub fn atomic_until<'a, T: 'a, A: Into<Atm<'a, T>>, S: IntoFuture>(
     options: &Options,
@@ -159,6 +164,9 @@ pub fn atomic_until<'a, T: 'a, A: Into<Atm<'a, T>>, S: IntoFuture>(
 ///
 /// # Errors
 /// As for [`atomically_with`].
+///
+/// # Cancel safety
+/// Dropping this future is like dropping that of [`atomically_with`]. Only `stop` is exact.
 #[track_caller]
 pub fn atomically_until<T, F: FnMut(&Tx) -> Step<T>, S: IntoFuture>(
     options: &Options,

@@ -313,7 +313,8 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
     }
 
     /// Makes every call and `serve` throw [`Closed`](crate::containers::Closed), those that are waiting
-    /// too. A call that a service or a server has taken goes on to its reply.
+    /// too. A call that a service or a server has taken goes on to its reply. If its handler makes calls of
+    /// its own, use [`close_together`](crate::meetings::close_together).
     pub fn close(&self, tx: &Tx) -> Step<()> {
         self.0.board.close(tx)
     }

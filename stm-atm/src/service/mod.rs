@@ -135,6 +135,9 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
     /// If it throws, it is undone, and the call throws that exception. Its panic, its fork's exception and
     /// its resource's refusal end the caller's transaction. The service goes on.
     ///
+    /// Further callers queue in order of arrival, up to the [backlog](Service::backlog). One that is too near
+    /// its [timeout](Options::timeout) to finish goes behind the others.
+    ///
     /// ```
     /// # use stm_atm::{Atm, atomic, atomically, meetings::Endpoint};
     /// let squares = Endpoint::new();

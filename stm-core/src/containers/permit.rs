@@ -17,7 +17,7 @@ use crate::{Step, Tx};
 
 /// A permit of a [`Semaphore`], which is released once this has been dropped and the transaction that
 /// took it has committed. If that is undone, there is nothing to release. If this is dropped first, that
-/// transaction can take the permit again.
+/// transaction can take the permit again: within the step that took it, only by [`Semaphore::permit`].
 ///
 /// After the commit, the release is a transaction of its own, and dropping never waits for it. While an
 /// open transaction has claimed the whole semaphore, the release queues in the background.
