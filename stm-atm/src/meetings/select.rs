@@ -1,11 +1,14 @@
 //! Choice among meetings and isolated actions.
 
 use std::fmt;
+use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::Poll;
 
-use futures::future::{Either, pending, select};
+use futures::FutureExt;
+use futures::future::{Either, select};
 use stm_core::seam::parts::glance;
 use stm_core::seam::{self, Label};
 
@@ -59,8 +62,8 @@ enum Then<'a, R> {
     Run(Atm<'a, R>),
     /// The wait for a server's reply.
     Await(Atm<'a, R>),
-    /// A service's handler, which is undone if it throws.
-    Handle(Atm<'a, R>),
+    /// The position of a call among the calls, and its handler, which is undone if it throws.
+    Handle(usize, Atm<'a, R>),
 }
 
 /// A send or a call.
@@ -68,15 +71,19 @@ struct Offering<'a, R> {
     board: Arc<dyn AnyBoard>,
     /// Posts the offer, and gives what follows if that is taken.
     post: Arc<Posting<'a, R>>,
+    /// For a call, whether a service takes it. It is posted only while none does.
+    has_service: Option<Arc<Test>>,
 }
 
 impl<R> Clone for Offering<'_, R> {
     fn clone(&self) -> Self {
-        Self { board: self.board.clone(), post: self.post.clone() }
+        let has_service = self.has_service.clone();
+        Self { board: self.board.clone(), post: self.post.clone(), has_service }
     }
 }
 
 type Posting<'a, R> = dyn Fn(&Tx, &Cx, Receipt) -> Step<Follow<'a, R>> + Send + Sync + 'a;
+type Test = dyn Fn(&Tx) -> Step<bool> + Send + Sync;
 type Follow<'a, R> = Box<dyn Fn() -> Then<'a, R> + Send + Sync + 'a>;
 /// It is told whose offers it must not take.
 type Alternative<'a, R> = Arc<dyn Fn(&Tx, Option<Poster>) -> Step<Then<'a, R>> + Send + Sync + 'a>;
@@ -108,7 +115,8 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             board.post(tx, value.clone(), Some(receipt))?;
             Ok(Box::new(move || Then::Give(then())))
         };
-        self.offers.push(Offering { board: Arc::new(channel.0.clone()), post: Arc::new(post) });
+        let board = Arc::new(channel.0.clone());
+        self.offers.push(Offering { board, post: Arc::new(post), has_service: None });
         self
     }
 
@@ -144,14 +152,15 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         request: Q,
         then: impl Fn(A) -> R + Send + Sync + 'a,
     ) -> Self {
-        let then = Arc::new(then);
+        let (then, position) = (Arc::new(then), self.calls.len());
         let (shared, its_request, its_then) = (endpoint.0.clone(), request.clone(), then.clone());
         self.calls.push(Arc::new(move |tx, inquiry| {
             let Some(placed) = shared.take_place(tx, inquiry)? else { return tx.retry() };
             let (request, then, asked) = (its_request.clone(), its_then.clone(), inquiry.asked);
-            Ok(Then::Handle(Atm::new(async move |cx| {
-                Ok(then(placed.handle(&cx, request, asked).await?))
-            })))
+            Ok(Then::Handle(
+                position,
+                Atm::new(async move |cx| Ok(then(placed.handle(&cx, request, asked).await?))),
+            ))
         }));
         let shared = endpoint.0.clone();
         let post = move |tx: &Tx, cx: &Cx, receipt| -> Step<Follow<'a, R>> {
@@ -162,8 +171,12 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             });
             Ok(Box::new(move || Then::Await(rest.clone())))
         };
-        self.offers
-            .push(Offering { board: Arc::new(endpoint.0.board.clone()), post: Arc::new(post) });
+        let shared = endpoint.0.clone();
+        self.offers.push(Offering {
+            board: Arc::new(shared.board.clone()),
+            post: Arc::new(post),
+            has_service: Some(Arc::new(move |tx| shared.has_service(tx))),
+        });
         self
     }
 
@@ -216,16 +229,22 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             let call =
                 Call::new(&caller, if self.calls.is_empty() { IfSeen::Keep } else { IfSeen::Fail });
             let cx = call.cx();
-            let inquiries: Vec<_> = self.calls.iter().map(|_| Inquiry::new(cx)).collect();
+            let mut inquiries: Vec<_> = self.calls.iter().map(|_| Inquiry::new(cx)).collect();
             let then = call.run(self.decide(cx, &inquiries)).await;
+            // Only the call that has got a place still counts against a backlog.
+            let placed = match then {
+                Ok(Then::Handle(position, _)) => Some(inquiries.swap_remove(position)),
+                _ => None,
+            };
+            drop(inquiries);
             let (must_undo, result) = match then {
                 Err(stop) => (false, Some(Err(stop))),
                 Ok(Then::Give(result)) => (false, Some(Ok(result))),
                 Ok(Then::Run(rest)) => (false, Some(call.run(cx.run(rest)).await)),
                 Ok(Then::Await(reply)) => (false, self.unless_cut_short(&call, reply).await),
-                Ok(Then::Handle(handler)) => (true, self.unless_cut_short(&call, handler).await),
+                Ok(Then::Handle(_, handler)) => (true, self.unless_cut_short(&call, handler).await),
             };
-            drop(inquiries);
+            drop(placed);
             match result {
                 None => call.withdraw(),
                 Some(Err(stop)) if must_undo => return Err(call.undo(stop, caller.actor()).await),
@@ -251,31 +270,36 @@ impl<'a, R: Send + 'a> Select<'a, R> {
 
     /// Ready when a condition is, both on committed state and for the transaction. So neither the call's own
     /// writes nor its caller's can cut it short only to have it made again.
+    ///
+    /// A plain transaction that always retries notes the conditions that are ready on committed state. It
+    /// watches them all for as long as the call lasts, since one that it has noted may be gone again by the
+    /// time that the transaction looks.
     async fn wait_for_condition(&self, call: &Call<'_>) {
-        // A condition that throws is ready too, and the throw undoes whatever it has done.
-        let test = |tx: &Tx| -> Step<()> {
-            tx.first_ready(self.conditions.iter().map(|one| move |tx: &Tx| one(tx, None)))?;
-            tx.throw(Closed)
+        let noted = Mutex::new(Vec::new());
+        let replace_noted = |ready| {
+            std::mem::replace(&mut *noted.lock().unwrap_or_else(PoisonError::into_inner), ready)
         };
-        let (options, host) = (Options::new().alone(), call.cx().actor().0.profile().host);
-        let waited = seam::run_plain_on(
-            &options,
-            test,
-            seam::Host { blocks: false, ..host },
-            Location::caller(),
-        );
-        if matches!(waited.await, Err(Exception::Thrown(_))) {
-            let is_ready = |tx: &Tx| {
-                let test =
-                    |tx: &Tx| tx.catch(|tx| test(tx).map(|()| true), |_, _: Exception| Ok(true));
-                glance(tx, |tx| tx.or_else(test, |_| Ok(false)))
-            };
+        let note = |tx: &Tx| -> Step<()> {
+            replace_noted(ready_among(tx, &self.conditions)?);
+            tx.retry()
+        };
+        let options = Options::new().alone();
+        let host = seam::Host { blocks: false, ..call.cx().actor().0.profile().host };
+        let mut watcher = pin!(seam::run_plain_on(&options, note, host, Location::caller()).fuse());
+        loop {
+            let ready = poll_fn(|task| {
+                // It ends only if nothing can change a condition.
+                let _ = watcher.as_mut().poll(task);
+                let ready = replace_noted(Vec::new());
+                if ready.is_empty() { Poll::Pending } else { Poll::Ready(ready) }
+            });
+            let ready = ready.await;
             let check = Call::new(call.caller(), IfSeen::Keep);
-            if matches!(check.run(check.cx().isolated(is_ready)).await, Ok(true)) {
+            let still_ready = check.cx().isolated(|tx| glance(tx, |tx| ready_among(tx, &ready)));
+            if check.run(still_ready).await.is_ok_and(|ready| !ready.is_empty()) {
                 return;
             }
         }
-        pending().await
     }
 
     /// Chooses a branch that is ready, or else posts the offers and waits for one.
@@ -288,22 +312,52 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         if self.is_fair && !seam::explored::is_on() {
             fastrand::shuffle(&mut offers);
         }
+        loop {
+            if let Some(then) = self.post_and_wait(cx, inquiries, &offers).await? {
+                return Ok(then);
+            }
+        }
+    }
+
+    /// `None` if a service has started or stopped meanwhile, so that other offers are due.
+    async fn post_and_wait(
+        &self,
+        cx: &Cx,
+        inquiries: &[Inquiry<'_>],
+        offers: &[&Offering<'a, R>],
+    ) -> Step<Option<Then<'a, R>>> {
+        let due = |tx: &Tx| -> Step<Vec<usize>> {
+            let mut due = Vec::new();
+            for (at, offer) in offers.iter().enumerate() {
+                if !offer.has_service.as_ref().map_or(Ok(false), |test| test(tx))? {
+                    due.push(at);
+                }
+            }
+            Ok(due)
+        };
         let taken = cx.new_meeting_var(&Label::default(), "choice", 0);
-        let boards: Arc<[_]> = offers.iter().map(|offer| offer.board.clone()).collect();
         let post = |tx: &Tx| {
+            let posted = due(tx)?;
+            // A choice among nothing but full services queues for them here, as a call does.
+            tx.check(!posted.is_empty() || !self.alternatives.is_empty())?;
+            let boards: Arc<[_]> = posted.iter().map(|&at| offers[at].board.clone()).collect();
             let receipt =
                 |branch| Receipt { taken: taken.clone(), branch, boards: Some(boards.clone()) };
-            let follows =
-                offers.iter().zip(0..).map(|(offer, branch)| (offer.post)(tx, cx, receipt(branch)));
-            Ok(Err((Poster::of(tx), follows.collect::<Step<Vec<_>>>()?)))
+            let follows = posted
+                .iter()
+                .zip(0..)
+                .map(|(&at, branch)| (offers[at].post)(tx, cx, receipt(branch)));
+            let follows = follows.collect::<Step<Vec<_>>>()?;
+            Ok(Err((Poster::of(tx), posted, boards, follows)))
         };
         let choose = |tx: &Tx| self.choose(tx, None, inquiries).map(Ok);
-        let (poster, follows) =
+        let (poster, posted, boards, follows) =
             match cx.isolated(|tx| tx.first_ready([&choose as &dyn Fn(&Tx) -> _, &post])).await? {
-                Ok(then) => return Ok(then),
+                Ok(then) => return Ok(Some(then)),
                 Err(posted) => posted,
             };
-        let choose = |tx: &Tx| self.choose(tx, Some(poster), inquiries);
+        let choose = |tx: &Tx| self.choose(tx, Some(poster), inquiries).map(Some);
+        let revise = |tx: &Tx| tx.check(due(tx)? != posted).map(|()| None);
         let refuse =
             |tx: &Tx| {
                 tx.check(boards.iter().try_fold(false, |refuses, board| {
@@ -312,12 +366,12 @@ impl<'a, R: Send + 'a> Select<'a, R> {
                 tx.throw(Closed)
             };
         let decide = |tx: &Tx| match tx.read(&taken)?.checked_sub(1) {
-            Some(branch) => Ok(Ok(follows[branch]())),
+            Some(branch) => Ok(Ok(Some(follows[branch]()))),
             // An exception waits for the step to end, or it would put the offers back.
             None => {
-                let either = [&choose as &dyn Fn(&Tx) -> Step<_>, &refuse];
+                let branches = [&choose as &dyn Fn(&Tx) -> Step<_>, &revise, &refuse];
                 let chosen = tx.catch(
-                    |tx| tx.first_ready(either).map(Ok),
+                    |tx| tx.first_ready(branches).map(Ok),
                     |_, thrown: Exception| Ok(Err(thrown)),
                 )?;
                 boards.iter().try_for_each(|board| board.withdraw(tx, poster)).map(|()| chosen)
@@ -325,6 +379,18 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         };
         Ok(cx.isolated(decide).await??)
     }
+}
+
+/// The conditions that would return or throw. Whatever they do is undone.
+fn ready_among<'a, R>(tx: &Tx, conditions: &[Alternative<'a, R>]) -> Step<Vec<Alternative<'a, R>>> {
+    let mut ready = Vec::new();
+    for condition in conditions {
+        let try_out = |tx: &Tx| condition(tx, None).and_then(|_| tx.throw(Closed));
+        if tx.or_else(|tx| tx.catch(try_out, |_, _: Exception| Ok(true)), |_| Ok(false))? {
+            ready.push(condition.clone());
+        }
+    }
+    Ok(ready)
 }
 
 impl<'a, R: Send + 'a> From<Select<'a, R>> for Atm<'a, R> {

@@ -158,6 +158,11 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
         }))
     }
 
+    /// Whether a service takes the calls, so that none is to be posted for a server.
+    pub(crate) fn has_service(&self, tx: &Tx) -> Step<bool> {
+        Ok(self.running(tx, self.board.refuses(tx)?)?.next().is_some())
+    }
+
     /// Takes a place at one of the running services, if there is any. While they are all full, the step
     /// queues, unless it has another branch. Throws if the endpoint is closed or overloaded.
     #[inline]
@@ -212,7 +217,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
         if let Some(result) = tx.read(&reply.result)? {
             return Ok(Some(result));
         }
-        tx.check(self.board.refuses(tx)? || self.running(tx, false)?.next().is_some())?;
+        tx.check(self.board.refuses(tx)? || self.has_service(tx)?)?;
         self.board.withdraw(tx, poster).map(|()| None)
     }
 
@@ -308,7 +313,8 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
     }
 
     /// Makes every call and `serve` throw [`Closed`](crate::containers::Closed), those that are waiting
-    /// too. A call that a service or a server has taken goes on to its reply.
+    /// too. A call that a service or a server has taken goes on to its reply. If its handler makes calls of
+    /// its own, use [`close_together`](crate::meetings::close_together).
     pub fn close(&self, tx: &Tx) -> Step<()> {
         self.0.board.close(tx)
     }
