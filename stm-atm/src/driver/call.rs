@@ -87,10 +87,7 @@ impl<'c> Call<'c> {
     pub(crate) async fn conclude<T>(self, work: Atm<'_, T>) -> Step<T> {
         match self.run(self.cx.start(work)).await {
             Ok(value) => Ok(value).inspect(|_| self.keep()),
-            Err(stop) => {
-                let caller = self.caller;
-                Err(self.undo(stop, caller.actor()).await)
-            }
+            Err(stop) => Err(self.undo(stop).await),
         }
     }
 
@@ -104,9 +101,9 @@ impl<'c> Call<'c> {
         actor.0.kill();
     }
 
-    /// Undoes a call that has thrown, and gives the exception back. If it has been seen, the transaction of
-    /// `answerable` ends with that exception instead, and this is never ready.
-    pub(crate) async fn undo(self, stop: Stop, answerable: &Actor) -> Stop {
+    /// Undoes a call that has thrown, and gives the exception back. If it has been seen, the transaction that
+    /// is [answerable](Handle::answerable) ends with that exception instead, and this is never ready.
+    pub(crate) async fn undo(self, stop: Stop) -> Stop {
         match self.try_undo() {
             Ok(resources) if resources.is_empty() => {}
             Ok(resources) => {
@@ -114,12 +111,8 @@ impl<'c> Call<'c> {
                 poll_fn(|task| aborts.poll(task)).await;
             }
             Err(Witnessed) => {
-                let verdict = Verdict::Failed(exception_of(stop));
-                if answerable.0.is_dead() {
-                    self.cx.actor().fail(verdict)
-                } else {
-                    answerable.fail(verdict)
-                }
+                Actor(self.cx.actor().0.answerable().clone())
+                    .fail(Verdict::Failed(exception_of(stop)));
                 // In a trial the exception is held, and dropping the call must not end the transaction first.
                 return pending().await;
             }

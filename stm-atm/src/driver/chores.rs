@@ -69,6 +69,14 @@ pub(crate) fn abort_elsewhere(spawn: Spawn, resources: Resources) {
     }
 }
 
+impl Actor {
+    /// The services that the attempt has called end only after the chore. `signal` is dropped then too.
+    pub(super) fn spawn_chore(&self, Chore(work): Chore, signal: impl Send + 'static) {
+        let services = self.0.root().keeps.share();
+        self.spawn(Box::pin(work.map(|()| drop((services, signal)))));
+    }
+}
+
 /// Awaits a chore. On a thread that is polled here. In a task it goes on by itself once it has to wait.
 pub(crate) struct Errand {
     actor: Actor,
@@ -106,10 +114,10 @@ impl Errand {
     }
 
     fn detach(&mut self) {
-        if let Some(Chore(work)) = self.chore.take() {
+        if let Some(chore) = self.chore.take() {
             let (end, has_ended) = oneshot::channel();
             self.has_ended = Some(has_ended);
-            self.actor.spawn(Box::pin(work.map(|()| drop(end))));
+            self.actor.spawn_chore(chore, end);
         }
     }
 }

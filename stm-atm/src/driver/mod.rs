@@ -148,7 +148,7 @@ impl Actor {
     /// For resources that have come too late for their attempt, or whose call has been dropped.
     pub(crate) fn abort_later(&self, resources: Resources) {
         if !resources.is_empty() {
-            self.spawn(chores::Chore::new(chores::abort_all(resources)).into_future());
+            self.spawn_chore(chores::Chore::new(chores::abort_all(resources)), ());
         }
     }
 }

@@ -325,6 +325,7 @@ impl Session {
             post.failure = post.failure.take().map(|_| Verdict::Failed(Exception::Cancelled));
             post.panic = None;
         }
+        self.duty = None;
         drop(self.deliver());
     }
 }

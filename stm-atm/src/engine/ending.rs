@@ -149,7 +149,7 @@ impl Engine {
             return Some(only);
         }
         // Each is the count of such members, and the last of them.
-        let (mut plain, mut with_result) = ((0, members[0]), (0, members[0]));
+        let [mut plain, mut with_result, mut takers] = [(0, members[0]); 3];
         for &member in members {
             let profile = self.root_of(member).handle.profile();
             if profile.is_plain && !profile.host.blocks {
@@ -158,8 +158,11 @@ impl Engine {
             if profile.has_result {
                 with_result = (with_result.0 + 1, member);
             }
+            if self.transactions[member].has_taken && !profile.host.blocks {
+                takers = (takers.0 + 1, member);
+            }
         }
-        [plain, with_result].into_iter().find(|one| one.0 == 1).map(|one| one.1)
+        [plain, with_result, takers].into_iter().find(|one| one.0 == 1).map(|one| one.1)
     }
 
     /// Has a root that has returned come back.
@@ -250,7 +253,7 @@ impl Engine {
     /// Leaves a member of a group that has been undone with only its root, in a group of its own.
     fn reset(&mut self, id: TransactionId, rollback: Option<Rollback>, cause: Cause) {
         let transaction = &mut self.transactions[id];
-        (transaction.steps, transaction.forks) = (0, 0);
+        (transaction.steps, transaction.forks, transaction.has_taken) = (0, 0, false);
         let (root, rank, has_ended) = (transaction.root, transaction.rank, transaction.has_ended());
         for child in mem::take(&mut transaction.children) {
             let handle = self.remove_participant(child);

@@ -69,6 +69,8 @@ pub(crate) struct File {
     pub(crate) case: Option<usize>,
     /// Until when it is benched, unless that is for a case.
     pub(crate) benched_until: Duration,
+    /// It also stays benched until this one has started again, and has got as far as it can.
+    pub(crate) follows: Option<TransactionId>,
     pub(crate) search: Option<Search>,
 }
 

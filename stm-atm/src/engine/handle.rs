@@ -25,6 +25,8 @@ pub(crate) struct Handle {
     pub(crate) role: Role,
     /// Present in a handler whose caller is not in its service's runtime, and in what that starts.
     pub(crate) venue: VenueCell,
+    /// Present in a handler whose exceptions are relayed: the call that is to hear them.
+    pub(crate) client: OnceLock<Arc<Handle>>,
     /// Its record, once it has one. This is read and written under the domain's lock.
     id: std::sync::atomic::AtomicU32,
     /// Whether the participant, or else its whole attempt, is over.
@@ -135,6 +137,10 @@ impl Keeps {
         }
     }
 
+    pub(crate) fn share(&self) -> impl Send + use<> {
+        self.services.lock().clone()
+    }
+
     pub(crate) fn has(&self, service: &Weak<dyn Send + Sync>) -> bool {
         self.services
             .lock()
@@ -154,6 +160,7 @@ impl Handle {
         Arc::new(Self {
             role,
             venue: VenueCell::default(),
+            client: OnceLock::new(),
             id: NONE.into(),
             is_dead: AtomicBool::new(false),
             is_parked: AtomicBool::new(false),
@@ -193,6 +200,22 @@ impl Handle {
             Role::Root(_) => self,
             Role::Fork { root } | Role::Call { root, .. } => root,
         }
+    }
+
+    /// Whose transaction ends for an exception of this participant's that cannot be undone by itself.
+    pub(crate) fn answerable(self: &Arc<Self>) -> &Arc<Self> {
+        let (mut answerable, mut next) = (self, Some(self));
+        while let Some(handle) = next {
+            next = match (handle.client.get().filter(|client| !client.is_dead()), &handle.role) {
+                (Some(client), _) => {
+                    answerable = client;
+                    Some(client)
+                }
+                (None, Role::Call { parent, .. }) => Some(parent),
+                (None, _) => None,
+            };
+        }
+        answerable
     }
 
     #[inline]

@@ -37,6 +37,8 @@ pub(crate) struct Transaction {
     pub(super) forks: u32,
     /// Whether two participants of any attempt have been able to take steps at the same time.
     pub(crate) has_branched: bool,
+    /// Whether a step of this attempt has merged for what another offered.
+    pub(super) has_taken: bool,
     pub(super) has_committed: bool,
     /// Present once there is anything but a bare commit to tell the root.
     pub(super) post: Option<Box<Post>>,
@@ -279,7 +281,8 @@ impl Engine {
         let transaction = &mut self.transactions[id];
         (transaction.group, transaction.root, transaction.rank) = (group, root, rank);
         (transaction.steps, transaction.forks, transaction.number) = Default::default();
-        (transaction.has_branched, transaction.has_committed) = (false, false);
+        (transaction.has_branched, transaction.has_taken, transaction.has_committed) =
+            Default::default();
         handle.set_id(root);
         handle.root().domain.store(self.number, Ordering::Release);
         root

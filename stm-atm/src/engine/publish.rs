@@ -93,6 +93,7 @@ impl Engine {
 
     fn merge_views(&mut self, id: ParticipantId) {
         let views = mem::take(&mut self.participants[id].sight.views);
+        self.transactions[self.participants[id].transaction].has_taken = true;
         let mut group = self.group_of(id);
         self.note_need(group);
         for view in &views {
@@ -181,7 +182,7 @@ impl Engine {
     fn keep_effects(&mut self, id: ParticipantId, attempt: &mut Attempt) {
         let (effects, scope) = self.effects_of(id);
         effects.hooks.extend(attempt.hooks().drain(..).map(|hook| (scope, hook)));
-        effects.permits.extend(attempt.stubs().iter().map(|stub| (stub.id(), scope)));
+        effects.permits.extend(attempt.stubs().map(|stub| (stub.id(), scope)));
         let closings = attempt.take_closings().into_iter();
         effects.closings.extend(closings.map(|action| (scope, Box::new(action) as _)));
         for resource in attempt.resources().drain(..) {

@@ -120,7 +120,8 @@ impl Engine {
         participants.apply(transaction.children.iter_mut().chain([&mut transaction.root]));
         if let Some(file) = &mut transaction.file {
             nodes.apply(&mut file.nodes);
-            (file.not_before, file.benched_until, file.away_since) = Default::default();
+            (file.not_before, file.benched_until, file.away_since, file.follows) =
+                Default::default();
             file.promote_at = file.promote_at.map(|_| Default::default());
         }
     }

@@ -247,7 +247,7 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             drop(placed);
             match result {
                 None => call.withdraw(),
-                Some(Err(stop)) if must_undo => return Err(call.undo(stop, caller.actor()).await),
+                Some(Err(stop)) if must_undo => return Err(call.undo(stop).await),
                 Some(result) => {
                     call.keep();
                     return result;

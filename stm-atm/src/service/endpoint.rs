@@ -102,9 +102,10 @@ impl<A: Clone + Send + Sync + 'static> Reply<A> {
         handler: impl FnOnce(Cx) -> F,
     ) -> Step<()> {
         let call = Call::new(cx, IfSeen::Fail);
+        call.cx().actor().0.client.get_or_init(|| self.caller.0.clone());
         let result = match call.run(self.span.around(|| handler(call.cx().clone()))).await {
             Ok(answer) => Ok(answer).inspect(|_| call.keep()),
-            Err(stop) => Err(exception_of(call.undo(stop, &self.caller).await)),
+            Err(stop) => Err(exception_of(call.undo(stop).await)),
         };
         self.set(cx, result).await
     }
@@ -246,7 +247,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
                 call.keep();
                 Reply::open(result)
             }
-            Err(stop) => Err(call.undo(stop, caller.actor()).await),
+            Err(stop) => Err(call.undo(stop).await),
         }
     }
 }

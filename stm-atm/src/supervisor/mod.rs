@@ -158,7 +158,7 @@ impl Round<'_> {
 
     fn review(&mut self, id: GroupId) {
         self.progress_time(id);
-        if self.is_benched(id) {
+        if self.review_bench(id) {
             return;
         }
         self.promote(id);
@@ -224,7 +224,8 @@ impl Round<'_> {
 
     /// Keeps a transaction that has just been rolled back from starting again.
     fn bench(&mut self, id: TransactionId, until: Duration) {
-        self.engine.file_mut(id).benched_until = until;
+        let file = self.engine.file_mut(id);
+        (file.benched_until, file.follows) = (until, None);
         self.engine.set_state(self.engine.transactions[id].root, State::Benched);
     }
 
@@ -235,13 +236,27 @@ impl Round<'_> {
         }
     }
 
+    /// Whether the one that a benched transaction follows is still on its way. If so, it is reviewed again.
+    fn awaits_leader(&mut self, member: TransactionId, id: GroupId) -> bool {
+        let follows = self.engine.file_mut(member).follows;
+        let Some(leader) = follows.filter(|&one| self.is_live(one)) else { return false };
+        let group = self.engine.transactions[leader].group;
+        if self.engine.root_of(leader).state == State::Benched {
+            let is_in_line = self.engine.file(leader).is_some_and(|file| file.follows.is_some());
+            return is_in_line && !self.has_come(id, self.now + MOMENT);
+        }
+        (self.engine.groups[group].running > 0 || self.is_expecting(group))
+            && !self.is_given_up(leader, id)
+    }
+
     /// Lets a benched transaction go if its time has come. True if the group was one.
-    fn is_benched(&mut self, id: GroupId) -> bool {
+    fn review_bench(&mut self, id: GroupId) -> bool {
         let member = self.engine.groups[id].members[0];
         let is_benched = self.engine.root_of(member).state == State::Benched;
         if let Some(file) =
             self.engine.file(member).filter(|file| is_benched && file.case.is_none())
             && self.has_come(id, file.benched_until)
+            && !self.awaits_leader(member, id)
         {
             self.unbench(member);
         }

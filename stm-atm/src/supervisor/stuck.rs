@@ -365,9 +365,10 @@ impl Round<'_> {
         }
         let cause = if queuer.is_some() { Cause::Displaced } else { Cause::Rearranged };
         self.engine.roll_back(id, Reason { cause, by, at: queuer.map(|queuer| queuer.node) });
-        // They have got stuck twice by starting all at once, so now each starts with a lead over the next.
-        for (member, place) in members.into_iter().zip(0..).skip(1).filter(|_| is_second_try) {
-            self.bench(member, self.now + TICK * place);
+        // They have got stuck twice by starting all at once, so now they start one at a time.
+        for (pair, place) in members.windows(2).zip(1..).filter(|_| is_second_try) {
+            self.bench(pair[1], self.now + TICK * place);
+            self.engine.file_mut(pair[1]).follows = Some(pair[0]);
         }
         for member in blamed {
             let (rank, file) =

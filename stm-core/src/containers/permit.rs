@@ -67,9 +67,6 @@ impl Semaphore {
     /// ```
     #[doc(alias = "guard")]
     pub fn permit(&self, tx: &Tx) -> Step<Permit> {
-        if let Some(spare) = self.spare(tx) {
-            return Ok(Permit(spare));
-        }
         self.acquire(tx)?;
         let stub = Stub(Arc::new(Taken { semaphore: self.clone(), state: Mutex::default() }));
         tx.journal.borrow_mut().add_stub(stub.clone());
@@ -77,18 +74,25 @@ impl Semaphore {
         tx.on_commit(move || stub.custody().is_committed = true).map(|()| permit)
     }
 
-    /// One that this step has taken and dropped.
-    fn spare(&self, tx: &Tx) -> Option<Stub> {
-        let stubs = &tx.journal.borrow().stubs;
-        let mut dropped = stubs
-            .iter()
-            .take_while(|_| HAS_SPARE.with(Cell::get))
-            .filter(|stub| stub.custody().is_dropped);
-        let first = dropped.next();
-        HAS_SPARE.with(|has_spare| has_spare.set(first.is_some()));
-        let spare = first.into_iter().chain(dropped).find(|stub| stub.0.semaphore.is(self))?;
-        spare.custody().is_dropped = false;
-        Some(spare.clone())
+    /// Releases the permits that this step has taken and dropped.
+    #[inline]
+    pub(super) fn reclaim(&self, tx: &Tx) -> Step<()> {
+        if HAS_SPARE.with(Cell::get) { self.reclaim_spares(tx) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn reclaim_spares(&self, tx: &Tx) -> Step<()> {
+        let is_spare = |stub: &Stub| stub.custody().is_dropped;
+        let spares =
+            tx.journal.borrow_mut().take_stubs(|stub| stub.0.semaphore.is(self) && is_spare(stub));
+        // An undo may put them back.
+        HAS_SPARE.with(|has_spare| {
+            has_spare.set(!spares.is_empty() || tx.journal.borrow().stubs().any(is_spare))
+        });
+        spares.into_iter().try_for_each(|stub| {
+            self.release(tx)?;
+            tx.on_commit(move || stub.custody().is_taken_back = true)
+        })
     }
 }
 

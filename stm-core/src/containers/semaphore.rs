@@ -39,6 +39,7 @@ impl Semaphore {
     /// Takes this many permits. Retries while there are fewer.
     #[inline]
     pub fn acquire_many(&self, tx: &Tx, permits: usize) -> Step<()> {
+        self.reclaim(tx)?;
         tx.in_line(&self.1, permits, |tx| self.take(tx, permits))
     }
 

@@ -73,6 +73,7 @@ enum Dealing {
     AskedToClose,
     Enlisted,
     TookPermit,
+    ReleasedPermit(usize, Stub),
 }
 
 #[derive(Default)]
@@ -83,7 +84,8 @@ pub(crate) struct Journal {
     /// The purses after the first [`SCANNED`], by their variables.
     index: FxHashMap<usize, usize>,
     closings: Vec<Closing>,
-    pub(crate) stubs: Vec<Stub>,
+    /// One that the step has released itself leaves a gap.
+    stubs: Vec<Option<Stub>>,
     /// Outside resources, of a type that only the open engine knows.
     pub(crate) resources: Vec<Box<dyn Any + Send>>,
 }
@@ -132,8 +134,26 @@ impl Journal {
     }
 
     pub(crate) fn add_stub(&mut self, stub: Stub) {
-        self.stubs.push(stub);
+        self.stubs.push(Some(stub));
         self.entries.push(Dealing::TookPermit);
+    }
+
+    pub(crate) fn stubs(&self) -> impl Iterator<Item = &Stub> {
+        self.stubs.iter().flatten()
+    }
+
+    pub(crate) fn take_stubs(&mut self, test: impl Fn(&Stub) -> bool) -> Vec<Stub> {
+        let taken = self
+            .stubs
+            .iter_mut()
+            .enumerate()
+            .filter_map(|(at, stub)| Some((at, stub.take_if(|stub| test(stub))?)));
+        taken
+            .map(|(at, stub)| {
+                self.entries.push(Dealing::ReleasedPermit(at, stub.clone()));
+                stub
+            })
+            .collect()
     }
 
     pub(crate) fn enlist(&mut self, resource: Box<dyn Any + Send>) {
@@ -163,6 +183,7 @@ impl Journal {
             Dealing::Dealt(at, change) => (at, change),
             Dealing::AskedToClose => return self.closings.pop().into_iter().for_each(drop_later),
             Dealing::TookPermit => return drop(self.stubs.pop()),
+            Dealing::ReleasedPermit(at, stub) => return self.stubs[at] = Some(stub),
             Dealing::Enlisted => return self.resources.pop().into_iter().for_each(drop_later),
         };
         let purse = &mut self.purses[at];

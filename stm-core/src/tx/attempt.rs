@@ -202,8 +202,8 @@ impl Attempt {
 
     /// Those of the [`Permit`](crate::containers::Permit)s that the step has taken.
     #[inline]
-    pub fn stubs(&mut self) -> &[Stub] {
-        &self.tx_mut().journal.get_mut().stubs
+    pub fn stubs(&mut self) -> impl Iterator<Item = &Stub> {
+        self.tx_mut().journal.get_mut().stubs()
     }
 
     /// The resources that the step has enlisted.

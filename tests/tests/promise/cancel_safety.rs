@@ -118,7 +118,6 @@ fn a_dropped_plain_acquire_takes_nothing_though_it_has_no_result() {
 }
 
 #[test]
-#[ignore = "a group in which every result is `()` commits in the poll of whoever returns last"]
 fn a_dropped_open_receive_takes_nothing_though_it_has_no_result() {
     let signals = forever(Channel::new());
     loses_nothing(

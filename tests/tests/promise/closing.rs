@@ -128,7 +128,6 @@ fn a_closed_service_ends_after_the_aborts_of_callers_that_fail() {
 }
 
 #[test]
-#[ignore = "aborts that go on in a task of their own do not keep the service alive"]
 fn a_closed_service_ends_after_the_aborts_of_a_dropped_call() {
     let give_up = |desk: &Desk, work| {
         let call = desk.call(work);
@@ -141,7 +140,6 @@ fn a_closed_service_ends_after_the_aborts_of_a_dropped_call() {
 }
 
 #[test]
-#[ignore = "aborts that go on in a task of their own do not keep the service alive"]
 fn a_closed_service_ends_after_aborts_that_outlast_the_timeout_of_their_caller() {
     ends_after(|desk, work| desk.call(chain([work, pause(ms(420)), steps![oops()]])), 0);
 }

@@ -226,7 +226,6 @@ fn dropped_while_its_resources_prepare() {
 }
 
 #[test]
-#[ignore = "within a step, only `permit` reuses a permit that the step has dropped"]
 fn a_dropped_permit_can_be_acquired_in_the_same_step() {
     Plan::on(Machine::ALL).run(|sim| {
         let pool = forever(Semaphore::new(2));

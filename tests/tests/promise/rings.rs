@@ -107,9 +107,8 @@ fn the_work_grows_about_linearly() {
 
 /// A barrier needs every seat, so its parties must not pass over givers as a trader does.
 #[test]
-#[ignore = "about one run in ten comes to rest with a whole round waiting"]
 fn a_crowd_passes_one_barrier_twice_without_the_search() {
-    let plan = Plan::on(&[Machine::Fast, Machine::Loaded, Machine::Stalling]).seeds(8);
+    let plan = Plan::on(&[Machine::Fast, Machine::Loaded, Machine::Stalling]).seeds(24);
     for setup in plan.setups().filter(|setup| !setup.is_searching) {
         setup.run(|sim| {
             let barrier = Barrier::new(30);

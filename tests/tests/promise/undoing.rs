@@ -312,7 +312,6 @@ fn an_undoable_action_that_a_partner_has_seen_ends_its_transaction() {
 }
 
 #[test]
-#[ignore = "the exception ends the nearest server, and the client then calls again for ever"]
 fn an_exception_that_cannot_be_undone_reaches_the_client_through_relaying_servers() {
     Plan::on(Machine::ALL).run(|sim| {
         let desk = Desk::new();
