@@ -79,6 +79,8 @@ impl Engine {
         }
         for id in groups.arrivals() {
             let group = &mut self.groups[id];
+            // A view here may name a group that had this position, and the same stamp by this engine's count.
+            group.born = stamp;
             transactions.apply(&mut group.members);
             holds.apply(group.holds.iter_mut().chain(&mut group.shares));
             nodes.apply(&mut group.unannounced);
