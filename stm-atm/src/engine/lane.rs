@@ -10,10 +10,17 @@
 
 use std::collections::hash_map::Entry;
 
-use stm_core::seam::{Attempt, LaneKey, Marks};
+use stm_core::seam::{self, Attempt, Marks};
 
 use super::table::Ranked;
 use super::{Engine, NodeId, Part, ParticipantId};
+
+/// Those in one lane want the same, and may see the same groups' writes.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct LaneKey {
+    request: seam::LaneKey,
+    mixes: bool,
+}
 
 /// A participant's place in one lane.
 pub(super) struct Spot {
@@ -37,13 +44,14 @@ impl Engine {
         {
             return;
         }
-        let (rank, refusals) = (group.rank.0, attempt.refusals(group.is_alone));
+        let (rank, mixes, refusals) = (group.rank.0, group.mixes, attempt.refusals(group.is_alone));
         let reads = attempt.reading().iter().map(|read| (self.node_of(read.var), read));
         // A pool gives turns by itself.
         let mut watched: Vec<_> =
             reads.map(|(node, read)| node.filter(|_| !read.is(Marks::LACK))).collect();
         let mut spared = Vec::new();
-        for (key, reads) in refusals {
+        for (request, reads) in refusals {
+            let key = LaneKey { request, mixes };
             // Which of several takers an offer suits is for the supervisor to find out.
             let is_on_offer = |&node: &NodeId| {
                 self.holders(node, Part::Writer).any(|holder| self.groups[holder].waiting > 0)

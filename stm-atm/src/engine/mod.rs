@@ -50,7 +50,7 @@ mod transfer;
 use rustc_hash::FxHashMap;
 use stm_core::diagnostics::Cause;
 use stm_core::seam::sync::Arc;
-use stm_core::seam::{LaneKey, Spawn, Wakeups};
+use stm_core::seam::{Spawn, Wakeups};
 
 pub(crate) use self::ending::{News, Reason, Verdict};
 pub(crate) use self::file::{File, Footprint, Knowledge, Taste};
@@ -96,9 +96,9 @@ pub(crate) struct Engine {
     idle: Vec<NodeId>,
     /// Nodes at which a turn or a place in a queue has been given up.
     regrant: Vec<NodeId>,
-    lanes: FxHashMap<LaneKey, lane::Lane>,
+    lanes: FxHashMap<lane::LaneKey, lane::Lane>,
     /// Lanes that somebody has left.
-    left_lanes: Vec<LaneKey>,
+    left_lanes: Vec<lane::LaneKey>,
     /// What the step that is being concluded has touched.
     touches: Vec<Touch>,
     /// The nodes that the step which is being published, or the group which is ending, has written.
