@@ -319,6 +319,28 @@ impl Engine {
         own.into_iter().for_each(|taker| self.wake(taker));
     }
 
+    /// Wakes the members who queue at a pool from which the published step has taken so much that they
+    /// could no longer pass. Their steps then wait, or do something else.
+    pub(super) fn wake_outdrawn(&mut self, group: GroupId, attempt: &mut Attempt) {
+        // The touches of the purses come first, in the same order.
+        for (at, purse) in attempt.purses().0.iter().enumerate() {
+            let Touch { node, need, draws, .. } = self.touches[at];
+            if !draws || self.nodes[node].is_places() {
+                continue;
+            }
+            // What a queuer needs was worked out from the group's spare parts.
+            if need as i128 + purse.change < 0 {
+                let hold = self.hold(group, node);
+                self.wake_own_takers(hold);
+            }
+            if let Some(crowd) = &mut self.nodes[node].crowd {
+                crowd.most = crowd.most.saturating_add(need);
+                self.wake_disappointed(node);
+                self.grant(node);
+            }
+        }
+    }
+
     pub(super) fn add_taker(&mut self, id: ParticipantId, Wish { node, rank, kind }: Wish) {
         let (spare, listed) = self.own_parts(id, node);
         let taken = self.hold_of(self.group_of(id), node).map_or(0, |hold| self.holds[hold].taken);

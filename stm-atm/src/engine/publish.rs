@@ -69,7 +69,7 @@ impl Engine {
             self.relist(group_id);
         }
         if has_company {
-            self.wake_members(id, merges > 0);
+            self.wake_members(id, merges > 0, attempt);
         }
         if let Some(report) = report {
             self.incidents.push(Incident::Published(*report));
@@ -192,7 +192,7 @@ impl Engine {
 
     /// Wakes those who see the step's writes without a merge of their own, and the members who queue for
     /// what the group now has.
-    fn wake_members(&mut self, id: ParticipantId, has_merged: bool) {
+    fn wake_members(&mut self, id: ParticipantId, has_merged: bool, attempt: &mut Attempt) {
         let group_id = self.group_of(id);
         let group = &self.groups[group_id];
         let (has_queuers, has_parked) = (group.queued > 0, group.waiting + group.queued > 0);
@@ -210,6 +210,8 @@ impl Engine {
             let members = self.participants_of(group_id);
             let queuers: Vec<_> = members.filter(|&one| self.participants[one].is_queued).collect();
             queuers.into_iter().for_each(|queuer| self.wake(queuer));
+        } else if has_queuers {
+            self.wake_outdrawn(group_id, attempt);
         }
         for at in 0..self.touches.len() {
             if self.touches[at].mode.writes {
