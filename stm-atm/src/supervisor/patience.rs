@@ -12,7 +12,8 @@ use stm_core::seam::sync::Ordering;
 
 use super::{PATIENCE, QUIET, Round, doubled};
 use crate::engine::{
-    GroupId, Kind, Knowledge, NodeId, ParticipantId, Rank, Reason, State, TransactionId, Trial,
+    GroupId, Kind, Knowledge, NodeId, Part, ParticipantId, Rank, Reason, State, TransactionId,
+    Trial,
 };
 
 /// An overrun doubles the patience this many times. Later holders of the claim inherit one overrun's worth
@@ -112,29 +113,24 @@ impl Round<'_> {
 
     /// Has the holders reviewed at each node at which the group queues, once in a round.
     pub(super) fn report_obstacles(&mut self, id: GroupId) {
-        let requests = self
-            .engine
-            .participants_of(id)
-            .flat_map(|one| self.engine.requests(one).map(move |wish| (one, *wish)));
-        for (one, wish) in
-            requests.filter(|one| !matches!(one.1.kind, Kind::Turn(_))).collect::<Vec<_>>()
-        {
-            let (round, node) = (self.supervisor.rounds, &mut self.engine.nodes[wish.node]);
-            if std::mem::replace(&mut node.crowd_mut().memory.reported_in, round) != round {
-                // The head of a pool's queue reports for all, whether or not it is kept waiting itself.
-                let takers = self
-                    .engine
-                    .takers_of_parts(wish.node)
-                    .filter(|_| !matches!(wish.kind, Kind::Claim(_)));
+        let requests = self.engine.participants_of(id).flat_map(|one| self.engine.requests(one));
+        let requests = requests.filter(|wish| !matches!(wish.kind, Kind::Turn(_)));
+        for node in requests.map(|wish| wish.node).collect::<Vec<_>>() {
+            let (round, crowd) = (self.supervisor.rounds, self.engine.nodes[node].crowd_mut());
+            if std::mem::replace(&mut crowd.memory.reported_in, round) != round {
+                // The first to report does so for all at the node, whatever it wants there itself.
+                let engine = &*self.engine;
+                let crowd = engine.nodes[node].crowd.as_ref().expect("the wish is registered");
+                let takers = engine.takers_of_parts(node).take_while(|_| !crowd.takers.is_empty());
+                let in_the_way = crowd.queue.first().into_iter().flat_map(|(_, head)| {
+                    let holders =
+                        [Part::Writer, Part::Reader].map(|part| engine.holders(node, part));
+                    holders.into_iter().flatten().chain([engine.group_of(head)])
+                });
                 let has_due = |group: &crate::engine::Group| {
                     group.review.as_ref().is_some_and(|review| review.blocking_since.is_some())
                 };
-                let others = takers.chain(
-                    self.engine
-                        .obstacles(one, &wish)
-                        .0
-                        .take_while(|_| matches!(wish.kind, Kind::Claim(_))),
-                );
+                let others = takers.chain(in_the_way);
                 self.next.extend(
                     others.filter(|&other| other != id && !has_due(&self.engine.groups[other])),
                 );
