@@ -512,5 +512,7 @@ fn release_share(node: &mut Node, hold: &Hold, has_committed: bool, stamp: u64) 
     for message in freed.chain(mail.given.iter().take(1)) {
         message.set_held(false);
         node.held_up_to = node.held_up_to.min(message.serial() - 1);
+        // A taker may queue for this very one.
+        node.crowd.iter_mut().for_each(|crowd| crowd.least = 0);
     }
 }

@@ -5,7 +5,7 @@
 //! time, whatever the others do.
 
 use stm_core::seam::Attempt;
-use stm_core::seam::parts::{Bundle, Draw, Drawn, Message, Pool};
+use stm_core::seam::parts::{Bundle, Draw, Drawn, Message, Pool, Stock};
 
 use super::node::Part;
 use super::queue::{Kind, Turns};
@@ -18,6 +18,12 @@ impl Node {
     #[inline]
     pub(super) fn can_be_taken(&self) -> bool {
         matches!(self.pool, Some(Pool::Permits(_) | Pool::Messages(_)))
+    }
+
+    /// Whether the message with this serial is committed, and no group holds it.
+    fn has_free(&self, serial: u64) -> bool {
+        let is_free = |stock: &Stock| stock.get(serial).is_some_and(|message| !message.is_held());
+        self.pool.as_ref().and_then(|pool| pool.with_stock(is_free)) == Some(true)
     }
 }
 
@@ -77,7 +83,7 @@ impl Engine {
     pub(crate) fn take_at(&self, id: ParticipantId, node: NodeId) -> (usize, Kind) {
         let is_it = |wish: &Wish| {
             wish.node == node
-                && matches!(wish.kind, Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld)
+                && matches!(wish.kind, Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld(_))
         };
         let (position, wish) =
             self.requests(id).enumerate().find(|one| is_it(one.1)).expect("it is a taker");
@@ -87,7 +93,7 @@ impl Engine {
     /// Whether a taker could pass on committed state, and so is kept waiting by those who hold parts.
     pub(crate) fn is_outdone(&self, id: ParticipantId, node: NodeId, kind: Kind) -> bool {
         let Kind::Await(wanted) = kind else {
-            return matches!(kind, Kind::Take(_) | Kind::TakeHeld);
+            return matches!(kind, Kind::Take(_) | Kind::TakeHeld(_));
         };
         let change =
             self.hold_of(self.group_of(id), node).map_or(0, |hold| self.holds[hold].change);
@@ -165,6 +171,24 @@ impl Engine {
                 .as_ref()?
                 .with_stock(|stock| stock.get(serial).map(|_| true))?,
         }
+    }
+
+    /// The serial of a message that the step has taken and a stranger holds, unless any free one would do.
+    pub(super) fn awaited_message(
+        &self,
+        id: ParticipantId,
+        touch: &Touch,
+        attempt: &mut Attempt,
+    ) -> Option<u64> {
+        let ((purses, draws), position) = (attempt.purses(), touch.purse? as usize);
+        if !purses[position].has_guard && self.free_parts(touch.node) == 0 {
+            return None;
+        }
+        draws.iter().filter(|draw| draw.purse == position).find_map(|draw| {
+            let Drawn::Committed(message) = &draw.drawn else { return None };
+            let is_strangers = message.is_held() && self.is_new_to(id, touch.node, message)?;
+            is_strangers.then(|| message.serial())
+        })
     }
 
     /// Adds the step's purse to its group's share. True if that has changed.
@@ -394,6 +418,8 @@ impl Engine {
                     if may_merge { offered.saturating_sub(listed) } else { 0 },
                 ),
                 Kind::Take(need) => (need, 0),
+                // A turn is only a count, so it keeps one message by keeping all.
+                Kind::TakeHeld(serial) if self.nodes[node].has_free(serial) => (free.max(1), 0),
                 _ => continue,
             };
             if lack <= free.saturating_add(from_others) {

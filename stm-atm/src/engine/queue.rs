@@ -33,8 +33,8 @@ pub(crate) enum Kind {
     Await(usize),
     /// It queues for so many free parts.
     Take(usize),
-    /// It queues for a message that another group holds. A watch wakes it; no turn would help.
-    TakeHeld,
+    /// It queues for the message with this serial, which another group holds. It watches for others too.
+    TakeHeld(u64),
     Turn(Turns),
 }
 
@@ -235,7 +235,7 @@ impl Engine {
     /// Parks a step that could pass but for others. It queues at the first node that is in its way, and
     /// stays in the queues that it was in before, so that it is not overtaken at one while it waits at
     /// another.
-    pub(super) fn queue(&mut self, id: ParticipantId) -> Next {
+    pub(super) fn queue(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Next {
         let touch =
             *self.touches.iter().find(|touch| self.is_blocked(id, touch)).expect("one is blocked");
         let kind = match touch.needs_held {
@@ -243,8 +243,10 @@ impl Engine {
             true if self.nodes[touch.node].changed_at > self.participants[id].sight.began_at => {
                 return Next::Conflict;
             }
-            true if self.free_parts(touch.node) > 0 => Kind::TakeHeld,
-            _ => Kind::Take(touch.need),
+            true => self
+                .awaited_message(id, &touch, attempt)
+                .map_or(Kind::Take(touch.need), Kind::TakeHeld),
+            false => Kind::Take(touch.need),
         };
         self.note_upgrade(self.group_of(id), &touch);
         let mut wishes: SmallVec<[_; 4]> = smallvec::smallvec![(touch.node, kind)];
@@ -268,7 +270,7 @@ impl Engine {
                 wishes.iter().any(|wish| wish.0 == other.node) || self.lacks_claim(id, &other);
             self.touches[at].is_watched &= mixes || !is_queued;
         }
-        self.touch(touch.node).is_watched |= kind == Kind::TakeHeld || mixes;
+        self.touch(touch.node).is_watched |= matches!(kind, Kind::TakeHeld(_)) || mixes;
         let participant = &mut self.participants[id];
         let is_waiting = !participant.sight.views.is_empty();
         participant.partners.extend_from_slice(&participant.sight.views);
@@ -407,7 +409,7 @@ impl Engine {
             Kind::Watch => crowd.watchers.remove((rank, id)),
             Kind::Claim(_) => crowd.queue.remove((rank, id)),
             Kind::Turn(turn) => crowd.turns = crowd.turns.minus(turn),
-            Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld => {
+            Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld(_) => {
                 crowd.takers.remove((rank, id));
                 crowd.queued_takers -= usize::from(matches!(kind, Kind::Take(_)));
             }

@@ -353,7 +353,7 @@ impl Engine {
                 return Ok(Next::GiveWay(Box::new(GiveWay::to(wait))));
             } else if self.is_blocked(id, touch) {
                 return Ok(if self.touch_glances(attempt)? {
-                    self.queue(id)
+                    self.queue(id, attempt)
                 } else {
                     Next::Conflict
                 });

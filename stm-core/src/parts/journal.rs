@@ -39,6 +39,8 @@ pub struct Purse {
     pub has_passed_over: bool,
     /// Whether the step might do something else if a part that it took were gone.
     pub had_choice: bool,
+    /// Whether a take had a guard, so that another part may not do in place of the one that it took.
+    pub has_guard: bool,
     /// It has taken every message up to these: tentative and seen, committed, and on offer.
     pub(super) cursors: [Bookmark; 3],
 }
@@ -112,6 +114,7 @@ impl Journal {
                 lack: 0,
                 has_passed_over: false,
                 had_choice: false,
+                has_guard: false,
                 cursors: Default::default(),
             });
         }

@@ -151,6 +151,7 @@ impl Dealer<'_, Stock> {
         self.purse(|purse| {
             purse.taken.insert(message.clone());
             purse.had_choice = true;
+            purse.has_guard |= guard.is_some();
         });
         self.note(Change::Took(message.serial()));
         self.draw(if is_committed { Drawn::Committed(message.clone()) } else { Drawn::Tentative });
