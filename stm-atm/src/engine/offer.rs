@@ -55,6 +55,7 @@ impl Engine {
         let is_eager = self.groups[group].mixes && !participant.handle.profile().is_plain;
         if !is_last_resort && !is_eager && participant.sight.retried_at == 0
             || !self.groups[group].may_merge(self.is_explored)
+            || participant.sight.is_doubting()
         {
             return 0;
         }

@@ -159,6 +159,23 @@ impl Engine {
         }
     }
 
+    /// For each purse, how many of the parts that the step sees it has had no use for.
+    pub(super) fn surpluses(&self, id: ParticipantId, attempt: &mut Attempt) -> Vec<i128> {
+        let (purses, draws) = attempt.purses();
+        let mut used = vec![0; purses.len()];
+        for &Draw { purse, ref drawn } in draws {
+            used[purse] = match *drawn {
+                Drawn::Permits(depth) => depth.max(used[purse]),
+                Drawn::Committed(_) | Drawn::Tentative => used[purse] + 1,
+            };
+        }
+        let supply = |node| {
+            let changes = self.seen_holds(id, node).map(|hold| self.holds[hold].change);
+            self.nodes[node].count + changes.sum::<i128>()
+        };
+        self.touches.iter().zip(used).map(|(touch, used)| supply(touch.node) - used).collect()
+    }
+
     /// Whether none of the groups that the step sees holds the committed message. `None` if it is gone.
     fn is_new_to(&self, id: ParticipantId, node: NodeId, message: &Message) -> Option<bool> {
         let serial = message.serial();

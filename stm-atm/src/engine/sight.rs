@@ -31,7 +31,7 @@ pub(super) struct View {
 pub(super) enum Need {
     /// The step retries without it, or merges on conflict.
     Proven,
-    /// The step needs it if it takes a tentative part of this pool.
+    /// The step needs it if this pool has too few parts without the group's.
     ForParts(NodeId),
     Unknown,
 }
@@ -96,7 +96,13 @@ impl Sight {
         }
     }
 
-    /// Has the next run do without the view at this position.
+    /// Whether this run is to show that the step can do without a view.
+    #[inline]
+    pub(super) fn is_doubting(&self) -> bool {
+        self.more.as_ref().is_some_and(|more| more.doubted.is_some())
+    }
+
+    /// Has the next run do without the view at this position, and take no other giver in its place.
     pub(super) fn doubt(&mut self, position: usize) {
         let (view, more) = (self.views.remove(position), self.more.get_or_insert_default());
         more.index = self.views.iter().map(|view| view.group).collect();

@@ -332,7 +332,7 @@ impl Engine {
         }
         if !attempt.purses().0.is_empty() && !self.measure_draws(id, attempt) {
             return Ok(Next::Conflict);
-        } else if has_views && let Some(next) = self.check_views(id) {
+        } else if has_views && let Some(next) = self.check_views(id, attempt) {
             return Ok(next);
         } else if mixes && self.mix_at_first_conflict(id, false) {
             self.participants[id].sight.has_passed |= !has_views;
@@ -380,14 +380,27 @@ impl Engine {
     }
 
     /// Sends back a step whose views no longer let it merge, or are perhaps not all needed.
-    fn check_views(&mut self, id: ParticipantId) -> Option<Next> {
+    fn check_views(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Option<Next> {
         let sight = &self.participants[id].sight;
         if !sight.views.iter().all(|view| self.has_offer_for(id, view.group)) {
             return Some(Next::Conflict);
         }
+        let mut surpluses = Vec::new();
         let is_doubtful = |view: &View| match view.need {
             Need::Proven => false,
-            Need::ForParts(node) => !self.touch_of(node).is_some_and(|touch| touch.draws_tentative),
+            Need::ForParts(node) => match self.touch_of(node).filter(|touch| touch.draws_tentative)
+            {
+                None => true,
+                Some(_) if sight.views.len() == 1 && self.nodes[node].count == 0 => false,
+                Some(touch) => {
+                    if surpluses.is_empty() {
+                        surpluses = self.surpluses(id, attempt);
+                    }
+                    let surplus = touch.purse.map_or(0, |position| surpluses[position as usize]);
+                    self.hold_of(view.group, node)
+                        .is_none_or(|hold| self.holds[hold].gift() as i128 <= surplus)
+                }
+            },
             Need::Unknown => true,
         };
         if let Some(position) = sight.views.iter().position(is_doubtful) {
