@@ -22,6 +22,7 @@ impl Actor {
     fn ask<R>(
         &self,
         (var, seeks_offers): (VarRef<'_>, bool),
+        reads: Reading<'_>,
         otherwise: R,
         question: impl FnOnce(&mut Engine, ParticipantId) -> Option<R>,
     ) -> Option<R> {
@@ -33,6 +34,9 @@ impl Actor {
             return (!self.0.is_dead()).then_some(otherwise);
         }
         let (mut domain, id) = domain::enter(&self.0, || linked)?;
+        if let Some(giver) = self.0.own.previewed.load(Relaxed).checked_sub(1) {
+            domain.engine.see_previewed(id, GroupId(giver), reads)?;
+        }
         question(&mut domain.engine, id)
     }
 
@@ -52,10 +56,8 @@ impl Overlay for Actor {
         if !var.may_be_staged() && !self.0.own.has_seen_tentative.load(Relaxed) {
             return (!self.0.is_dead()).then_some(None);
         }
-        let seen = self.ask((var, false), None, |engine, id| {
-            let previewed = self.0.own.previewed.load(Relaxed).checked_sub(1).map(GroupId);
-            engine.read(id, var, earlier, previewed)
-        });
+        let seen =
+            self.ask((var, false), earlier, None, |engine, id| engine.read(id, var, earlier));
         self.note_seen(seen, Option::is_some)
     }
 }
@@ -63,13 +65,13 @@ impl Overlay for Actor {
 impl Broker for Actor {
     fn share(&self, pool: &Pool, reads: Reading<'_>, seek: Option<Seek>) -> Option<i128> {
         let (var, seeks_offers) = (pool.variable(), seek.is_some_and(|seek| seek.share > 0));
-        let share =
-            self.ask((var, seeks_offers), 0, |engine, id| engine.share(id, var, reads, seek));
+        let share = self
+            .ask((var, seeks_offers), reads, 0, |engine, id| engine.share(id, var, reads, seek));
         self.note_seen(share, |&share| share != 0 || seeks_offers)
     }
 
     fn has_room(&self, pool: &Pool, reads: Reading<'_>) -> Option<bool> {
-        self.ask((pool.variable(), true), true, |engine, id| {
+        self.ask((pool.variable(), true), reads, true, |engine, id| {
             engine.has_room(id, pool.variable(), reads)
         })
     }
@@ -82,7 +84,7 @@ impl Broker for Actor {
         cursor: &mut Bookmark,
     ) -> Option<Option<Found>> {
         let var = pool.variable();
-        let found = self.ask((var, true), None, |engine, id| match source {
+        let found = self.ask((var, true), reads, None, |engine, id| match source {
             Source::Seen => engine.browse_seen(id, var, reads, cursor),
             Source::Offered { is_last_resort } => {
                 engine.browse_offered(id, var, reads, is_last_resort, cursor)
@@ -92,13 +94,13 @@ impl Broker for Actor {
     }
 
     fn accept(&self, pool: &Pool, reads: Reading<'_>, found: &Found) -> Option<()> {
-        self.ask((pool.variable(), true), (), |engine, id| {
+        self.ask((pool.variable(), true), reads, (), |engine, id| {
             engine.accept(id, pool.variable(), reads, found)
         })
     }
 
     fn has_taken(&self, pool: &Pool, reads: Reading<'_>, serial: u64) -> Option<bool> {
-        let has_taken = self.ask((pool.variable(), false), false, |engine, id| {
+        let has_taken = self.ask((pool.variable(), false), reads, false, |engine, id| {
             engine.has_taken(id, pool.variable(), reads, serial)
         });
         self.note_seen(has_taken, |&has_taken| has_taken)

@@ -264,20 +264,35 @@ impl Engine {
         (!must_restart).then_some(())
     }
 
-    /// The tentative value that the step sees, if any. A guard may be looking at a giver's message.
+    /// A guard that is being shown a message of the giver is about to read something else, and so must see
+    /// the rest of that group, as it was when the message was found.
+    #[cold]
+    pub(crate) fn see_previewed(
+        &mut self,
+        id: ParticipantId,
+        giver: GroupId,
+        reads: Reading<'_>,
+    ) -> Option<()> {
+        let sight = &self.participants[id].sight;
+        if sight.has_view(giver) {
+            return Some(());
+        }
+        // A later group in the giver's place has a later stamp.
+        self.groups.get(giver).filter(|group| group.changed_at <= sight.checked_at)?;
+        self.refresh(id, reads, true)?;
+        self.has_offer_for(id, giver).then_some(())?;
+        self.gain_view(id, giver, Need::Unknown, reads)
+    }
+
+    /// The tentative value that the step sees, if any.
     #[inline]
     pub(crate) fn read<'log>(
         &mut self,
         id: ParticipantId,
         var: VarRef<'log>,
         earlier: Reading<'_>,
-        previewed: Option<GroupId>,
     ) -> Option<Option<Seen<'log>>> {
         self.refresh(id, earlier, true)?;
-        if let Some(giver) = previewed.filter(|&giver| !self.sees(id, giver)) {
-            self.groups.get(giver).filter(|_| self.has_offer_for(id, giver))?;
-            self.gain_view(id, giver, Need::Unknown, earlier)?;
-        }
         let node = self.node_of(var).filter(|&node| self.sees_value(id, node));
         Some(node.and_then(|node| self.nodes[node].slot.see(var)))
     }
