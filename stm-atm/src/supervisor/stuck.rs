@@ -205,6 +205,11 @@ impl Round<'_> {
                     && waiters.chain(engine.holders(node, Part::Writer)).any(|other| other != id)
         };
         // A step tries the offers at the variables that it reads only in some of their combinations.
+        // A giver of messages is among them if its writes, or another's, can change what a guard says.
+        let is_value = |node: NodeId| engine.nodes[node].pool.is_none() || engine.is_count(node);
+        let sees_writes = self.waits(id).any(|node| {
+            is_value(node) && engine.holders(node, Part::Writer).any(|other| other != id)
+        });
         let mut writers = self.waits(id).flat_map(|node| {
             let is_lack = |one| {
                 engine
@@ -212,7 +217,8 @@ impl Round<'_> {
                     .any(|wish| wish.node == node && matches!(wish.kind, Kind::Await(_)))
             };
             let is_counted = engine.nodes[node].pool.is_none()
-                || !engine.participants_of(id).any(is_lack) && engine.is_count(node);
+                || !engine.participants_of(id).any(is_lack)
+                    && (sees_writes || engine.is_count(node));
             engine
                 .holders(node, Part::Writer)
                 .take_while(move |_| is_counted)
