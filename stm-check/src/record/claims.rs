@@ -1,7 +1,8 @@
 //! Checks what a history cannot show, by playing a tape on a model of claims and tentative values.
 //!
 //! - A step that counts has merged with every live group that had written what it touches, or read
-//!   what it writes. A transaction of one step that commits by itself may read past a writer.
+//!   what it writes. A transaction of one step may read past a writer, if it commits by itself or
+//!   writes nothing.
 //! - An abort keeps writes only to the variables that its group created.
 //! - Each run of a step, counted or not, saw the state of one moment during that run: committed
 //!   values under the whole steps of some live groups, its own among them.
@@ -67,17 +68,25 @@ pub(super) fn check(notes: &Notes, versions: &Versions) -> Result<(), String> {
     Ok(())
 }
 
-/// The attempts that take one step and commit, with no partner. They are serialized at that commit.
+/// The attempts that take one step with no partner, and commit or have written nothing. They are
+/// serialized at that step.
 fn singles(notes: &Notes) -> FxHashSet<Serial> {
     let (mut steps, mut singles) = (FxHashMap::<Serial, usize>::default(), FxHashSet::default());
+    let (mut in_step, mut writers) = (FxHashSet::default(), FxHashSet::default());
     for (attempt, note) in notes.iter() {
         match note {
-            Note::Step { .. } => *steps.entry(*attempt).or_default() += 1,
+            Note::Step { writes, .. } => {
+                // A step that commits as it ends is followed, within its run, by a note for each pool.
+                *steps.entry(*attempt).or_default() += usize::from(in_step.insert(*attempt));
+                writers.extend((!writes.is_empty()).then_some(*attempt));
+            }
+            Note::View { .. } => _ = in_step.remove(attempt),
             Note::Merged { into } => {
                 steps.extend(into.iter().chain([attempt]).map(|&one| (one, 2)))
             }
-            Note::Ended { fate: Fate::Committed, .. } if steps.get(attempt) == Some(&1) => {
-                _ = singles.insert(*attempt)
+            Note::Ended { fate, .. } if steps.get(attempt) == Some(&1) => {
+                let is_single = *fate == Fate::Committed || !writers.contains(attempt);
+                singles.extend(is_single.then_some(*attempt));
             }
             _ => {}
         }
