@@ -80,7 +80,7 @@ impl Engine {
     ) -> Result<Next, u32> {
         let has_retried = ending == Ending::Retried;
         let next = if mem::take(&mut self.participants[id].sight.keeps_views) {
-            Next::Again
+            self.after_new_view(id, attempt)?
         } else if ending == Ending::Conflicted || !self.gather_touches(id, has_retried, attempt)? {
             Next::Conflict
         } else if has_retried {
@@ -137,9 +137,12 @@ impl Engine {
             if node.pool.is_none() {
                 (node.pool, node.count) = (Some(purse.pool.clone()), purse.pool.count());
             }
+            // With committed parts the step might have done without the views that have made it retry.
+            let is_watched =
+                purse.had_choice || has_retried && !self.participants[id].sight.views.is_empty();
             let touch = self.touch(node_id);
             (touch.purse, touch.lack) = (Some(at as u32), purse.lack);
-            (touch.mode.writes, touch.is_watched) = (purse.dealings > 0, purse.had_choice);
+            (touch.mode.writes, touch.is_watched) = (purse.dealings > 0, is_watched);
         }
         let mut is_current = true;
         for read in attempt.reading().iter() {
@@ -193,14 +196,11 @@ impl Engine {
         })
     }
 
-    fn after_retry(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Next {
+    /// Keeps what the run has read, which is part of why the step does not pass by itself.
+    #[inline]
+    fn keep_grounds(&mut self, id: ParticipantId) {
         let sight = &mut self.participants[id].sight;
         let is_first = sight.retried_at == 0;
-        if let Some(view) = sight.more.as_mut().and_then(|more| more.doubted.take()) {
-            sight.more.iter_mut().for_each(|more| _ = more.excluded.pop());
-            sight.add_view(View { need: Need::Proven, ..view });
-            return Next::Again;
-        }
         let is_own = is_first && sight.views.is_empty();
         if is_first {
             sight.retried_at = self.stamp;
@@ -217,6 +217,27 @@ impl Engine {
             });
             self.nodes[node].users += 1;
         }
+    }
+
+    /// A run has been stopped to see a giver from the start. The next may retry before it gets as far.
+    #[cold]
+    fn after_new_view(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Result<Next, u32> {
+        if !self.gather_touches(id, true, attempt)? {
+            return Ok(Next::Conflict);
+        }
+        self.keep_grounds(id);
+        Ok(Next::Again)
+    }
+
+    fn after_retry(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Next {
+        let sight = &mut self.participants[id].sight;
+        let is_first = sight.retried_at == 0;
+        if let Some(view) = sight.more.as_mut().and_then(|more| more.doubted.take()) {
+            sight.more.iter_mut().for_each(|more| _ = more.excluded.pop());
+            sight.add_view(View { need: Need::Proven, ..view });
+            return Next::Again;
+        }
+        self.keep_grounds(id);
         let has_passed_over =
             is_first && attempt.purses().0.iter().any(|purse| purse.has_passed_over);
         if self.may_find_parts(id, has_passed_over) || self.widen(id) {
