@@ -8,6 +8,7 @@
 use std::time::Duration;
 
 use stm_core::diagnostics::Cause;
+use stm_core::seam::Ticket;
 
 use super::patience::{Behind, Queuer};
 use super::{MOMENT, PATIENCE, PAUSE_PER_STEP, QUIET, Round, TICK, doubled};
@@ -349,6 +350,12 @@ impl Round<'_> {
         }
         let cause = if queuer.is_some() { Cause::Displaced } else { Cause::Rearranged };
         self.engine.roll_back(id, Reason { cause, by, at: queuer.map(|queuer| queuer.node) });
+        // An elder partner would win a deadlock with the queuer, and then get stuck in the same way.
+        for &partner in members.iter().filter(|_| queuer.is_some()) {
+            if !blamed.contains(&partner) && !self.engine.transactions[partner].rank.is_demoted() {
+                self.engine.set_rank(partner, Rank::of(Ticket::next()));
+            }
+        }
         // They have got stuck twice by starting all at once, so now each starts with a lead over the next.
         for (member, place) in members.into_iter().zip(0..).skip(1).filter(|_| is_second_try) {
             self.bench(member, self.now + TICK * place);
