@@ -395,6 +395,7 @@ impl Engine {
         let is_pool = self.nodes[id].pool.is_some();
         if is_pool && is_committed {
             self.wake_disappointed(id);
+            self.end_expectations(id);
             self.grant_parts(id, has_risen);
         }
         self.grant(id);

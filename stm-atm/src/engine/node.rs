@@ -1,6 +1,6 @@
 //! A linked variable, and the holds that groups have on it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use stm_core::seam::parts::{Bundle, Pool};
@@ -91,6 +91,9 @@ pub(crate) struct Memory {
     pub(crate) paid_until: Duration,
     /// The pass of the supervisor in which its holders were last put on the agenda.
     pub(crate) reported_in: u64,
+    /// Groups that were not stuck because others held parts that they wait for, each after the least count
+    /// for which that is so. Some may have ended.
+    pub(super) expectant: BTreeSet<(i128, GroupId)>,
 }
 
 /// The part that a hold plays at its node. It may play several.

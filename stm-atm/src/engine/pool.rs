@@ -100,6 +100,21 @@ impl Engine {
         self.nodes[node].count + change >= wanted as i128
     }
 
+    /// The stopped group is not stuck. If that is for parts which others hold, it is to be reviewed once a
+    /// commit has left too few, which wakes nobody.
+    pub(crate) fn note_expecting(&mut self, group: GroupId) {
+        let wishes = self.participants_of(group).flat_map(|one| self.requests(one));
+        for wish in wishes.copied().collect::<Vec<_>>() {
+            let Kind::Await(wanted) = wish.kind else { continue };
+            let change = self.hold_of(group, wish.node).map_or(0, |hold| self.holds[hold].change);
+            let (node, least) = (&mut self.nodes[wish.node], wanted as i128 - change);
+            if node.count >= least {
+                let expectant = &mut node.crowd_mut().memory.expectant;
+                expectant.insert((least, group));
+            }
+        }
+    }
+
     /// Works out what the step needs of each pool. False if what it has taken is no longer there.
     #[inline]
     pub(super) fn measure_draws(&mut self, id: ParticipantId, attempt: &mut Attempt) -> bool {
@@ -457,6 +472,20 @@ impl Engine {
         if let Some((_, first)) = crowd.takers.first().filter(|_| is_held) {
             // Whoever holds parts now may be keeping it waiting.
             self.put_on_agenda(self.group_of(first));
+        }
+    }
+
+    /// Has those reviewed who expected more parts than are now committed.
+    #[inline]
+    pub(super) fn end_expectations(&mut self, id: NodeId) {
+        let count = self.nodes[id].count;
+        while let Some(&(least, group)) = self.nodes[id].crowd_mut().memory.expectant.last()
+            && least > count
+        {
+            self.nodes[id].crowd_mut().memory.expectant.pop_last();
+            if self.groups.get(group).is_some() {
+                self.put_on_agenda(group);
+            }
         }
     }
 

@@ -64,6 +64,7 @@ impl Engine {
                 .collect();
             (crowd.memory.promoted_at, crowd.memory.paid_until, crowd.memory.reported_in) =
                 Default::default();
+            crowd.memory.expectant.clear();
         }
         for id in holds.arrivals() {
             let hold = &mut self.holds[id];

@@ -172,6 +172,9 @@ impl Round<'_> {
         if self.charge(id, &behind, is_stuck) {
             return;
         }
+        if !is_stuck && is_stopped(self) {
+            self.engine.note_expecting(id);
+        }
         if !is_stuck && is_stopped(self) && self.engine.has_invited(id) {
             // One who has been woken for it may not come, or may go away again.
             let since = self.progress_time(id);
