@@ -138,6 +138,8 @@ pub(crate) struct Participant {
     pub(crate) is_queued: bool,
     /// Where it is registered. Queues come before watches.
     pub(crate) wishes: Vec<Wish>,
+    /// If its first wish is for a claim, how many of that node's free parts its turn is to keep as well.
+    pub(super) wanted_parts: usize,
     /// Its places in lanes, which it keeps while it queues.
     pub(super) spots: Vec<Spot>,
     /// How often commits have woken this step, and how often it has then had a turn in vain.

@@ -2,8 +2,8 @@
 //!
 //! A parked participant has a [`Wish`] at each node that concerns it. Queues are in the order of rank.
 //! What is freed is kept for the one who is woken, as its *turn*, until its step has run or the supervisor
-//! passes it on. Only a holder of the node, or a writer with preference, overtakes a turn or an elder. So
-//! the eldest gets what it needs in the end.
+//! passes it on. Only a holder of the node, or a writer with preference, overtakes an elder, and only the
+//! latter overtakes a turn at a pool. So the eldest gets what it needs in the end.
 //!
 //! # No lost wake-up
 //! A step parks under the lock that it validated its reads under. Whatever frees a claim or a part, or
@@ -164,12 +164,16 @@ impl Engine {
             && (own.reads >= wanted.reads.into() || node.pool.is_none());
         // Those who queue wait for a holder anyway, so it would be a deadlock to hold that back.
         let holds = |hold| self.holds[hold].is(Part::Reader) || self.holds[hold].is(Part::Writer);
-        if has_turn && own.mode().is_any() || self.seen_holds(id, node_id).any(holds) {
+        let is_kept = node.excludes(mode, crowd.turns.minus(own).mode());
+        if has_turn && own.mode().is_any() {
             return false;
+        } else if self.seen_holds(id, node_id).any(holds) {
+            // Anybody may come to deal with a pool beside one who has a turn, and must not then shut it out.
+            return is_kept && node.pool.is_some();
         }
         let (rank, group) = (rank.unwrap_or_else(|| self.rank_at(id, node_id)), self.group_of(id));
         let mut elders = crowd.queue.iter().take_while(|&entry| entry < (rank, id));
-        node.excludes(mode, crowd.turns.minus(own).mode())
+        is_kept
             || elders.any(|(_, elder)| {
                 self.group_of(elder) != group
                     && node.excludes(mode, node.by_habit(self.claim_at(elder, node_id)))
@@ -273,6 +277,9 @@ impl Engine {
         self.touch(touch.node).is_watched |= matches!(kind, Kind::TakeHeld(_)) || mixes;
         let participant = &mut self.participants[id];
         let is_waiting = !participant.sight.views.is_empty();
+        let has_guard = touch.purse.is_some_and(|at| attempt.purses().0[at as usize].has_guard);
+        participant.wanted_parts =
+            if has_guard && touch.need > 0 { usize::MAX } else { touch.need };
         participant.partners.extend_from_slice(&participant.sight.views);
         participant
             .script
@@ -502,11 +509,27 @@ impl Engine {
             for at in 0..self.requests(id).count() {
                 let wish = self.participants[id].wishes[at];
                 if let Kind::Claim(mode) = wish.kind {
-                    self.give_turn(id, at, Turns::of(self.nodes[wish.node].by_habit(mode)));
+                    let mut turn = Turns::of(self.nodes[wish.node].by_habit(mode));
+                    if at == 0 && self.participants[id].wanted_parts > 0 {
+                        turn.free = self.parts_to_keep(id, wish);
+                    }
+                    self.give_turn(id, at, turn);
                     self.regrant.extend((wish.node != node).then_some(wish.node));
                 }
             }
         }
+    }
+
+    /// The free parts that go with the turn for a claim. An elder who queues for them comes first.
+    #[cold]
+    fn parts_to_keep(&self, id: ParticipantId, Wish { node, rank, .. }: Wish) -> usize {
+        let crowd = self.nodes[node].crowd.as_ref().expect("the wish is registered");
+        let mut elders = crowd.takers.iter().take_while(|&entry| entry < (rank, id));
+        if elders.any(|(_, elder)| !matches!(self.take_at(elder, node).1, Kind::Await(_))) {
+            return 0;
+        }
+        let free = self.free_parts(node).saturating_sub(crowd.turns.free);
+        free.min(self.participants[id].wanted_parts)
     }
 
     /// Makes the wish at this position a turn, and wakes the participant.
