@@ -238,12 +238,13 @@ impl Engine {
 
     /// Parks a step that could pass but for others. It queues at the first node that is in its way, and
     /// stays in the queues that it was in before, so that it is not overtaken at one while it waits at
-    /// another.
+    /// another. Claims come before parts, for which it cannot stay in the queue.
     pub(super) fn queue(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Next {
-        let touch =
-            *self.touches.iter().find(|touch| self.is_blocked(id, touch)).expect("one is blocked");
+        let unclaimed = self.touches.iter().find(|touch| self.lacks_claim(id, touch));
+        let blocked = || self.touches.iter().find(|touch| self.is_blocked(id, touch));
+        let touch = *unclaimed.or_else(blocked).expect("one is blocked");
         let kind = match touch.needs_held {
-            _ if self.lacks_claim(id, &touch) => Kind::Claim(touch.mode),
+            _ if unclaimed.is_some() => Kind::Claim(touch.mode),
             true if self.nodes[touch.node].changed_at > self.participants[id].sight.began_at => {
                 return Next::Conflict;
             }
