@@ -366,6 +366,11 @@ impl Engine {
         let is_listed = hold.listing.1 > 0 && hold.gift() == hold.spare();
         if group.queued == 0 && (group.waiting == 0 || is_listed) {
             return;
+        } else if group.queued == 0 {
+            self.share_out(id);
+            // A larger request may now be met with the help of free parts or offers.
+            self.nodes[node].crowd.iter_mut().for_each(|crowd| crowd.least = 0);
+            return self.grant(node);
         }
         let takers = self.nodes[node].crowd.iter().flat_map(|crowd| crowd.takers.iter());
         let own: Vec<_> = takers
@@ -373,6 +378,24 @@ impl Engine {
             .filter(|&taker| self.group_of(taker) == hold.group)
             .collect();
         own.into_iter().for_each(|taker| self.wake(taker));
+    }
+
+    /// Wakes as many of the group's waiting takers as its spare parts will serve. Each calls this again as it
+    /// gives up its wish, so what it has not used goes to the next.
+    pub(super) fn share_out(&mut self, id: HoldId) {
+        let hold = &self.holds[id];
+        let (group, node, mut spare) = (hold.group, hold.node, hold.spare());
+        let mut next = self.nodes[node].crowd.as_ref().and_then(|crowd| crowd.takers.first());
+        while let Some(entry @ (_, taker)) = next.filter(|_| spare > 0) {
+            if self.group_of(taker) == group
+                && let Kind::Await(wanted) = self.take_at(taker, node).1
+                && wanted <= spare
+            {
+                spare -= wanted;
+                self.wake(taker);
+            }
+            next = self.nodes[node].crowd_mut().takers.after(entry);
+        }
     }
 
     /// Wakes the members who queue at a pool from which the published step has taken so much that they

@@ -438,6 +438,13 @@ impl Engine {
             self.unpin(wish.node);
             if wish.kind != Kind::Watch {
                 self.regrant.push(wish.node);
+                let group = self.group_of(id);
+                if self.groups[group].waiting > 0
+                    && let Some(hold) = self.hold_of(group, wish.node)
+                    && self.holds[hold].spare() > 0
+                {
+                    self.share_out(hold);
+                }
             }
             // Others have not been shown an offer that was kept for this one.
             if matches!(wish.kind, Kind::Turn(turn) if turn.offered > 0)
