@@ -54,10 +54,20 @@ impl Engine {
         self.free_parts(node).saturating_sub(kept)
     }
 
-    /// Whether the participant could have so many parts in all, if any would do.
+    /// Whether a step of the participant would be shown so many parts in all. It is shown those that others
+    /// hold, unless they are places.
     pub(super) fn is_supplied(&self, id: ParticipantId, node: NodeId, wanted: usize) -> bool {
-        let supply = self.own_parts(id, node).0.saturating_add(self.free_parts_for(id, node));
-        supply.saturating_add(self.offered_to(id, node, true)) >= wanted
+        if self.nodes[node].is_places() {
+            return self.free_parts_for(id, node) >= wanted;
+        }
+        let supply = self.count_for(self.group_of(id), node);
+        supply + self.offered_to(id, node, true) as i128 >= wanted as i128
+    }
+
+    /// The pool's committed parts, with what the group has done to them.
+    #[inline]
+    fn count_for(&self, group: GroupId, node: NodeId) -> i128 {
+        self.nodes[node].count + self.hold_of(group, node).map_or(0, |hold| self.holds[hold].change)
     }
 
     /// Whether the participant must queue for so many more of the committed parts.
@@ -95,9 +105,7 @@ impl Engine {
         let Kind::Await(wanted) = kind else {
             return matches!(kind, Kind::Take(_) | Kind::TakeHeld(_));
         };
-        let change =
-            self.hold_of(self.group_of(id), node).map_or(0, |hold| self.holds[hold].change);
-        self.nodes[node].count + change >= wanted as i128
+        self.count_for(self.group_of(id), node) >= wanted as i128
     }
 
     /// The stopped group is not stuck. If that is for parts which others hold, it is to be reviewed once a
@@ -447,16 +455,16 @@ impl Engine {
     /// If the count `has_risen`, the eldest who waits for more is woken too. Its driver counts such
     /// refusals, and holds the pool's line if they go on.
     pub(super) fn grant_parts(&mut self, node: NodeId, mut has_risen: bool) {
-        let (free, is_held) = (self.free_parts(node), self.nodes[node].taken > 0);
+        let (free, held) = (self.free_parts(node), self.nodes[node].taken);
         let crowd = self.nodes[node].crowd_mut();
         let (mut free, mut offered) = (
             free.saturating_sub(crowd.turns.free),
             crowd.offered.saturating_sub(crowd.turns.offered),
         );
-        let mut next = crowd
-            .takers
-            .first()
-            .filter(|_| has_risen || free.saturating_add(offered) >= crowd.least);
+        // A step that needs an offer is worth running even if it must then queue for the rest.
+        let supply =
+            free.saturating_add(if offered > 0 { offered.saturating_add(held) } else { 0 });
+        let mut next = crowd.takers.first().filter(|_| has_risen || supply >= crowd.least);
         let mut least = if next.is_some() { usize::MAX } else { crowd.least };
         while let Some(entry @ (_, id)) = next {
             if free == 0 && offered == 0 {
@@ -477,8 +485,14 @@ impl Engine {
                 Kind::TakeHeld(serial) if self.nodes[node].has_free(serial) => (free.max(1), 0),
                 _ => continue,
             };
-            if lack <= free.saturating_add(from_others) {
-                let turn = Turns::of_parts(lack.min(free), lack.saturating_sub(free));
+            let suffices = |wanted| {
+                self.count_for(self.group_of(id), node) + from_others as i128 >= wanted as i128
+            };
+            if lack <= free.saturating_add(from_others)
+                || from_others > 0 && matches!(kind, Kind::Await(wanted) if suffices(wanted))
+            {
+                let turn =
+                    Turns::of_parts(lack.min(free), lack.saturating_sub(free).min(from_others));
                 (free, offered) = (free - turn.free, offered - turn.offered);
                 self.give_turn(id, position, turn);
                 continue;
@@ -492,7 +506,7 @@ impl Engine {
         }
         let crowd = self.nodes[node].crowd_mut();
         crowd.least = least;
-        if let Some((_, first)) = crowd.takers.first().filter(|_| is_held) {
+        if let Some((_, first)) = crowd.takers.first().filter(|_| held > 0) {
             // Whoever holds parts now may be keeping it waiting.
             self.put_on_agenda(self.group_of(first));
         }
