@@ -108,6 +108,21 @@ impl Engine {
         self.count_for(self.group_of(id), node) >= wanted as i128
     }
 
+    /// Wakes the group's waiters for whom enough parts have been committed since they parked, and who were
+    /// left asleep because others took those. They are not stuck, and will queue. True if there are any.
+    pub(crate) fn wake_outdone(&mut self, group: GroupId) -> bool {
+        let is_outdone = |&one: &ParticipantId| {
+            self.requests(one).any(|wish| {
+                matches!(wish.kind, Kind::Await(_))
+                    && !self.nodes[wish.node].is_places()
+                    && self.is_outdone(one, wish.node, wish.kind)
+            })
+        };
+        let outdone: Vec<_> = self.participants_of(group).filter(is_outdone).collect();
+        outdone.iter().for_each(|&one| self.wake(one));
+        !outdone.is_empty()
+    }
+
     /// The stopped group is not stuck. If that is for parts which others hold, it is to be reviewed once a
     /// commit has left too few, which wakes nobody.
     pub(crate) fn note_expecting(&mut self, group: GroupId) {

@@ -19,6 +19,9 @@ use crate::engine::{
 impl Round<'_> {
     /// Decides what to try for a stuck group that is in no case.
     pub(super) fn examine(&mut self, id: GroupId, behind: &Behind) {
+        if self.engine.wake_outdone(id) {
+            return;
+        }
         self.review_other_givers(id);
         for member in self.members(id) {
             self.engine.transactions[member]
