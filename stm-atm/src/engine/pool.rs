@@ -46,11 +46,8 @@ impl Engine {
     #[inline]
     fn free_parts_for(&self, id: ParticipantId, node: NodeId) -> usize {
         let kept = self.nodes[node].crowd.as_ref().map_or(0, |crowd| crowd.turns.free);
-        let kept = if kept == 0 || self.participants[id].handle.profile().preempts {
-            0
-        } else {
-            kept - self.turn_at(id, node).free
-        };
+        let kept =
+            if kept == 0 || self.preempts(id) { 0 } else { kept - self.turn_at(id, node).free };
         self.free_parts(node).saturating_sub(kept)
     }
 
@@ -78,10 +75,7 @@ impl Engine {
         };
         if self.free_parts_for(id, node) < need {
             return true;
-        } else if crowd.queued_takers == 0
-            || self.turn_at(id, node).free > 0
-            || self.participants[id].handle.profile().preempts
-        {
+        } else if crowd.queued_takers == 0 || self.turn_at(id, node).free > 0 || self.preempts(id) {
             return false;
         }
         let entry = (self.rank_at(id, node), id);

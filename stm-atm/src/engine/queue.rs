@@ -154,9 +154,7 @@ impl Engine {
     ) -> bool {
         let node = &self.nodes[node_id];
         let Some(crowd) = &node.crowd else { return false };
-        if crowd.queue.is_empty() && !crowd.turns.mode().is_any()
-            || self.participants[id].handle.profile().preempts
-        {
+        if crowd.queue.is_empty() && !crowd.turns.mode().is_any() || self.preempts(id) {
             return false;
         }
         let (own, mode) = (self.turn_at(id, node_id), node.by_habit(wanted));

@@ -347,6 +347,7 @@ impl Engine {
         let Group { mixes, ref members, .. } = self.groups[participant.group];
         // A plain transaction that does not merge commits at once, so its reads need no claim.
         let commits_now = is_plain && !has_views && members.len() == 1;
+        let preempts = preempts && commits_now;
         let claims_reads = !commits_now || is_scripted || !attempt.resources().is_empty();
         if !claims_reads {
             self.touches.iter_mut().for_each(|touch| touch.mode.reads = false);
@@ -451,6 +452,17 @@ impl Engine {
             self.set_state(id, State::Gated);
         }
         is_deferred
+    }
+
+    /// Whether it is a writer with preference whose step would commit at once. One that merges may get stuck
+    /// with its partners, and would then roll others back for ever.
+    #[inline]
+    pub(super) fn preempts(&self, id: ParticipantId) -> bool {
+        let participant = &self.participants[id];
+        participant.handle.profile().preempts
+            && participant.sight.views.is_empty()
+            && participant.partners.is_empty()
+            && self.groups[participant.group].members.len() == 1
     }
 
     /// Rolls back the groups that are in the way of a writer with preference, unless they are sealed.
