@@ -3,7 +3,8 @@
 //! A queuer at a variable waits for *all* who are in its way. A queuer at a pool waits for *any* of those
 //! who hold parts, and so does a caller whose offer no server is free to take. A group is *free* if it
 //! runs, or if the free groups would let it go. One that has just stopped and is not free is in a
-//! deadlock, which ends when the group of the worst rank on a cycle through it is rolled back.
+//! deadlock, which ends when the group of the worst rank on a cycle through it is rolled back. A trial
+//! counts as the worst, since it would be ended for the other anyway.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use stm_core::diagnostics::Cause;
@@ -12,7 +13,7 @@ use stm_core::{Exception, Misuse};
 
 use super::node::Part;
 use super::queue::Kind;
-use super::{Engine, GroupId, NodeId, ParticipantId, Reason, Trial, Verdict, Wish};
+use super::{Engine, Group, GroupId, NodeId, ParticipantId, Reason, Trial, Verdict, Wish};
 
 /// One search for the free groups.
 #[derive(Default)]
@@ -165,8 +166,9 @@ impl Engine {
         let born = self.groups[id].born;
         while self.groups[id].running == 0 && self.may_be_awaited(id) {
             let cycle = self.deadlock(id);
+            let weakness = |group: &Group| (group.trial != Trial::None, group.rank, group.born);
             let Some(&(victim, waiter, node)) =
-                cycle.iter().max_by_key(|one| (self.groups[one.0].rank, self.groups[one.0].born))
+                cycle.iter().max_by_key(|one| weakness(&self.groups[one.0]))
             else {
                 break;
             };
