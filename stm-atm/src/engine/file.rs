@@ -9,8 +9,8 @@ use std::time::Duration;
 use stm_core::diagnostics::Search;
 
 use super::{
-    Engine, GroupId, Hold, Incident, Kind, NodeId, Part, ParticipantId, Rank, Touch, TransactionId,
-    Wish,
+    Engine, GroupId, Hold, Incident, Kind, NodeId, Part, ParticipantId, Rank, State, Touch,
+    TransactionId, Wish,
 };
 
 /// What has been tried in vain for a transaction since its inputs last changed. Each includes the earlier.
@@ -171,15 +171,21 @@ impl Engine {
         }
     }
 
-    /// A group that is about to merge from need has got as far as it does alone, unless it has a fork.
+    /// A group that is about to merge from need has got as far as it does alone, unless it has a fork, or
+    /// is a giver whose own step might pass by now. `taker` is the one whose step merges.
     #[inline]
-    pub(super) fn note_need(&mut self, id: GroupId) {
+    pub(super) fn note_need(&mut self, id: GroupId, taker: ParticipantId) {
+        let might_pass = |one| {
+            self.participants[one].state == State::Woken
+                || self.requests(one).any(|wish| self.is_outdone(one, wish.node, wish.kind))
+        };
         let group = &self.groups[id];
         let transaction = &self.transactions[group.members[0]];
         if transaction.file.as_ref().is_some_and(|file| file.is_tracked)
             && group.members.len() == 1
             && !group.mixes
             && !transaction.has_branched
+            && !transaction.participants().any(|one| one != taker && might_pass(one))
         {
             let participants = transaction.participants().map(|one| &self.participants[one]);
             let waits = participants.flat_map(|one| {

@@ -94,9 +94,9 @@ impl Engine {
     fn merge_views(&mut self, id: ParticipantId) {
         let views = mem::take(&mut self.participants[id].sight.views);
         let mut group = self.group_of(id);
-        self.note_need(group);
+        self.note_need(group, id);
         for view in &views {
-            self.note_need(view.group);
+            self.note_need(view.group, id);
             group = self.merge(group, view.group);
         }
         if !self.groups[group].mixes || self.participants[id].handle.profile().is_plain {
