@@ -70,7 +70,8 @@ impl Round<'_> {
             let case = self.supervisor.cases.insert(case);
             members.into_iter().for_each(|member| self.engine.file_mut(member).case = Some(case));
             self.set_trial(case, id, Trial::Gathering { is_hushed: false });
-            self.advance_gathering(case, id);
+            // Its members may all be past already, which says nothing until somebody has joined.
+            self.recruit(case, id, groups[0]);
         }
         true
     }
