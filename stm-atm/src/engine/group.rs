@@ -45,9 +45,10 @@ impl Rank {
         Self(u64::MAX - self.0 % Self::CLASS)
     }
 
-    /// The rank at a node that the group holds already. Those who queue there wait for it anyway.
+    /// The rank at a node that the group holds already. Those who queue there wait for it anyway. Holders
+    /// keep their order, which must be the one by which a deadlock among them is broken.
     pub(super) fn as_holder(self) -> Self {
-        Self(self.0 % Self::CLASS)
+        Self(self.0 % Self::CLASS + if self.is_demoted() { Self::CLASS / 2 } else { 0 })
     }
 }
 
