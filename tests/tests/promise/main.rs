@@ -9,5 +9,6 @@ mod handlers;
 mod loads;
 mod memory;
 mod progress;
+mod protocol;
 mod strangers;
 mod waits;
