@@ -107,3 +107,14 @@ fn a_step_that_counts_reads_no_strangers_write() {
     let notes = [(1, step(&[], &[(X, 7)])), (2, step(&[(X, Origin::Draft(7))], &[]))];
     assert!(verdict(notes).contains("not opaque"));
 }
+
+#[test]
+fn a_single_step_reads_past_a_writer_even_if_it_throws_or_commits_to_a_pool() {
+    let (write, read) = (|| (1, step(&[], &[(X, 7)])), || (2, step(&[(X, OLD)], &[])));
+    let run_ends = || (2, view(1, &[(X, OLD)]));
+    assert_eq!(verdict([write(), read(), run_ends(), (2, end(Fate::Aborted, &[]))]), "passes");
+    let pool = || (2, step(&[(Y, OLD)], &[(Y, 8)]));
+    let commit = || (2, end(Fate::Committed, &[(Y, 8)]));
+    assert_eq!(verdict([write(), read(), pool(), commit(), run_ends()]), "passes");
+    assert!(verdict([write(), read(), run_ends(), pool(), commit()]).contains("did not merge"));
+}
