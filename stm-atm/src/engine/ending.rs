@@ -436,6 +436,7 @@ impl Engine {
         let is_pool = self.nodes[id].pool.is_some();
         if is_pool && is_committed {
             self.wake_disappointed(id);
+            self.end_expectations(id);
             self.grant_parts(id, has_risen);
         }
         self.grant(id);
@@ -555,5 +556,7 @@ fn release_share(node: &mut Node, hold: &Hold, has_committed: bool, stamp: u64) 
     for message in freed.chain(mail.given.iter().take(1)) {
         message.set_held(false);
         node.held_up_to = node.held_up_to.min(message.serial() - 1);
+        // A taker may queue for this very one.
+        node.crowd.iter_mut().for_each(|crowd| crowd.least = 0);
     }
 }

@@ -5,7 +5,7 @@
 //! time, whatever the others do.
 
 use stm_core::seam::Attempt;
-use stm_core::seam::parts::{Bundle, Draw, Drawn, Message, Pool};
+use stm_core::seam::parts::{Bundle, Draw, Drawn, Message, Pool, Stock};
 
 use super::node::Part;
 use super::queue::{Kind, Turns};
@@ -18,6 +18,12 @@ impl Node {
     #[inline]
     pub(super) fn can_be_taken(&self) -> bool {
         matches!(self.pool, Some(Pool::Permits(_) | Pool::Messages(_)))
+    }
+
+    /// Whether the message with this serial is committed, and no group holds it.
+    fn has_free(&self, serial: u64) -> bool {
+        let is_free = |stock: &Stock| stock.get(serial).is_some_and(|message| !message.is_held());
+        self.pool.as_ref().and_then(|pool| pool.with_stock(is_free)) == Some(true)
     }
 }
 
@@ -40,18 +46,25 @@ impl Engine {
     #[inline]
     fn free_parts_for(&self, id: ParticipantId, node: NodeId) -> usize {
         let kept = self.nodes[node].crowd.as_ref().map_or(0, |crowd| crowd.turns.free);
-        let kept = if kept == 0 || self.participants[id].handle.profile().preempts {
-            0
-        } else {
-            kept - self.turn_at(id, node).free
-        };
+        let kept =
+            if kept == 0 || self.preempts(id) { 0 } else { kept - self.turn_at(id, node).free };
         self.free_parts(node).saturating_sub(kept)
     }
 
-    /// Whether the participant could have so many parts in all, if any would do.
+    /// Whether a step of the participant would be shown so many parts in all. It is shown those that others
+    /// hold, unless they are places.
     pub(super) fn is_supplied(&self, id: ParticipantId, node: NodeId, wanted: usize) -> bool {
-        let supply = self.own_parts(id, node).0.saturating_add(self.free_parts_for(id, node));
-        supply.saturating_add(self.offered_to(id, node, true)) >= wanted
+        if self.nodes[node].is_places() {
+            return self.free_parts_for(id, node) >= wanted;
+        }
+        let supply = self.count_for(self.group_of(id), node);
+        supply + self.offered_to(id, node, true) as i128 >= wanted as i128
+    }
+
+    /// The pool's committed parts, with what the group has done to them.
+    #[inline]
+    fn count_for(&self, group: GroupId, node: NodeId) -> i128 {
+        self.nodes[node].count + self.hold_of(group, node).map_or(0, |hold| self.holds[hold].change)
     }
 
     /// Whether the participant must queue for so many more of the committed parts.
@@ -62,10 +75,7 @@ impl Engine {
         };
         if self.free_parts_for(id, node) < need {
             return true;
-        } else if crowd.queued_takers == 0
-            || self.turn_at(id, node).free > 0
-            || self.participants[id].handle.profile().preempts
-        {
+        } else if crowd.queued_takers == 0 || self.turn_at(id, node).free > 0 || self.preempts(id) {
             return false;
         }
         let entry = (self.rank_at(id, node), id);
@@ -77,7 +87,7 @@ impl Engine {
     pub(crate) fn take_at(&self, id: ParticipantId, node: NodeId) -> (usize, Kind) {
         let is_it = |wish: &Wish| {
             wish.node == node
-                && matches!(wish.kind, Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld)
+                && matches!(wish.kind, Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld(_))
         };
         let (position, wish) =
             self.requests(id).enumerate().find(|one| is_it(one.1)).expect("it is a taker");
@@ -87,11 +97,39 @@ impl Engine {
     /// Whether a taker could pass on committed state, and so is kept waiting by those who hold parts.
     pub(crate) fn is_outdone(&self, id: ParticipantId, node: NodeId, kind: Kind) -> bool {
         let Kind::Await(wanted) = kind else {
-            return matches!(kind, Kind::Take(_) | Kind::TakeHeld);
+            return matches!(kind, Kind::Take(_) | Kind::TakeHeld(_));
         };
-        let change =
-            self.hold_of(self.group_of(id), node).map_or(0, |hold| self.holds[hold].change);
-        self.nodes[node].count + change >= wanted as i128
+        self.count_for(self.group_of(id), node) >= wanted as i128
+    }
+
+    /// Wakes the group's waiters for whom enough parts have been committed since they parked, and who were
+    /// left asleep because others took those. They are not stuck, and will queue. True if there are any.
+    pub(crate) fn wake_outdone(&mut self, group: GroupId) -> bool {
+        let is_outdone = |&one: &ParticipantId| {
+            self.requests(one).any(|wish| {
+                matches!(wish.kind, Kind::Await(_))
+                    && !self.nodes[wish.node].is_places()
+                    && self.is_outdone(one, wish.node, wish.kind)
+            })
+        };
+        let outdone: Vec<_> = self.participants_of(group).filter(is_outdone).collect();
+        outdone.iter().for_each(|&one| self.wake(one));
+        !outdone.is_empty()
+    }
+
+    /// The stopped group is not stuck. If that is for parts which others hold, it is to be reviewed once a
+    /// commit has left too few, which wakes nobody.
+    pub(crate) fn note_expecting(&mut self, group: GroupId) {
+        let wishes = self.participants_of(group).flat_map(|one| self.requests(one));
+        for wish in wishes.copied().collect::<Vec<_>>() {
+            let Kind::Await(wanted) = wish.kind else { continue };
+            let change = self.hold_of(group, wish.node).map_or(0, |hold| self.holds[hold].change);
+            let (node, least) = (&mut self.nodes[wish.node], wanted as i128 - change);
+            if node.count >= least {
+                let expectant = &mut node.crowd_mut().memory.expectant;
+                expectant.insert((least, group));
+            }
+        }
     }
 
     /// Works out what the step needs of each pool. False if what it has taken is no longer there.
@@ -153,6 +191,23 @@ impl Engine {
         }
     }
 
+    /// For each purse, how many of the parts that the step sees it has had no use for.
+    pub(super) fn surpluses(&self, id: ParticipantId, attempt: &mut Attempt) -> Vec<i128> {
+        let (purses, draws) = attempt.purses();
+        let mut used = vec![0; purses.len()];
+        for &Draw { purse, ref drawn } in draws {
+            used[purse] = match *drawn {
+                Drawn::Permits(depth) => depth.max(used[purse]),
+                Drawn::Committed(_) | Drawn::Tentative => used[purse] + 1,
+            };
+        }
+        let supply = |node| {
+            let changes = self.seen_holds(id, node).map(|hold| self.holds[hold].change);
+            self.nodes[node].count + changes.sum::<i128>()
+        };
+        self.touches.iter().zip(used).map(|(touch, used)| supply(touch.node) - used).collect()
+    }
+
     /// Whether none of the groups that the step sees holds the committed message. `None` if it is gone.
     fn is_new_to(&self, id: ParticipantId, node: NodeId, message: &Message) -> Option<bool> {
         let serial = message.serial();
@@ -165,6 +220,24 @@ impl Engine {
                 .as_ref()?
                 .with_stock(|stock| stock.get(serial).map(|_| true))?,
         }
+    }
+
+    /// The serial of a message that the step has taken and a stranger holds, unless any free one would do.
+    pub(super) fn awaited_message(
+        &self,
+        id: ParticipantId,
+        touch: &Touch,
+        attempt: &mut Attempt,
+    ) -> Option<u64> {
+        let ((purses, draws), position) = (attempt.purses(), touch.purse? as usize);
+        if !purses[position].has_guard && self.free_parts(touch.node) == 0 {
+            return None;
+        }
+        draws.iter().filter(|draw| draw.purse == position).find_map(|draw| {
+            let Drawn::Committed(message) = &draw.drawn else { return None };
+            let is_strangers = message.is_held() && self.is_new_to(id, touch.node, message)?;
+            is_strangers.then(|| message.serial())
+        })
     }
 
     /// Adds the step's purse to its group's share. True if that has changed.
@@ -329,6 +402,11 @@ impl Engine {
         let is_listed = hold.listing.1 > 0 && hold.gift() == hold.spare();
         if group.queued == 0 && (group.waiting == 0 || is_listed) {
             return;
+        } else if group.queued == 0 {
+            self.share_out(id);
+            // A larger request may now be met with the help of free parts or offers.
+            self.nodes[node].crowd.iter_mut().for_each(|crowd| crowd.least = 0);
+            return self.grant(node);
         }
         let takers = self.nodes[node].crowd.iter().flat_map(|crowd| crowd.takers.iter());
         let own: Vec<_> = takers
@@ -336,6 +414,46 @@ impl Engine {
             .filter(|&taker| self.group_of(taker) == hold.group)
             .collect();
         own.into_iter().for_each(|taker| self.wake(taker));
+    }
+
+    /// Wakes as many of the group's waiting takers as its spare parts will serve. Each calls this again as it
+    /// gives up its wish, so what it has not used goes to the next.
+    pub(super) fn share_out(&mut self, id: HoldId) {
+        let hold = &self.holds[id];
+        let (group, node, mut spare) = (hold.group, hold.node, hold.spare());
+        let mut next = self.nodes[node].crowd.as_ref().and_then(|crowd| crowd.takers.first());
+        while let Some(entry @ (_, taker)) = next.filter(|_| spare > 0) {
+            if self.group_of(taker) == group
+                && let Kind::Await(wanted) = self.take_at(taker, node).1
+                && wanted <= spare
+            {
+                spare -= wanted;
+                self.wake(taker);
+            }
+            next = self.nodes[node].crowd_mut().takers.after(entry);
+        }
+    }
+
+    /// Wakes the members who queue at a pool from which the published step has taken so much that they
+    /// could no longer pass. Their steps then wait, or do something else.
+    pub(super) fn wake_outdrawn(&mut self, group: GroupId, attempt: &mut Attempt) {
+        // The touches of the purses come first, in the same order.
+        for (at, purse) in attempt.purses().0.iter().enumerate() {
+            let Touch { node, need, draws, .. } = self.touches[at];
+            if !draws || self.nodes[node].is_places() {
+                continue;
+            }
+            // What a queuer needs was worked out from the group's spare parts.
+            if need as i128 + purse.change < 0 {
+                let hold = self.hold(group, node);
+                self.wake_own_takers(hold);
+            }
+            if let Some(crowd) = &mut self.nodes[node].crowd {
+                crowd.most = crowd.most.saturating_add(need);
+                self.wake_disappointed(node);
+                self.grant(node);
+            }
+        }
     }
 
     pub(super) fn add_taker(&mut self, id: ParticipantId, Wish { node, rank, kind }: Wish) {
@@ -365,16 +483,16 @@ impl Engine {
     /// If the count `has_risen`, the eldest who waits for more is woken too. Its driver counts such
     /// refusals, and holds the pool's line if they go on.
     pub(super) fn grant_parts(&mut self, node: NodeId, mut has_risen: bool) {
-        let (free, is_held) = (self.free_parts(node), self.nodes[node].taken > 0);
+        let (free, held) = (self.free_parts(node), self.nodes[node].taken);
         let crowd = self.nodes[node].crowd_mut();
         let (mut free, mut offered) = (
             free.saturating_sub(crowd.turns.free),
             crowd.offered.saturating_sub(crowd.turns.offered),
         );
-        let mut next = crowd
-            .takers
-            .first()
-            .filter(|_| has_risen || free.saturating_add(offered) >= crowd.least);
+        // A step that needs an offer is worth running even if it must then queue for the rest.
+        let supply =
+            free.saturating_add(if offered > 0 { offered.saturating_add(held) } else { 0 });
+        let mut next = crowd.takers.first().filter(|_| has_risen || supply >= crowd.least);
         let mut least = if next.is_some() { usize::MAX } else { crowd.least };
         while let Some(entry @ (_, id)) = next {
             if free == 0 && offered == 0 {
@@ -391,10 +509,18 @@ impl Engine {
                     if may_merge { offered.saturating_sub(listed) } else { 0 },
                 ),
                 Kind::Take(need) => (need, 0),
+                // A turn is only a count, so it keeps one message by keeping all.
+                Kind::TakeHeld(serial) if self.nodes[node].has_free(serial) => (free.max(1), 0),
                 _ => continue,
             };
-            if lack <= free.saturating_add(from_others) {
-                let turn = Turns::of_parts(lack.min(free), lack.saturating_sub(free));
+            let suffices = |wanted| {
+                self.count_for(self.group_of(id), node) + from_others as i128 >= wanted as i128
+            };
+            if lack <= free.saturating_add(from_others)
+                || from_others > 0 && matches!(kind, Kind::Await(wanted) if suffices(wanted))
+            {
+                let turn =
+                    Turns::of_parts(lack.min(free), lack.saturating_sub(free).min(from_others));
                 (free, offered) = (free - turn.free, offered - turn.offered);
                 self.give_turn(id, position, turn);
                 continue;
@@ -408,9 +534,23 @@ impl Engine {
         }
         let crowd = self.nodes[node].crowd_mut();
         crowd.least = least;
-        if let Some((_, first)) = crowd.takers.first().filter(|_| is_held) {
+        if let Some((_, first)) = crowd.takers.first().filter(|_| held > 0) {
             // Whoever holds parts now may be keeping it waiting.
             self.put_on_agenda(self.group_of(first));
+        }
+    }
+
+    /// Has those reviewed who expected more parts than are now committed.
+    #[inline]
+    pub(super) fn end_expectations(&mut self, id: NodeId) {
+        let count = self.nodes[id].count;
+        while let Some(&(least, group)) = self.nodes[id].crowd_mut().memory.expectant.last()
+            && least > count
+        {
+            self.nodes[id].crowd_mut().memory.expectant.pop_last();
+            if self.groups.get(group).is_some() {
+                self.put_on_agenda(group);
+            }
         }
     }
 

@@ -2,8 +2,8 @@
 //!
 //! A parked participant has a [`Wish`] at each node that concerns it. Queues are in the order of rank.
 //! What is freed is kept for the one who is woken, as its *turn*, until its step has run or the supervisor
-//! passes it on. Only a holder of the node, or a writer with preference, overtakes a turn or an elder. So
-//! the eldest gets what it needs in the end.
+//! passes it on. Only a holder of the node, or a writer with preference, overtakes an elder, and only the
+//! latter overtakes a turn at a pool. So the eldest gets what it needs in the end.
 //!
 //! # No lost wake-up
 //! A step parks under the lock that it validated its reads under. Whatever frees a claim or a part, or
@@ -34,8 +34,8 @@ pub(crate) enum Kind {
     Await(usize),
     /// It queues for so many free parts.
     Take(usize),
-    /// It queues for a message that another group holds. A watch wakes it; no turn would help.
-    TakeHeld,
+    /// It queues for the message with this serial, which another group holds. It watches for others too.
+    TakeHeld(u64),
     Turn(Turns),
 }
 
@@ -155,9 +155,7 @@ impl Engine {
     ) -> bool {
         let node = &self.nodes[node_id];
         let Some(crowd) = &node.crowd else { return false };
-        if crowd.queue.is_empty() && !crowd.turns.mode().is_any()
-            || self.participants[id].handle.profile().preempts
-        {
+        if crowd.queue.is_empty() && !crowd.turns.mode().is_any() || self.preempts(id) {
             return false;
         }
         let (own, mode) = (self.turn_at(id, node_id), node.by_habit(wanted));
@@ -165,18 +163,21 @@ impl Engine {
             && (own.reads >= wanted.reads.into() || node.pool.is_none());
         // Those who queue wait for a holder anyway, so it would be a deadlock to hold that back.
         let holds = |hold| self.holds[hold].is(Part::Reader) || self.holds[hold].is(Part::Writer);
-        if has_turn && own.mode().is_any() || self.seen_holds(id, node_id).any(holds) {
+        let is_kept = node.excludes(mode, crowd.turns.minus(own).mode());
+        if has_turn && own.mode().is_any() {
             return false;
+        } else if self.seen_holds(id, node_id).any(holds) {
+            // Anybody may come to deal with a pool beside one who has a turn, and must not then shut it out.
+            return is_kept && node.pool.is_some();
         }
         let (rank, group) = (rank.unwrap_or_else(|| self.rank_at(id, node_id)), self.group_of(id));
         let mut elders = crowd.queue.iter().take_while(|&entry| entry < (rank, id));
-        let turns = crowd.turns.minus(own).mode();
         let was_stuck =
             || self.file(self.participants[id].transaction).is_some_and(|file| file.is_tracked);
         // Any number may deal at a pool, but a dealer is a holder, and may then read the whole ahead of the
         // turns. One that has been stuck would so shut out again those whom it was rolled back for.
-        node.excludes(mode, turns)
-            || turns.is_any() && node.pool.is_some() && was_stuck()
+        is_kept
+            || crowd.turns.minus(own).mode().is_any() && node.pool.is_some() && was_stuck()
             || elders.any(|(_, elder)| {
                 self.group_of(elder) != group
                     && node.excludes(mode, node.by_habit(self.claim_at(elder, node_id)))
@@ -248,17 +249,20 @@ impl Engine {
 
     /// Parks a step that could pass but for others. It queues at the first node that is in its way, and
     /// stays in the queues that it was in before, so that it is not overtaken at one while it waits at
-    /// another.
-    pub(super) fn queue(&mut self, id: ParticipantId) -> Next {
-        let touch =
-            *self.touches.iter().find(|touch| self.is_blocked(id, touch)).expect("one is blocked");
+    /// another. Claims come before parts, for which it cannot stay in the queue.
+    pub(super) fn queue(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Next {
+        let unclaimed = self.touches.iter().find(|touch| self.lacks_claim(id, touch));
+        let blocked = || self.touches.iter().find(|touch| self.is_blocked(id, touch));
+        let touch = *unclaimed.or_else(blocked).expect("one is blocked");
         let kind = match touch.needs_held {
-            _ if self.lacks_claim(id, &touch) => Kind::Claim(touch.mode),
+            _ if unclaimed.is_some() => Kind::Claim(touch.mode),
             true if self.nodes[touch.node].changed_at > self.participants[id].sight.began_at => {
                 return Next::Conflict;
             }
-            true if self.free_parts(touch.node) > 0 => Kind::TakeHeld,
-            _ => Kind::Take(touch.need),
+            true => self
+                .awaited_message(id, &touch, attempt)
+                .map_or(Kind::Take(touch.need), Kind::TakeHeld),
+            false => Kind::Take(touch.need),
         };
         self.note_upgrade(self.group_of(id), &touch);
         let mut wishes: SmallVec<[_; 4]> = smallvec::smallvec![(touch.node, kind)];
@@ -282,9 +286,12 @@ impl Engine {
                 wishes.iter().any(|wish| wish.0 == other.node) || self.lacks_claim(id, &other);
             self.touches[at].is_watched &= mixes || !is_queued;
         }
-        self.touch(touch.node).is_watched |= kind == Kind::TakeHeld || mixes;
+        self.touch(touch.node).is_watched |= matches!(kind, Kind::TakeHeld(_)) || mixes;
         let participant = &mut self.participants[id];
         let is_waiting = !participant.sight.views.is_empty();
+        let has_guard = touch.purse.is_some_and(|at| attempt.purses().0[at as usize].has_guard);
+        participant.wanted_parts =
+            if has_guard && touch.need > 0 { usize::MAX } else { touch.need };
         participant.partners.extend_from_slice(&participant.sight.views);
         participant
             .script
@@ -421,7 +428,7 @@ impl Engine {
             Kind::Watch => crowd.watchers.remove((rank, id)),
             Kind::Claim(_) => crowd.queue.remove((rank, id)),
             Kind::Turn(turn) => crowd.turns = crowd.turns.minus(turn),
-            Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld => {
+            Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld(_) => {
                 crowd.takers.remove((rank, id));
                 crowd.queued_takers -= usize::from(matches!(kind, Kind::Take(_)));
             }
@@ -442,6 +449,13 @@ impl Engine {
             self.unpin(wish.node);
             if wish.kind != Kind::Watch {
                 self.regrant.push(wish.node);
+                let group = self.group_of(id);
+                if self.groups[group].waiting > 0
+                    && let Some(hold) = self.hold_of(group, wish.node)
+                    && self.holds[hold].spare() > 0
+                {
+                    self.share_out(hold);
+                }
             }
             // Others have not been shown an offer that was kept for this one.
             if matches!(wish.kind, Kind::Turn(turn) if turn.offered > 0)
@@ -514,11 +528,27 @@ impl Engine {
             for at in 0..self.requests(id).count() {
                 let wish = self.participants[id].wishes[at];
                 if let Kind::Claim(mode) = wish.kind {
-                    self.give_turn(id, at, Turns::of(self.nodes[wish.node].by_habit(mode)));
+                    let mut turn = Turns::of(self.nodes[wish.node].by_habit(mode));
+                    if at == 0 && self.participants[id].wanted_parts > 0 {
+                        turn.free = self.parts_to_keep(id, wish);
+                    }
+                    self.give_turn(id, at, turn);
                     self.regrant.extend((wish.node != node).then_some(wish.node));
                 }
             }
         }
+    }
+
+    /// The free parts that go with the turn for a claim. An elder who queues for them comes first.
+    #[cold]
+    fn parts_to_keep(&self, id: ParticipantId, Wish { node, rank, .. }: Wish) -> usize {
+        let crowd = self.nodes[node].crowd.as_ref().expect("the wish is registered");
+        let mut elders = crowd.takers.iter().take_while(|&entry| entry < (rank, id));
+        if elders.any(|(_, elder)| !matches!(self.take_at(elder, node).1, Kind::Await(_))) {
+            return 0;
+        }
+        let free = self.free_parts(node).saturating_sub(crowd.turns.free);
+        free.min(self.participants[id].wanted_parts)
     }
 
     /// Makes the wish at this position a turn, and wakes the participant.

@@ -80,7 +80,7 @@ impl Engine {
     ) -> Result<Next, u32> {
         let has_retried = ending == Ending::Retried;
         let next = if mem::take(&mut self.participants[id].sight.keeps_views) {
-            Next::Again
+            self.after_new_view(id, attempt)?
         } else if ending == Ending::Conflicted || !self.gather_touches(id, has_retried, attempt)? {
             Next::Conflict
         } else if has_retried {
@@ -137,9 +137,12 @@ impl Engine {
             if node.pool.is_none() {
                 (node.pool, node.count) = (Some(purse.pool.clone()), purse.pool.count());
             }
+            // With committed parts the step might have done without the views that have made it retry.
+            let is_watched =
+                purse.had_choice || has_retried && !self.participants[id].sight.views.is_empty();
             let touch = self.touch(node_id);
             (touch.purse, touch.lack) = (Some(at as u32), purse.lack);
-            (touch.mode.writes, touch.is_watched) = (purse.dealings > 0, purse.had_choice);
+            (touch.mode.writes, touch.is_watched) = (purse.dealings > 0, is_watched);
         }
         let mut is_current = true;
         for read in attempt.reading().iter() {
@@ -193,14 +196,11 @@ impl Engine {
         })
     }
 
-    fn after_retry(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Next {
+    /// Keeps what the run has read, which is part of why the step does not pass by itself.
+    #[inline]
+    fn keep_grounds(&mut self, id: ParticipantId) {
         let sight = &mut self.participants[id].sight;
         let is_first = sight.retried_at == 0;
-        if let Some(view) = sight.more.as_mut().and_then(|more| more.doubted.take()) {
-            sight.more.iter_mut().for_each(|more| _ = more.excluded.pop());
-            sight.add_view(View { need: Need::Proven, ..view });
-            return Next::Again;
-        }
         let is_own = is_first && sight.views.is_empty();
         if is_first {
             sight.retried_at = self.stamp;
@@ -217,6 +217,27 @@ impl Engine {
             });
             self.nodes[node].users += 1;
         }
+    }
+
+    /// A run has been stopped to see a giver from the start. The next may retry before it gets as far.
+    #[cold]
+    fn after_new_view(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Result<Next, u32> {
+        if !self.gather_touches(id, true, attempt)? {
+            return Ok(Next::Conflict);
+        }
+        self.keep_grounds(id);
+        Ok(Next::Again)
+    }
+
+    fn after_retry(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Next {
+        let sight = &mut self.participants[id].sight;
+        let is_first = sight.retried_at == 0;
+        if let Some(view) = sight.more.as_mut().and_then(|more| more.doubted.take()) {
+            sight.more.iter_mut().for_each(|more| _ = more.excluded.pop());
+            sight.add_view(View { need: Need::Proven, ..view });
+            return Next::Again;
+        }
+        self.keep_grounds(id);
         let has_passed_over =
             is_first && attempt.purses().0.iter().any(|purse| purse.has_passed_over);
         if self.may_find_parts(id, has_passed_over) || self.widen(id) {
@@ -326,6 +347,7 @@ impl Engine {
         let Group { mixes, ref members, .. } = self.groups[participant.group];
         // A plain transaction that does not merge commits at once, so its reads need no claim.
         let commits_now = is_plain && !has_views && members.len() == 1;
+        let preempts = preempts && commits_now;
         let claims_reads = !commits_now || is_scripted || !attempt.resources().is_empty();
         if !claims_reads {
             // What it writes must not come before the resources of a group whose writes it has read.
@@ -336,7 +358,7 @@ impl Engine {
         }
         if !attempt.purses().0.is_empty() && !self.measure_draws(id, attempt) {
             return Ok(Next::Conflict);
-        } else if has_views && let Some(next) = self.check_views(id) {
+        } else if has_views && let Some(next) = self.check_views(id, attempt) {
             return Ok(next);
         } else if mixes && self.mix_at_first_conflict(id, false) {
             self.participants[id].sight.has_passed |= !has_views;
@@ -357,7 +379,7 @@ impl Engine {
                 return Ok(Next::GiveWay(Box::new(GiveWay::to(wait))));
             } else if self.is_blocked(id, touch) {
                 return Ok(if self.touch_glances(attempt)? {
-                    self.queue(id)
+                    self.queue(id, attempt)
                 } else {
                     Next::Conflict
                 });
@@ -384,14 +406,27 @@ impl Engine {
     }
 
     /// Sends back a step whose views no longer let it merge, or are perhaps not all needed.
-    fn check_views(&mut self, id: ParticipantId) -> Option<Next> {
+    fn check_views(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Option<Next> {
         let sight = &self.participants[id].sight;
         if !sight.views.iter().all(|view| self.has_offer_for(id, view.group)) {
             return Some(Next::Conflict);
         }
+        let mut surpluses = Vec::new();
         let is_doubtful = |view: &View| match view.need {
             Need::Proven => false,
-            Need::ForParts(node) => !self.touch_of(node).is_some_and(|touch| touch.draws_tentative),
+            Need::ForParts(node) => match self.touch_of(node).filter(|touch| touch.draws_tentative)
+            {
+                None => true,
+                Some(_) if sight.views.len() == 1 && self.nodes[node].count == 0 => false,
+                Some(touch) => {
+                    if surpluses.is_empty() {
+                        surpluses = self.surpluses(id, attempt);
+                    }
+                    let surplus = touch.purse.map_or(0, |position| surpluses[position as usize]);
+                    self.hold_of(view.group, node)
+                        .is_none_or(|hold| self.holds[hold].gift() as i128 <= surplus)
+                }
+            },
             Need::Unknown => true,
         };
         if let Some(position) = sight.views.iter().position(is_doubtful) {
@@ -421,6 +456,17 @@ impl Engine {
             self.set_state(id, State::Gated);
         }
         is_deferred
+    }
+
+    /// Whether it is a writer with preference whose step would commit at once. One that merges may get stuck
+    /// with its partners, and would then roll others back for ever.
+    #[inline]
+    pub(super) fn preempts(&self, id: ParticipantId) -> bool {
+        let participant = &self.participants[id];
+        participant.handle.profile().preempts
+            && participant.sight.views.is_empty()
+            && participant.partners.is_empty()
+            && self.groups[participant.group].members.len() == 1
     }
 
     /// Rolls back the groups that are in the way of a writer with preference, unless they are sealed.

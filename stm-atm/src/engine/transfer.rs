@@ -64,6 +64,7 @@ impl Engine {
                 .collect();
             (crowd.memory.promoted_at, crowd.memory.paid_until, crowd.memory.reported_in) =
                 Default::default();
+            crowd.memory.expectant.clear();
         }
         for id in holds.arrivals() {
             let hold = &mut self.holds[id];
@@ -79,6 +80,8 @@ impl Engine {
         }
         for id in groups.arrivals() {
             let group = &mut self.groups[id];
+            // A view here may name a group that had this position, and the same stamp by this engine's count.
+            group.born = stamp;
             transactions.apply(&mut group.members);
             holds.apply(group.holds.iter_mut().chain(&mut group.shares));
             nodes.apply(&mut group.unannounced);

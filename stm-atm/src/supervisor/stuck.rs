@@ -8,6 +8,7 @@
 use std::time::Duration;
 
 use stm_core::diagnostics::Cause;
+use stm_core::seam::Ticket;
 
 use super::patience::{Behind, Queuer};
 use super::{MOMENT, PATIENCE, PAUSE_PER_STEP, QUIET, Round, TICK, doubled};
@@ -18,6 +19,9 @@ use crate::engine::{
 impl Round<'_> {
     /// Decides what to try for a stuck group that is in no case.
     pub(super) fn examine(&mut self, id: GroupId, behind: &Behind) {
+        if self.engine.wake_outdone(id) {
+            return;
+        }
         self.review_other_givers(id);
         for member in self.members(id) {
             self.engine.transactions[member]
@@ -224,6 +228,11 @@ impl Round<'_> {
                     && waiters.chain(engine.holders(node, Part::Writer)).any(|other| other != id)
         };
         // A step tries the offers at the variables that it reads only in some of their combinations.
+        // A giver of messages is among them if its writes, or another's, can change what a guard says.
+        let is_value = |node: NodeId| engine.nodes[node].pool.is_none() || engine.is_count(node);
+        let sees_writes = self.waits(id).any(|node| {
+            is_value(node) && engine.holders(node, Part::Writer).any(|other| other != id)
+        });
         let mut writers = self.waits(id).flat_map(|node| {
             let is_lack = |one| {
                 engine
@@ -232,7 +241,8 @@ impl Round<'_> {
             };
             let is_counted = engine.nodes[node].pool.is_none()
                 || engine.participants_of(id).any(|one| engine.participants[one].has_counted)
-                || !engine.participants_of(id).any(is_lack) && engine.is_count(node);
+                || !engine.participants_of(id).any(is_lack)
+                    && (sees_writes || engine.is_count(node));
             engine
                 .holders(node, Part::Writer)
                 .take_while(move |_| is_counted)
@@ -365,6 +375,12 @@ impl Round<'_> {
         }
         let cause = if queuer.is_some() { Cause::Displaced } else { Cause::Rearranged };
         self.engine.roll_back(id, Reason { cause, by, at: queuer.map(|queuer| queuer.node) });
+        // An elder partner would win a deadlock with the queuer, and then get stuck in the same way.
+        for &partner in members.iter().filter(|_| queuer.is_some()) {
+            if !blamed.contains(&partner) && !self.engine.transactions[partner].rank.is_demoted() {
+                self.engine.set_rank(partner, Rank::of(Ticket::next()));
+            }
+        }
         // They have got stuck twice by starting all at once, so now they start one at a time.
         for (pair, place) in members.windows(2).zip(1..).filter(|_| is_second_try) {
             self.bench(pair[1], self.now + TICK * place);

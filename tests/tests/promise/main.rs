@@ -15,6 +15,7 @@ mod overload;
 mod paused;
 mod permits;
 mod progress;
+mod protocol;
 mod rings;
 mod strangers;
 mod sweep;
