@@ -3,6 +3,8 @@
 //! The members of a subset are merged before they start, so each sees all that the others write. Smaller
 //! subsets come first, so nobody is part of a commit that could do without it.
 
+use std::cmp::Reverse;
+
 use stm_core::diagnostics::{Cause, Search};
 
 use super::case::Case;
@@ -57,7 +59,8 @@ impl Round<'_> {
             // Everyone goes first, and each taker tries the other givers, before anyone is tried together.
             let is_pending = self.case_of(group).is_some()
                 || self.wants_fresh_giver(group)
-                || self.engine.groups[group].queued == 0 && self.has_other_giver(group)
+                || self.engine.groups[group].queued == 0
+                    && (self.has_other_giver(group) || self.deserves_restart(group))
                 || self.engine.groups[group].queued > 0
                     && self.knowledge_of(group) == Knowledge::Untried;
             let since = if is_pending { self.now } else { self.progress_time(group) };
@@ -94,8 +97,11 @@ impl Round<'_> {
                     (true, file.vain_evictions + u32::from(is_merged));
             }
         }
+        // The newest come first, since whatever is possible now and was not before involves one of them.
         members.sort_by_key(|&one| {
-            (self.engine.knowledge(one) == Knowledge::Searched, self.engine.transactions[one].rank)
+            let age = self.engine.file(one).and_then(|file| file.age);
+            let age = age.unwrap_or(self.engine.transactions[one].rank);
+            (self.engine.knowledge(one) == Knowledge::Searched, Reverse(age))
         });
         let new = members.partition_point(|&one| self.engine.knowledge(one) < Knowledge::Searched);
         let is_unknown = |one| self.engine.file(one).is_none_or(|file| file.steps_alone.is_none());

@@ -94,17 +94,23 @@ impl Round<'_> {
         } else if is_single {
             self.search(id);
         } else if self.has_come(id, since.saturating_add(self.quiet_for(id))) {
-            // A member that has returned may be able to end by now, whatever else goes on around it.
-            let has_returned = self
-                .engine
-                .participants_of(id)
-                .any(|one| self.engine.participants[one].state == State::Returned);
-            if is_urgent || has_returned && self.knowledge_of(id) == Knowledge::Untried {
+            if is_urgent || self.deserves_restart(id) {
                 self.evict(id, None);
             } else {
                 self.search(id);
             }
         }
+    }
+
+    /// Whether the stuck group is to start again before it is searched. A member that has returned may be able
+    /// to end by now, whatever else goes on around it.
+    pub(super) fn deserves_restart(&self, id: GroupId) -> bool {
+        let engine = &*self.engine;
+        engine.groups[id].members.len() > 1
+            && self.knowledge_of(id) == Knowledge::Untried
+            && engine
+                .participants_of(id)
+                .any(|one| engine.participants[one].state == State::Returned)
     }
 
     /// Whether the stuck group may be rolled back now for one that has been stuck itself. Each commit has all
@@ -335,6 +341,9 @@ impl Round<'_> {
             .collect();
         for writer in writers {
             self.forget(writer, node);
+            // The waiter is new, so its partner must not be left behind all the others who are stuck.
+            let now = self.now;
+            self.engine.file_mut(writer).promote_at.iter_mut().for_each(|time| *time = now);
             self.unbench(writer);
         }
     }
@@ -351,8 +360,6 @@ impl Round<'_> {
         };
         let blamed: Vec<_> = engine.groups[id].members.iter().copied().filter(is_parked).collect();
         let by = queuer.map(|queuer| engine.participants[queuer.id].transaction);
-        let has_no_turn =
-            queuer.is_some_and(|one| engine.requests(one.id).any(|it| it.kind == Kind::TakeHeld));
         if !is_queued {
             self.mark(id);
             for node in self.waits(id).collect::<Vec<_>>() {
@@ -365,7 +372,8 @@ impl Round<'_> {
                 self.engine.file_mut(taker).taste = Taste::Fresh;
             }
         }
-        let is_second_try = self.knowledge_of(id) > Knowledge::Untried && queuer.is_none();
+        let is_second_try = queuer.is_none()
+            && members.iter().any(|&one| self.engine.knowledge(one) > Knowledge::Untried);
         // What a transaction has done so far can be told from its holds only if it has not merged.
         let is_single = |&one: &TransactionId| {
             self.engine.groups[self.engine.transactions[one].group].members.len() == 1
@@ -403,9 +411,6 @@ impl Round<'_> {
                     member,
                     self.now.saturating_add(doubled(MOMENT, vain).saturating_mul(vain)),
                 );
-            } else if is_repeat && has_no_turn {
-                // Nothing keeps the message for the queuer, so the member could take it back first.
-                self.bench(member, self.now + QUIET);
             }
         }
     }
