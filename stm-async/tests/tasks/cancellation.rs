@@ -263,7 +263,8 @@ async fn committed_by_partner(
         cx.isolated(|tx| tx.on_commit(hook.clone())).await
     });
     let mut server = atomic_with(options, server).boxed();
-    let mut client = pin!(atomic(call.client()));
+    // Only the client has a result, so the commit comes in its poll.
+    let mut client = pin!(atomic(call.client().map(|()| "answered")));
     poll_fn(|cx| {
         let client = client.poll_unpin(cx);
         if client.is_pending() {

@@ -294,31 +294,35 @@ impl Round<'_> {
         let inherited = at
             .and_then(|node| engine.nodes[node].crowd.as_ref())
             .map_or(0, |crowd| crowd.memory.doublings);
-        let has_overrun = |queuer: &Queuer| {
-            engine
-                .file(engine.participants[queuer.id].transaction)
-                .is_some_and(|file| file.doublings > 0)
-        };
-        let likes = self.queuers(id).flatten().filter(has_overrun).count() as u32;
+        let has_overrun =
+            |one: &TransactionId| engine.file(*one).is_some_and(|file| file.doublings > 0);
+        // One that overruns again may never end. It stays out for as long as it has held, and so do those like
+        // it. The others then have half of the time, however many such holders there are.
+        let mut benched: Vec<_> = slow.iter().copied().filter(has_overrun).collect();
+        if !benched.is_empty() {
+            let queuers = self.queuers(id).flatten();
+            let queuers = queuers.map(|queuer| engine.participants[queuer.id].transaction);
+            benched.extend(queuers.filter(has_overrun));
+        }
         self.engine.roll_back(id, Reason { cause: Cause::Overran, by, at });
         for member in slow {
             let file = self.engine.file_mut(member);
-            let is_repeat = file.doublings > 0;
             file.doublings = file.doublings.max(inherited) + DOUBLINGS;
             at.into_iter()
                 .for_each(|node| self.engine.nodes[node].crowd_mut().memory.doublings = DOUBLINGS);
             if !self.engine.transactions[member].rank.is_demoted() {
                 self.engine.set_rank(member, Rank::of(Ticket::next()));
             }
-            // One that may never end stays out until those like it have had their turns, and as long again.
-            // The others then have time to themselves, however many such holders there are.
-            if is_repeat {
-                self.bench(
-                    member,
-                    self.now.saturating_add(patience.saturating_mul(2 * (1 + likes))),
-                );
-                self.engine.put_on_agenda(self.engine.transactions[member].group);
+        }
+        for one in benched {
+            if !matches!(self.engine.root_of(one).state, State::Restarting | State::Benched) {
+                let group = self.engine.transactions[one].group;
+                self.engine.roll_back(group, Reason { cause: Cause::Displaced, by, at });
             }
+            // Whoever has had the least time so far comes back first.
+            let absence = patience.saturating_add(self.patience(one, 0) / 16);
+            self.bench(one, self.now.saturating_add(absence));
+            self.engine.put_on_agenda(self.engine.transactions[one].group);
         }
         true
     }

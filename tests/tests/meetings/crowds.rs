@@ -47,10 +47,11 @@ fn a_barrier_of_ten_thousand_commits() {
 #[test]
 fn a_crowd_passes_one_barrier_twice_in_each_transaction() {
     in_scenes(|scene| {
-        let barrier = Barrier::new(30);
+        // With an even size, a group of one and a half times the size could leave the rest too few.
+        let barrier = Barrier::new(31);
         let twice = sequence([barrier.wait(), barrier.wait()]);
-        let seats = all_unsearched(scene, vec![twice; 90]).concat();
-        assert_eq!(sorted(seats), sorted((0..180).map(|n| n % 30)));
+        let seats = all_unsearched(scene, vec![twice; 93]).concat();
+        assert_eq!(sorted(seats), sorted((0..186).map(|n| n % 31)));
     });
 }
 

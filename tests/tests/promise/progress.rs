@@ -195,3 +195,24 @@ fn patience_follows_a_paused_clock() {
         }
     }
 }
+
+/// Each of the holders gets four times as long at its next attempt, so they could fill all of the time.
+#[test]
+fn endless_holders_leave_the_others_a_share_of_the_time() {
+    const ROUNDS: u32 = 3000;
+    Plan::on(&[Machine::Fast, Machine::Loaded]).seeds(3).run(|sim| {
+        let x = var(0);
+        let brief = |options: Options| options.patience(ms(1));
+        for _ in 0..20 {
+            sim.open_with(brief, chain([steps![add(x, 1_000_000)], await_for_ever()]));
+        }
+        let passer = sim.spawn(async move |options| {
+            for _ in 0..ROUNDS {
+                atomically(&options, add(x, 1)).await.unwrap();
+                sleep(ms(10)).await;
+            }
+        });
+        sim.within(4 * ROUNDS * ms(10), || sim.join(passer));
+        assert_eq!(x.get(), i64::from(ROUNDS));
+    });
+}

@@ -105,15 +105,16 @@ fn the_work_grows_about_linearly() {
     }
 }
 
-/// A barrier needs every seat, so its parties must not pass over givers as a trader does.
+/// A barrier needs every seat, so its parties must not pass over givers as a trader does. Its size is
+/// odd, since with an even one, a group of one and a half times the size could leave the rest too few.
 #[test]
 fn a_crowd_passes_one_barrier_twice_without_the_search() {
     let plan = Plan::on(&[Machine::Fast, Machine::Loaded, Machine::Stalling]).seeds(24);
     for setup in plan.setups().filter(|setup| !setup.is_searching) {
         setup.run(|sim| {
-            let barrier = Barrier::new(30);
+            let barrier = Barrier::new(31);
             let twice = sequence([barrier.wait(), barrier.wait()]);
-            sim.commit_all((0..90).map(|_| sim.open(twice.clone())));
+            sim.commit_all((0..93).map(|_| sim.open(twice.clone())));
         });
     }
 }
