@@ -3,11 +3,11 @@
 mod measure;
 
 use std::num::NonZeroUsize;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use orders::by_hand::ByHand;
+use orders::database::url_of;
 use orders::gateway::simulated;
 use orders::load::Load;
 use orders::server::Server;
@@ -16,9 +16,11 @@ use orders::transactional::Transactional;
 use pico_args::Arguments;
 
 const USAGE: &str = "\
-orders [--by-hand] [--clients N] [--orders N] [--faults]   run one version under load
-orders --compare [--orders N] [--faults]                   run both, at 100 and 1,000 clients
-orders [--by-hand] --serve FILE                            serve until SIGINT or SIGTERM";
+orders [--by-hand] [--clients N] [LOAD]   run one version under load
+orders --compare [LOAD]                   run both, at 100 and 1,000 clients
+orders [--by-hand] --serve FILE|URL       serve until SIGINT or SIGTERM
+
+LOAD is [--orders N] [--faults] [--postgres URL]. Without a URL it runs on SQLite.";
 
 #[tokio::main]
 async fn main() -> Result<()> {
@@ -27,7 +29,8 @@ async fn main() -> Result<()> {
         println!("{USAGE}");
         Ok(())
     } else if arguments.contains("--compare") {
-        measure::compare(load(arguments, 100)?).await
+        let (load, postgres) = load(arguments, 100)?;
+        measure::compare(load, postgres.as_deref()).await
     } else if arguments.contains("--by-hand") {
         run::<ByHand>("by hand", arguments).await
     } else {
@@ -36,19 +39,22 @@ async fn main() -> Result<()> {
 }
 
 async fn run<S: Shop>(name: &str, mut arguments: Arguments) -> Result<()> {
-    if let Some(file) = arguments.opt_value_from_str::<_, PathBuf>("--serve")? {
+    if let Some(place) = arguments.opt_value_from_str::<_, String>("--serve")? {
         finish(arguments)?;
-        return serve::<S>(&file).await;
+        return serve::<S>(&url_of(&place)).await;
     }
     let clients = count(&mut arguments, "--clients", 100)?;
-    measure::run::<S>(name, load(arguments, clients)?).await.map(drop)
+    let (load, postgres) = load(arguments, clients)?;
+    measure::run::<S>(name, load, postgres.as_deref()).await.map(drop)
 }
 
-fn load(mut arguments: Arguments, clients: usize) -> Result<Load> {
+/// Gives the load, and the URL of the PostgreSQL database to run it on.
+fn load(mut arguments: Arguments, clients: usize) -> Result<(Load, Option<String>)> {
+    let postgres = arguments.opt_value_from_str("--postgres")?;
     let orders = count(&mut arguments, "--orders", 20_000)?;
     let faults = arguments.contains("--faults");
     finish(arguments)?;
-    Ok(Load { clients, orders, faults, seed: 0 })
+    Ok((Load { clients, orders, faults, seed: 0 }, postgres))
 }
 
 fn count(arguments: &mut Arguments, flag: &'static str, default: usize) -> Result<usize> {
@@ -65,13 +71,13 @@ fn finish(arguments: Arguments) -> Result<()> {
     }
 }
 
-async fn serve<S: Shop>(file: &Path) -> Result<()> {
+async fn serve<S: Shop>(url: &str) -> Result<()> {
     // Before the address is printed, so that no signal that follows it is missed.
     let stop = stop_signal()?;
-    let server = Server::<S>::start(file, Arc::new(simulated))?;
+    let server = Server::<S>::start(url, Arc::new(simulated)).await?;
     println!("listening on {}", server.address);
     stop.await;
-    println!("stopped with takings of {} cents, as in the file", server.stop().await?.takings);
+    println!("stopped with takings of {} cents, as in the database", server.stop().await?.takings);
     Ok(())
 }
 

@@ -4,11 +4,14 @@ use std::fmt;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use stm_atm::Exception;
+use stm_sql::sqlx;
 
 pub const ITEMS: usize = 16;
 pub const CUSTOMERS: usize = 1_000;
 pub const LONGEST_TIMEOUT_MS: u64 = 30_000;
 const LARGEST_QUANTITY: usize = 1_000;
+const LONGEST_REFERENCE: usize = 100;
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -34,8 +37,10 @@ impl Order {
     }
 
     pub fn check(&self) -> Result<(), Failure> {
-        let cause = if self.reference.is_empty() {
-            "the reference is empty".to_owned()
+        let cause = if !(1..=LONGEST_REFERENCE).contains(&self.reference.len()) {
+            format!("the reference must have from 1 to {LONGEST_REFERENCE} bytes")
+        } else if self.reference.contains('\0') || self.address.contains('\0') {
+            "a text has a NUL character, which PostgreSQL cannot keep".to_owned()
         } else if self.address.is_empty() {
             "the address is empty".to_owned()
         } else if self.customer >= CUSTOMERS {
@@ -53,7 +58,7 @@ impl Order {
     }
 }
 
-/// Why an order was not placed. It has left nothing in memory or in the file.
+/// Why a request placed no order. Unless it is in doubt, it has left nothing in memory or in the database.
 #[derive(Clone, Debug)]
 pub enum Failure {
     Invalid(String),
@@ -62,7 +67,10 @@ pub enum Failure {
     NoCredit,
     NoCourier,
     TimedOut,
-    Duplicate,
+    /// The order was placed earlier, and got this tracking number.
+    Resent(u64),
+    Unavailable(String),
+    InDoubt,
     Internal(String),
 }
 
@@ -72,16 +80,40 @@ impl Failure {
     }
 }
 
+impl From<&sqlx::Error> for Failure {
+    fn from(error: &sqlx::Error) -> Self {
+        match error {
+            sqlx::Error::Io(_) => Self::Unavailable(error.to_string()),
+            _ => Self::internal(error),
+        }
+    }
+}
+
+impl From<Exception> for Failure {
+    fn from(exception: Exception) -> Self {
+        match exception {
+            Exception::TimedOut => Self::TimedOut,
+            Exception::InDoubt => Self::InDoubt,
+            other if other.is::<stm_sql::Error>() => Self::Unavailable(other.to_string()),
+            other => match other.downcast_ref::<sqlx::Error>() {
+                Some(error) => error.into(),
+                None => other.downcast().unwrap_or_else(Self::internal),
+            },
+        }
+    }
+}
+
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
-            Self::Invalid(cause) | Self::Internal(cause) => cause,
+            Self::Invalid(cause) | Self::Unavailable(cause) | Self::Internal(cause) => cause,
             Self::SoldOut => "the item is sold out",
             Self::Declined => "the card was declined",
             Self::NoCredit => "the customer has too little credit",
             Self::NoCourier => "the courier is fully booked",
             Self::TimedOut => "the order timed out",
-            Self::Duplicate => "an order with this reference has been placed",
+            Self::Resent(_) => "the order has been placed",
+            Self::InDoubt => "it is not known whether the order was placed",
         })
     }
 }

@@ -1,14 +1,14 @@
 -- What the shop had before its first order.
-CREATE TABLE items (id INTEGER PRIMARY KEY, units INTEGER NOT NULL);
-CREATE TABLE customers (id INTEGER PRIMARY KEY, credit INTEGER NOT NULL);
-CREATE TABLE courier (slots INTEGER NOT NULL);
+CREATE TABLE IF NOT EXISTS items (id BIGINT PRIMARY KEY, units BIGINT NOT NULL);
+CREATE TABLE IF NOT EXISTS customers (id BIGINT PRIMARY KEY, credit BIGINT NOT NULL);
+CREATE TABLE IF NOT EXISTS courier (slots BIGINT NOT NULL);
 
 -- An order has one row in each of these.
-CREATE TABLE orders (
-    tracking INTEGER PRIMARY KEY,
+CREATE TABLE IF NOT EXISTS orders (
+    tracking BIGINT PRIMARY KEY,
     reference TEXT NOT NULL UNIQUE,
-    item INTEGER NOT NULL,
-    quantity INTEGER NOT NULL
+    item BIGINT NOT NULL,
+    quantity BIGINT NOT NULL
 );
-CREATE TABLE payments (tracking INTEGER PRIMARY KEY, customer INTEGER NOT NULL, cents INTEGER NOT NULL);
-CREATE TABLE shipments (tracking INTEGER PRIMARY KEY, address TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS payments (tracking BIGINT PRIMARY KEY, customer BIGINT NOT NULL, cents BIGINT NOT NULL);
+CREATE TABLE IF NOT EXISTS shipments (tracking BIGINT PRIMARY KEY, address TEXT NOT NULL);

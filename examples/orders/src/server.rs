@@ -2,7 +2,6 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -13,16 +12,16 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use axum::{Json, Router};
-use rusqlite::Connection;
 use serde_json::json;
+use stm_sql::Database;
 use tokio::net::TcpSocket;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
+use crate::database::Connection;
 use crate::gateway::Gateway;
 use crate::order::{Failure, LONGEST_TIMEOUT_MS, Order};
 use crate::shop::{Books, Outside, Shop};
-use crate::store::{self, Store};
 
 const BACKLOG: u32 = 4_096;
 /// Longer than any order, so that only a client that stalls is cut off at shutdown.
@@ -34,19 +33,24 @@ pub struct Server<S> {
     stop: oneshot::Sender<()>,
     serving: JoinHandle<io::Result<()>>,
     unused: oneshot::Receiver<S>,
-    writer: oneshot::Receiver<Connection>,
+    db: Database,
+    url: String,
 }
 
 impl<S: Shop> Server<S> {
-    /// Restores memory from the file, and serves on a port that the system picks.
-    pub fn start(file: &Path, gateway: Gateway) -> Result<Self> {
-        let cannot_use = || format!("cannot use {}", file.display());
-        let db = store::open(file).with_context(cannot_use)?;
-        let books = store::books(&db).with_context(cannot_use)?;
-        let next_tracking = store::next_tracking(&db).with_context(cannot_use)?;
-        let ((store, writer), reruns) = (Store::start(db), Arc::<AtomicU64>::default());
-        let shop =
-            S::open(books, next_tracking, Outside { store, gateway, reruns: reruns.clone() });
+    /// Restores memory from the database, and serves on a port that the system picks.
+    pub async fn start(url: &str, gateway: Gateway) -> Result<Self> {
+        // This comes first, so that no other process writes after memory has been read.
+        let db = Database::open(url, "orders").await.context("cannot open the database")?;
+        let restore = Connection::once(url, async |connection| {
+            connection.set_up().await?;
+            Ok((connection.books().await?, connection.history().await?))
+        });
+        let (books, history) = restore.await.context("cannot read the database")?;
+        let reruns = Arc::<AtomicU64>::default();
+        let outside =
+            Outside { db: db.clone(), url: url.to_owned(), gateway, reruns: reruns.clone() };
+        let shop = S::open(books, history, outside);
 
         let socket = TcpSocket::new_v4()?;
         socket.bind((Ipv4Addr::LOCALHOST, 0).into())?;
@@ -58,7 +62,7 @@ impl<S: Shop> Server<S> {
         let serving = axum::serve(socket.listen(BACKLOG)?, routes)
             .with_graceful_shutdown(async { _ = stopped.await });
         let serving = tokio::spawn(serving.into_future());
-        Ok(Self { address, reruns, stop, serving, unused, writer })
+        Ok(Self { address, reruns, stop, serving, unused, db, url: url.to_owned() })
     }
 
     pub fn reruns(&self) -> u64 {
@@ -66,14 +70,16 @@ impl<S: Shop> Server<S> {
     }
 
     /// Takes no more connections, and ends the orders under way. Gives what memory then holds, or an
-    /// error if the file says otherwise.
+    /// error if the database says otherwise.
     pub async fn stop(self) -> Result<Books> {
         drop(self.stop);
         let drained = tokio::time::timeout(GRACE, self.serving).await;
         drained.with_context(|| format!("a connection was still open after {GRACE:?}"))???;
         let memory = self.unused.await?.close().await?;
-        let on_file = store::books(&self.writer.await.context("the writer has failed")?)?;
-        ensure!(memory == on_file, "memory holds {memory:?}, but the file {on_file:?}");
+        let stored = Connection::once(&self.url, Connection::books).await;
+        self.db.close().await;
+        let stored = stored?;
+        ensure!(memory == stored, "memory holds {memory:?}, but the database {stored:?}");
         Ok(memory)
     }
 }
@@ -102,11 +108,16 @@ async fn place<S: Shop>(
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let status = match self {
+            Self::Resent(tracking) => {
+                return Json(json!({ "tracking": tracking, "note": self.to_string() }))
+                    .into_response();
+            }
             Self::Invalid(_) => StatusCode::UNPROCESSABLE_ENTITY,
             Self::Declined | Self::NoCredit => StatusCode::PAYMENT_REQUIRED,
-            Self::SoldOut | Self::NoCourier | Self::Duplicate => StatusCode::CONFLICT,
+            Self::SoldOut | Self::NoCourier => StatusCode::CONFLICT,
+            Self::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::TimedOut => StatusCode::GATEWAY_TIMEOUT,
-            Self::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
+            Self::Internal(_) | Self::InDoubt => StatusCode::INTERNAL_SERVER_ERROR,
         };
         (status, self.to_string()).into_response()
     }

@@ -1,13 +1,15 @@
 //! What each version of the service is given, and what it must do.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use stm_sql::Database;
+
 use crate::gateway::Gateway;
 use crate::order::{Failure, Order};
-use crate::store::Store;
 
-/// What the services keep in memory. It can be worked out from the file.
+/// What the services keep in memory. It can be worked out from the database.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Books {
     /// Units left of each item.
@@ -19,10 +21,18 @@ pub struct Books {
     pub slots: usize,
 }
 
+/// The orders that were placed before this start.
+pub struct History {
+    /// The tracking number of each reference.
+    pub placed: HashMap<String, u64>,
+    pub next_tracking: u64,
+}
+
 /// What lies outside memory.
-#[derive(Clone)]
 pub struct Outside {
-    pub store: Store,
+    /// It keeps a second process out, for the hand-written version too.
+    pub db: Database,
+    pub url: String,
     pub gateway: Gateway,
     /// Counts the times that an order had to start again.
     pub reruns: Arc<AtomicU64>,
@@ -30,7 +40,7 @@ pub struct Outside {
 
 pub trait Shop: Send + Sync + Sized + 'static {
     /// Starts the stock, payment and shipping services.
-    fn open(books: Books, next_tracking: u64, outside: Outside) -> Self;
+    fn open(books: Books, history: History, outside: Outside) -> Self;
 
     /// Places all of a checked order or none of it, even if the future is dropped. Gives its
     /// tracking number.

@@ -1,17 +1,17 @@
-//! The service as transactions. An order, its three calls and its rows commit as one, so a refusal,
+//! The service as transactions. An order, its three calls and their rows commit as one, so a refusal,
 //! a timeout, a dropped connection or a failed insert needs no code to undo it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use stm_async::{atomic, atomic_with, atomically, serve};
-use stm_atm::containers::{Counter, Semaphore, Sequence};
-use stm_atm::meetings::Endpoint;
-use stm_atm::{Atm, Cx, Exception, Options, Step, Tx, isolated};
+use stm_async::{atomic_with, atomically, flush, serve};
+use stm_atm::containers::{Counter, Semaphore, Sequence, TMap};
+use stm_atm::meetings::{Endpoint, close_together};
+use stm_atm::{Atm, Cx, Exception, Options, Step, Tx};
 use tokio::task::JoinSet;
 
 use crate::order::{Failure, Order};
-use crate::shop::{Books, Outside, Shop};
+use crate::shop::{Books, History, Outside, Shop};
 
 /// The calls that each service handles at once.
 const HANDLERS: usize = 4_096;
@@ -23,30 +23,42 @@ struct State {
     takings: Counter,
     slots: Semaphore,
     tracking: Sequence,
+    placed: TMap<String, u64>,
     outside: Outside,
 }
 
-type Call = (Arc<State>, Arc<Order>);
+/// An order, with its tracking number.
+type Call = (Arc<State>, Arc<Order>, i64);
 
-async fn reserve(cx: Cx, (state, order): Call) -> Step<()> {
-    cx.isolated(|tx| take(tx, &state.stock[order.item], order.quantity, Failure::SoldOut)).await
+/// Gives the order its tracking number. If it is under way already, this waits to see how that ends.
+fn register(tx: &Tx, state: &State, order: &Order) -> Step<u64> {
+    let tracking = state.tracking.next(tx)?;
+    let earlier = state.placed.insert(tx, order.reference.clone(), tracking)?;
+    earlier.map_or(Ok(tracking), |earlier| tx.throw(Failure::Resent(earlier)))
 }
 
-async fn charge(cx: Cx, (state, order): Call) -> Step<()> {
+async fn reserve(cx: Cx, (state, order, tracking): Call) -> Step<()> {
+    cx.isolated(|tx| take(tx, &state.stock[order.item], order.quantity, Failure::SoldOut)).await?;
+    let row = state.outside.db.statement("INSERT INTO orders VALUES ($1, $2, $3, $4)");
+    let row = row.bind(tracking).bind(order.reference.clone());
+    row.bind(order.item as i64).bind(order.quantity as i64).add_to(&cx)
+}
+
+async fn charge(cx: Cx, (state, order, tracking): Call) -> Step<()> {
     (state.outside.gateway)(&order).await?;
     cx.isolated(|tx| {
         take(tx, &state.credit[order.customer], order.price(), Failure::NoCredit)?;
         state.takings.add(tx, order.price() as i64)
     })
-    .await
+    .await?;
+    let row = state.outside.db.statement("INSERT INTO payments VALUES ($1, $2, $3)");
+    row.bind(tracking).bind(order.customer as i64).bind(order.price() as i64).add_to(&cx)
 }
 
-async fn ship(cx: Cx, state: Arc<State>) -> Step<u64> {
-    cx.isolated(|tx| {
-        take(tx, &state.slots, 1, Failure::NoCourier)?;
-        state.tracking.next(tx)
-    })
-    .await
+async fn ship(cx: Cx, (state, order, tracking): Call) -> Step<()> {
+    cx.isolated(|tx| take(tx, &state.slots, 1, Failure::NoCourier)).await?;
+    let row = state.outside.db.statement("INSERT INTO shipments VALUES ($1, $2)");
+    row.bind(tracking).bind(order.address.clone()).add_to(&cx)
 }
 
 fn take(tx: &Tx, from: &Semaphore, amount: usize, failure: Failure) -> Step<()> {
@@ -55,62 +67,56 @@ fn take(tx: &Tx, from: &Semaphore, amount: usize, failure: Failure) -> Step<()> 
 
 pub struct Transactional {
     state: Arc<State>,
-    stock: Endpoint<Call, ()>,
-    payment: Endpoint<Call, ()>,
-    shipping: Endpoint<Arc<State>, u64>,
+    /// Those of stock, payment and shipping, which an order calls in turn.
+    endpoints: [Endpoint<Call, ()>; 3],
     services: JoinSet<Result<(), Exception>>,
 }
 
 impl Shop for Transactional {
-    fn open(books: Books, next_tracking: u64, outside: Outside) -> Self {
+    fn open(books: Books, history: History, outside: Outside) -> Self {
         let state = Arc::new(State {
             stock: books.stock.into_iter().map(Semaphore::new).collect(),
             credit: books.credit.into_iter().map(Semaphore::new).collect(),
             takings: Counter::new(books.takings),
             slots: Semaphore::new(books.slots),
-            tracking: Sequence::new(next_tracking),
+            tracking: Sequence::new(history.next_tracking),
+            placed: history.placed.into_iter().collect(),
             outside,
         });
-        let (stock, payment, shipping) =
-            (Endpoint::named("stock"), Endpoint::named("payment"), Endpoint::named("shipping"));
+        let [stock, payment, shipping] = ["stock", "payment", "shipping"].map(Endpoint::named);
         let mut services = JoinSet::new();
         services.spawn(serve(stock.service(HANDLERS, reserve)));
         services.spawn(serve(payment.service(HANDLERS, charge)));
         services.spawn(serve(shipping.service(HANDLERS, ship)));
-        Self { state, stock, payment, shipping, services }
+        Self { state, endpoints: [stock, payment, shipping], services }
     }
 
     async fn place(&self, order: Arc<Order>) -> Result<u64, Failure> {
-        let (call, has_run) = (|| (self.state.clone(), order.clone()), AtomicBool::new(false));
+        let has_run = AtomicBool::new(false);
         let action = Atm::new(async |cx| {
             self.state.outside.reruns.fetch_add(has_run.swap(true, Relaxed).into(), Relaxed);
-            cx.run(self.stock.call(call())).await?;
-            cx.run(self.payment.call(call())).await?;
-            let tracking = cx.run(self.shipping.call(self.state.clone())).await?;
-            // This runs once, when nothing else can undo the order. Memory commits only if it succeeds.
-            let (store, order) = (self.state.outside.store.clone(), order.clone());
-            cx.decide_by(async move || store.insert(order, tracking).await)?;
+            let tracking = cx.isolated(|tx| register(tx, &self.state, &order)).await?;
+            for endpoint in &self.endpoints {
+                cx.run(endpoint.call((self.state.clone(), order.clone(), tracking as i64))).await?;
+            }
             Ok(tracking)
         });
         // Unlike `tokio::time::timeout`, this timeout never hides a commit.
-        let placed = atomic_with(&Options::new().timeout(order.timeout()), action).await;
-        placed.map_err(|exception| match exception {
-            Exception::TimedOut => Failure::TimedOut,
-            other => other.downcast().unwrap_or_else(Failure::internal),
-        })
+        Ok(atomic_with(&Options::new().timeout(order.timeout()), action).await?)
     }
 
     async fn close(self) -> anyhow::Result<Books> {
-        let Self { state, stock, payment, shipping, services } = self;
-        atomically(|tx| stock.close(tx).and(payment.close(tx)).and(shipping.close(tx))).await?;
+        let Self { state, endpoints: [stock, payment, shipping], services } = self;
+        atomically(|tx| close_together(tx, &[&stock, &payment, &shipping])).await?;
         services.join_all().await.into_iter().collect::<Result<(), _>>()?;
-        // An open transaction waits for an order whose client has left during its insert.
-        let books = isolated(|tx: &Tx| {
+        // An order whose client has left during its `COMMIT` is still under way.
+        flush().await;
+        let books = atomically(|tx| {
             let left =
                 |all: &[Semaphore]| all.iter().map(|one| one.available(tx)).collect::<Step<_>>();
             let (takings, slots) = (state.takings.get(tx)?, state.slots.available(tx)?);
             Ok(Books { stock: left(&state.stock)?, credit: left(&state.credit)?, takings, slots })
         });
-        Ok(atomic(books).await?)
+        Ok(books.await?)
     }
 }

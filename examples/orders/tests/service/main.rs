@@ -1,4 +1,5 @@
-//! Every test of the service, for both versions. `Server::stop` fails if memory and the file differ.
+//! Every test of the service, for both versions. `Server::stop` fails if memory and the database differ.
+//! Those on PostgreSQL are ignored unless they are run by `scripts/with-postgres` with `--include-ignored`.
 
 mod failures;
 mod load;

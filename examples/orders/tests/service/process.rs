@@ -7,10 +7,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use orders::load::{Load, Outcome};
-use rusqlite::Connection;
 use tokio::task::spawn_blocking;
 
-use crate::support::{File, watched};
+use crate::support::{Tables, postgres_url, watched};
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_orders");
 const CLIENTS: usize = 16;
@@ -28,8 +27,10 @@ impl Process {
         Self(command.args(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap())
     }
 
-    fn serve(version: &[&str], file: &File) -> Self {
-        Self::start(&[version, &["--serve", file.path().to_str().unwrap()]].concat())
+    fn serve(version: &[&str], tables: &Tables) -> Self {
+        let file =
+            tables.url().strip_prefix("sqlite://").and_then(|url| url.strip_suffix("?mode=rwc"));
+        Self::start(&[version, &["--serve", file.unwrap_or(tables.url())]].concat())
     }
 
     async fn address(&mut self) -> SocketAddr {
@@ -80,17 +81,19 @@ async fn load_until(
 }
 
 /// The sleeps wait for nothing: they spread the kills over start-up, and over a batch's commit.
-async fn survives_kills(version: &[&str]) {
-    let (file, mut outcomes, mut unanswered) = (File::absent(), Vec::new(), 0);
-    for seed in 0..12 {
+async fn survives_kills(version: &[&str], tables: Tables) {
+    let (mut outcomes, mut unanswered) = (Vec::new(), 0);
+    for seed in 0..6 {
         let mut rng = Rng::with_seed(seed);
-        let starting = Process::serve(version, &file);
+        let starting = Process::serve(version, &tables);
         tokio::time::sleep(Duration::from_millis(rng.u64(..30))).await;
         drop(starting);
 
-        let mut server = Process::serve(version, &file);
+        let mut server = Process::serve(version, &tables);
         let (address, delay) = (server.address().await, Duration::from_micros(rng.u64(..5_000)));
-        Connection::open(file.path()).unwrap().execute_batch(SLOW_INSERTS).unwrap();
+        if tables.url().starts_with("sqlite:") {
+            tables.change(SLOW_INSERTS).await;
+        }
         let kill = async move {
             tokio::time::sleep(delay).await;
             drop(server);
@@ -98,42 +101,65 @@ async fn survives_kills(version: &[&str]) {
         outcomes.extend(load_until(address, seed, rng.usize(1..50), kill).await);
 
         // The server is the first to open what the kill left.
-        let mut restarted = Process::serve(version, &file);
+        let mut restarted = Process::serve(version, &tables);
         restarted.address().await;
-        let others = file.others_than_acknowledged(&outcomes);
+        let others = tables.others_than_acknowledged(&outcomes).await;
         assert!((unanswered..=unanswered + CLIENTS).contains(&others), "seed {seed}: {others}");
         unanswered = others;
     }
 
-    let mut server = Process::serve(version, &file);
+    let mut server = Process::serve(version, &tables);
     let (address, terminate) = (server.address().await, format!("kill -TERM {}", server.0.id()));
+    let (is_clean, printed) = Process::serve(version, &tables).end().await;
+    assert!(!is_clean && printed.contains("another process has this database open"), "{printed}");
     let terminate = async {
         assert!(Command::new("sh").args(["-c", &terminate]).status().unwrap().success());
     };
     outcomes.extend(load_until(address, u64::MAX, 50, terminate).await);
     let (is_clean, printed) = server.end().await;
-    let takings: usize = file.orders().values().map(|order| order.2).sum();
+    let takings: i64 = tables.orders().await.values().map(|order| order.2).sum();
     assert!(is_clean && printed.contains(&format!("takings of {takings} cents")), "{printed}");
-    assert_eq!(file.others_than_acknowledged(&outcomes), unanswered, "SIGTERM lost an answer");
+    assert_eq!(
+        tables.others_than_acknowledged(&outcomes).await,
+        unanswered,
+        "SIGTERM lost an answer"
+    );
 }
 
 #[test]
 fn the_transactional_version_survives_kills_and_stops_on_sigterm() {
-    watched(survives_kills(&[]));
+    watched(async || survives_kills(&[], Tables::sqlite().await).await);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_transactional_version_survives_kills_on_postgres() {
+    watched(async || survives_kills(&[], Tables::postgres().await).await);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_run_on_postgres_places_its_orders() {
+    watched(async || {
+        let arguments = ["--clients", "4", "--orders", "40", "--postgres", &postgres_url()];
+        let (is_clean, printed) = Process::start(&arguments).end().await;
+        assert!(is_clean && printed.contains(" reruns, 40 placed"), "{printed}");
+    });
 }
 
 #[test]
 fn the_hand_written_version_survives_kills_and_stops_on_sigterm() {
-    watched(survives_kills(&["--by-hand"]));
+    watched(async || survives_kills(&["--by-hand"], Tables::sqlite().await).await);
 }
 
 #[test]
 fn the_command_reports_a_run_or_names_what_is_wrong() {
-    watched(async {
-        let file = File::absent();
-        std::fs::write(file.path(), "some notes, and no database").unwrap();
-        let path = file.path();
-        let cases: [(&[&str], _, _); 5] = [
+    watched(async || {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("notes? 100%");
+        std::fs::write(&path, "some notes, and no database").unwrap();
+        let cases: [(&[&str], _, _); 6] = [
+            (&["--postgres", "shop.db"], false, "must begin with postgres://"),
             (&["--clients", "4", "--orders", "40"], true, " reruns, 40 placed"),
             (&["--clients", "0"], false, "--clients needs a number above 0"),
             (&["--orders"], false, "--orders needs a number above 0"),

@@ -1,46 +1,56 @@
-//! A runtime, a file to inspect, and a gateway that the test answers for.
+//! A runtime, tables to inspect, and a gateway that the test answers for.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use orders::client::Client;
+use orders::database::Connection;
 use orders::gateway::{Gateway, simulated};
 use orders::load::Outcome;
 use orders::order::{LONGEST_TIMEOUT_MS, Order};
+use orders::scratch::Scratch;
 use orders::server::Server;
 use orders::shop::Shop;
-use orders::store;
-use rusqlite::Connection;
-use tempfile::TempDir;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::sync::oneshot;
 
-pub fn watched(test: impl Future<Output = ()> + Send + 'static) {
+pub fn watched(test: impl AsyncFnOnce() + Send + 'static) {
     stm_test_support::watched(|| {
         let runtime = tokio::runtime::Runtime::new().unwrap();
-        let result = runtime.block_on(runtime.spawn(test));
+        runtime.block_on(test());
         runtime.shutdown_timeout(Duration::from_secs(5));
-        result.expect("the test panicked");
     });
 }
 
-/// Makes a test of each function for each version.
+/// Makes a test of each function for each version, on each of the databases that are named.
 macro_rules! for_each_version {
-    ($($test:ident),* $(,)?) => {$(
+    (on $databases:tt: $($test:ident),* $(,)?) => {$(
         mod $test {
-            #[test]
-            fn transactional() {
-                crate::support::watched(super::$test::<orders::transactional::Transactional>());
-            }
-
-            #[test]
-            fn by_hand() {
-                crate::support::watched(super::$test::<orders::by_hand::ByHand>());
-            }
+            crate::support::for_each_version!(@each $test $databases);
         }
     )*};
+    (@each $test:ident [$($database:ident),*]) => {$(
+        mod $database {
+            use crate::support::{Tables, for_each_version, watched};
+
+            for_each_version!(@one $database transactional {
+                watched(async || super::super::$test::<orders::transactional::Transactional>(Tables::$database().await).await)
+            });
+            for_each_version!(@one $database by_hand {
+                watched(async || super::super::$test::<orders::by_hand::ByHand>(Tables::$database().await).await)
+            });
+        }
+    )*};
+    (@one sqlite $name:ident $body:block) => {
+        #[test]
+        fn $name() $body
+    };
+    (@one postgres $name:ident $body:block) => {
+        #[test]
+        #[ignore = "needs PostgreSQL"]
+        fn $name() $body
+    };
 }
 pub(crate) use for_each_version;
 
@@ -75,61 +85,72 @@ pub fn holding_gateway() -> (Gateway, UnboundedReceiver<oneshot::Sender<()>>) {
     (gateway, arrivals)
 }
 
-pub struct File(TempDir);
+/// The tables of one shop.
+pub struct Tables(Scratch);
 
-impl File {
-    pub fn absent() -> Self {
-        Self(tempfile::tempdir().unwrap())
+impl Tables {
+    pub async fn sqlite() -> Self {
+        Self(Scratch::new(None).await.unwrap())
     }
 
-    /// A new shop's file, changed by `sql`.
-    pub fn with(sql: &str) -> Self {
-        let file = Self::absent();
-        store::open(&file.path()).unwrap().execute_batch(sql).unwrap();
-        file
+    pub async fn postgres() -> Self {
+        Self(Scratch::new(Some(&postgres_url())).await.unwrap())
     }
 
-    pub fn path(&self) -> PathBuf {
-        self.0.path().join("orders.db")
+    pub fn url(&self) -> &str {
+        &self.0.url
     }
 
-    pub fn serve<S: Shop>(&self) -> Server<S> {
-        Server::<S>::start(&self.path(), Arc::new(simulated)).unwrap()
+    /// Sets the shop up if it is new, and runs `sql`.
+    pub async fn change(&self, sql: &str) {
+        let change = Connection::once(self.url(), async |db| {
+            db.set_up().await?;
+            Ok(db.run(sql).await?)
+        });
+        change.await.unwrap();
+    }
+
+    pub async fn serve<S: Shop>(&self) -> Server<S> {
+        Server::<S>::start(self.url(), Arc::new(simulated)).await.unwrap()
     }
 
     /// Each order's tracking number, quantity, price and address. Fails if one is there only in part.
-    pub fn orders(&self) -> BTreeMap<String, (u64, usize, usize, String)> {
-        let db = Connection::open(self.path()).unwrap();
-        let whole = "SELECT reference, tracking, quantity, cents, address
-                     FROM orders JOIN payments USING (tracking) JOIN shipments USING (tracking)";
-        let mut whole = db.prepare(whole).unwrap();
-        let rows = whole.query_map([], |row| {
-            Ok((row.get(0)?, (row.get(1)?, row.get(2)?, row.get(3)?, row.get(4)?)))
-        });
-        let orders: BTreeMap<_, _> = rows.unwrap().map(Result::unwrap).collect();
-        for table in ["orders", "payments", "shipments"] {
-            let count =
-                db.query_row(&format!("SELECT count(*) FROM {table}"), [], |row| row.get(0));
-            assert_eq!(count, Ok(orders.len()), "{table} holds part of an order");
-        }
-        orders
+    pub async fn orders(&self) -> BTreeMap<String, (i64, i64, i64, String)> {
+        let all = "SELECT reference, tracking, quantity, cents, address
+                   FROM orders FULL JOIN payments USING (tracking) FULL JOIN shipments USING (tracking)";
+        let rows = Connection::once(self.url(), async |db| Ok(db.fetch(all).await?)).await.unwrap();
+        let whole = |(reference, tracking, quantity, cents, address)| match (
+            reference, quantity, cents, address,
+        ) {
+            (Some(reference), Some(quantity), Some(cents), Some(address)) => {
+                (reference, (tracking, quantity, cents, address))
+            }
+            _ => panic!("order {tracking} is there only in part"),
+        };
+        rows.into_iter().map(whole).collect()
     }
 
-    pub fn references(&self) -> Vec<String> {
-        self.orders().into_keys().collect()
+    pub async fn references(&self) -> Vec<String> {
+        self.orders().await.into_keys().collect()
     }
 
-    /// Checks that the file has each acknowledged order as it was sent, and gives how many it has
-    /// besides.
-    pub fn others_than_acknowledged(&self, outcomes: &[Outcome]) -> usize {
-        let mut orders = self.orders();
+    /// Checks that each acknowledged order is there as it was sent, and gives how many there are besides.
+    pub async fn others_than_acknowledged(&self, outcomes: &[Outcome]) -> usize {
+        let mut orders = self.orders().await;
         for Outcome { order, answer, .. } in outcomes.iter().filter(|one| one.is_placed()) {
-            let body: serde_json::Value =
-                serde_json::from_str(&answer.as_ref().unwrap().1).unwrap();
-            let tracking = body["tracking"].as_u64().unwrap();
-            let sent = (tracking, order.quantity, order.price(), order.address.clone());
+            let tracking = tracking_in(&answer.as_ref().unwrap().1);
+            let sent =
+                (tracking, order.quantity as i64, order.price() as i64, order.address.clone());
             assert_eq!(orders.remove(&order.reference), Some(sent), "{order:?}");
         }
         orders.len()
     }
+}
+
+pub fn postgres_url() -> String {
+    std::env::var("STM_POSTGRES_URL").expect("scripts/with-postgres sets this")
+}
+
+pub fn tracking_in(body: &str) -> i64 {
+    serde_json::from_str::<serde_json::Value>(body).unwrap()["tracking"].as_i64().unwrap()
 }

@@ -1,14 +1,19 @@
 //! The service in plain tokio. Each service is a task that owns its state, and an order that fails
 //! sends a compensating message for each step that it had taken.
 
-use std::sync::Arc;
+mod writer;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
 
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 
+use self::writer::Writer;
+use crate::gateway::Gateway;
 use crate::order::{Failure, Order};
-use crate::shop::{Books, Outside, Shop};
+use crate::shop::{Books, History, Outside, Shop};
 
 trait Service: Send + 'static {
     type Answer: Send;
@@ -117,27 +122,47 @@ async fn call<'a, A>(to: &'a Inbox<A>, order: &Arc<Order>) -> Result<(A, Taken<'
     Ok((answer.await.map_err(Failure::internal)??, Taken(to, Some(order.clone()))))
 }
 
+/// A reference's tracking number, once it is placed. An order keeps this locked while it is under way.
+type Reference = Arc<tokio::sync::Mutex<Option<u64>>>;
+
 struct Desk {
+    references: Mutex<HashMap<String, Reference>>,
     stock: Inbox<()>,
     payment: Inbox<()>,
     shipping: Inbox<u64>,
-    outside: Outside,
+    gateway: Gateway,
+    writer: Writer,
 }
 
 impl Desk {
-    async fn place(self: Arc<Self>, order: Arc<Order>) -> Result<u64, Failure> {
-        let deadline = Instant::now() + order.timeout();
-        let ((), mut reserved) = call(&self.stock, &order).await?;
-        let verdict = timeout_at(deadline, (self.outside.gateway)(&order));
-        verdict.await.map_err(|_| Failure::TimedOut)??;
-        let ((), mut charged) = call(&self.payment, &order).await?;
-        let (tracking, mut booked) = call(&self.shipping, &order).await?;
-        // The insert cannot be taken back, so this is the last chance to time out.
-        if Instant::now() >= deadline {
-            return Err(Failure::TimedOut);
+    async fn place_once(self: Arc<Self>, order: Arc<Order>) -> Result<u64, Failure> {
+        let entry =
+            self.references.lock().unwrap().entry(order.reference.clone()).or_default().clone();
+        let result = self.place(&order, &entry).await;
+        if result.is_err() {
+            // The last one to fail takes a reference that was never placed out of the map.
+            let (mut references, entry) = (self.references.lock().unwrap(), entry);
+            if Arc::strong_count(&entry) == 2 && entry.try_lock().is_ok_and(|one| one.is_none()) {
+                references.remove(&order.reference);
+            }
+            drop(entry);
         }
-        self.outside.store.insert(order, tracking).await?;
-        (reserved.1, charged.1, booked.1) = (None, None, None);
+        result
+    }
+
+    async fn place(&self, order: &Arc<Order>, entry: &Reference) -> Result<u64, Failure> {
+        let deadline = Instant::now() + order.timeout();
+        let mut placed = timeout_at(deadline, entry.lock()).await.map_err(|_| Failure::TimedOut)?;
+        if let Some(tracking) = *placed {
+            return Err(Failure::Resent(tracking));
+        }
+        let ((), mut reserved) = call(&self.stock, order).await?;
+        let verdict = timeout_at(deadline, (self.gateway)(order));
+        verdict.await.map_err(|_| Failure::TimedOut)??;
+        let ((), mut charged) = call(&self.payment, order).await?;
+        let (tracking, mut booked) = call(&self.shipping, order).await?;
+        self.writer.insert(order.clone(), tracking, deadline).await?;
+        (reserved.1, charged.1, booked.1, *placed) = (None, None, None, Some(tracking));
         Ok(tracking)
     }
 }
@@ -148,18 +173,21 @@ pub struct ByHand {
 }
 
 impl Shop for ByHand {
-    fn open(books: Books, next_tracking: u64, outside: Outside) -> Self {
+    fn open(books: Books, History { placed, next_tracking }: History, outside: Outside) -> Self {
+        let entry = |(reference, tracking)| (reference, Arc::new(Some(tracking).into()));
+        let references = Mutex::new(placed.into_iter().map(entry).collect());
         let (stock, stock_task) = start(Stock(books.stock));
         let (payment, payment_task) =
             start(Payment { credit: books.credit, takings: books.takings });
         let (shipping, shipping_task) = start(Shipping { slots: books.slots, next_tracking });
-        let desk = Arc::new(Desk { stock, payment, shipping, outside });
+        let (gateway, writer) = (outside.gateway, Writer::start(outside.url));
+        let desk = Arc::new(Desk { references, stock, payment, shipping, gateway, writer });
         Self { desk, tasks: (stock_task, payment_task, shipping_task) }
     }
 
     async fn place(&self, order: Arc<Order>) -> Result<u64, Failure> {
         // In a task, since a dropped connection drops this future, perhaps in a call or the insert.
-        tokio::spawn(self.desk.clone().place(order)).await.map_err(Failure::internal)?
+        tokio::spawn(self.desk.clone().place_once(order)).await.map_err(Failure::internal)?
     }
 
     async fn close(self) -> anyhow::Result<Books> {
