@@ -21,9 +21,11 @@ pub enum Error {
     /// The database to be joined cannot prepare transactions.
     #[error("only PostgreSQL with max_prepared_transactions above 0 can be joined")]
     CannotPrepare,
-    /// Another process took the name while the connection was lost, or the database has gone back to an
-    /// earlier state. Memory may be out of date, so nothing more is written.
-    #[error("the database has changed without this process, which must open and read it again")]
+    /// Another process took the name while the connection was lost, the database has gone back to an earlier
+    /// state, or a batch is in doubt. Memory may be out of date, so nothing more is written.
+    #[error(
+        "the database may have changed without this process, which must open and read it again"
+    )]
     NameLost,
     /// The database has been [closed](crate::Database::close).
     #[error("the database has been closed")]

@@ -16,27 +16,29 @@ use crate::support::{insert, owning_server, setting, sharing_server, store};
 /// Makes one transfer for each point, with a fault there. Gives the points, and how many transfers failed.
 async fn at_every_point(scene: &Scene, fault: impl AsyncFn(Stopped)) -> (Vec<Point>, usize) {
     let (memory, mut points, mut failures) = (TVar::new(Vec::new()), Vec::new(), 0);
-    loop {
-        let bank = scene.open().await;
+    for n in 1.. {
+        let (checks, bank) = (scene.proxy.checks(), scene.open().await);
         let stop = scene.proxy.stop_after(points.len());
-        let transfer = pin!(bank.transfer(points.len() as i64, &memory));
+        let transfer = pin!(bank.transfer(n, &memory));
         let Either::Left((stopped, transfer)) = select(stop, transfer).await else {
             bank.east.close().await;
-            return (points, failures);
+            break;
         };
         let stopped = stopped.unwrap();
-        points.push(stopped.point.clone());
+        let point = stopped.point.clone();
+        points.extend((scene.proxy.checks() == checks).then(|| point.clone()));
         if let (Err(error), ()) = join(transfer, fault(stopped)).await {
-            assert!(error.is::<sqlx::Error>(), "{error} at {:?}", points.last());
+            assert!(error.is::<sqlx::Error>(), "{error} at {point:?}");
             failures += 1;
         }
         // This needs both databases, so it settles what a failed transfer may have left prepared.
-        bank.transfer(-(points.len() as i64), &memory).await.unwrap();
+        bank.transfer(-n, &memory).await.unwrap();
         let mut remembered = memory.get();
         remembered.sort_unstable();
-        assert_eq!(scene.agreed().await, remembered, "at {:?}", points.last());
+        assert_eq!(scene.agreed().await, remembered, "at {point:?}");
         bank.east.close().await;
     }
+    (points, failures)
 }
 
 #[test]

@@ -1,10 +1,10 @@
-//! The process is killed. Each test starts itself again as the victim, and tells that by a variable.
+//! The process is killed, or its disk fails. Each test starts itself again as the victim, and tells that by a variable.
 
 use std::process::Stdio;
 use std::{env, thread};
 
 use futures::future::{Either, join_all, select};
-use stm_atm::TVar;
+use stm_atm::{Exception, TVar};
 use stm_sql::{Database, Error};
 use tokio::io::{AsyncBufReadExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
@@ -70,6 +70,7 @@ fn two_databases_agree_wherever_the_process_is_killed() {
         // From now on each victim opens the databases by the same requests.
         scene.take_over().await.east.close().await;
         for n in 0.. {
+            let checks = scene.proxy.checks();
             let (stop, mut victim) =
                 (scene.proxy.stop_after(points.len()), Victim::start(&test, n, &scene.proxied));
             let stopped = match select(stop, Box::pin(victim.acknowledged())).await {
@@ -80,13 +81,17 @@ fn two_databases_agree_wherever_the_process_is_killed() {
                 }
             };
             victim.process.kill().await.unwrap();
-            points.push(stopped.point.clone());
+            let (point, is_on_count) = (stopped.point.clone(), scene.proxy.checks() == checks);
             drop(stopped);
             most_prepared = most_prepared.max(scene.prepared().await);
 
             let bank = scene.take_over().await;
-            let has_committed = points.iter().any(|point| point.is("COMMIT\0", true));
-            assert_eq!(scene.agreed().await.contains(&n), has_committed, "at {:?}", points.last());
+            let is_there = scene.agreed().await.contains(&n);
+            if is_on_count {
+                points.push(point);
+                let has_committed = points.iter().any(|point| point.is("COMMIT\0", true));
+                assert_eq!(is_there, has_committed, "at {:?}", points.last());
+            }
             bank.east.close().await;
         }
         assert_covers_protocol(&points);
@@ -158,5 +163,35 @@ fn an_sqlite_file_has_whole_groups_and_all_that_were_acknowledged_after_a_kill()
             let has = |n: i64| numbers.binary_search(&n).is_ok();
             assert!(numbers.iter().all(|n| has(-n)) && acknowledged.iter().all(|&n| has(n)));
         }
+    });
+}
+
+/// The victim may not make a file larger than a limit, so a write of the log fails within some `COMMIT`.
+#[test]
+#[cfg(unix)]
+fn a_disk_fault_in_a_commit_leaves_its_group_in_doubt_and_stops_the_writer() {
+    if let Some((_, urls)) = victims_orders() {
+        return watched(async move || {
+            let (db, mut n) = (Database::open(&urls[0], "test").await.unwrap(), 0);
+            let error = loop {
+                match store(&db, &[n]).await {
+                    Ok(()) => n += 1,
+                    Err(error) => break error,
+                }
+            };
+            assert!(n > 0 && matches!(error, Exception::InDoubt), "{error}");
+            let later = store(&db, &[-1]).await.unwrap_err();
+            assert!(matches!(later.downcast_ref(), Some(Error::NameLost)));
+        });
+    }
+    let test = test_name();
+    watched(async move || {
+        let (site, mut shell) = (Site::sqlite().await, Command::new("sh"));
+        shell.args(["-c", r#"trap '' XFSZ; ulimit -f 200; exec "$0" --exact "$1""#]);
+        shell.arg(env::current_exe().unwrap()).arg(test).env(ORDERS, format!("0 {}", site.url));
+        let output = shell.output().await.unwrap();
+        let report = String::from_utf8_lossy(&output.stdout);
+        assert!(report.contains("ok. 1 passed"), "{report}");
+        assert_eq!(site.numbers().await.len() as i64, site.batches().await);
     });
 }

@@ -39,6 +39,7 @@ struct State {
     stop: Option<(Condition, oneshot::Sender<Stopped>)>,
     /// The addresses of the listeners that hang up on every new connection.
     unreachable: Vec<String>,
+    checks: usize,
 }
 
 /// One proxy can stand before several databases, and then counts the points of all.
@@ -86,6 +87,12 @@ impl Proxy {
         self.stop_when(move |point| point.is(sql, has_run))
     }
 
+    /// How often the writer has checked a connection. It does so by the clock, which shifts the count of
+    /// points, so a sweep repeats a round in which this has changed.
+    pub(crate) fn checks(&self) -> usize {
+        self.0.lock().unwrap().checks
+    }
+
     /// Lets that many points pass.
     pub(crate) fn stop_after(&self, points: usize) -> oneshot::Receiver<Stopped> {
         let mut passing = 0..points;
@@ -99,6 +106,7 @@ impl Proxy {
         loop {
             let mut held = read_until(&mut client, |kind, _| b"QSXp".contains(&kind)).await?;
             let request = String::from_utf8_lossy(&held).into_owned();
+            self.0.lock().unwrap().checks += usize::from(request.ends_with("SELECT 1\0"));
             for has_run in [false, true] {
                 let point = Point { request: request.clone(), has_run };
                 if let Some(report) = self.take_stop(&point) {

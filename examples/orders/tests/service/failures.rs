@@ -131,7 +131,7 @@ fn a_database_that_has_changed_under_the_service_makes_it_unavailable() {
         let tables = Tables::sqlite().await;
         let server = tables.serve::<Transactional>().await;
         tables.change("UPDATE stm_sql_batches SET epoch = epoch + 1").await;
-        expect(&server, order("a", "good"), 503, "has changed").await;
+        expect(&server, order("a", "good"), 503, "may have changed").await;
         assert_eq!(server.stop().await.unwrap().takings, 0);
     });
 }
