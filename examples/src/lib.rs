@@ -25,5 +25,7 @@ pages! {
     monadic: "docs/monadic.md",
     resources: "docs/resources.md",
     services: "docs/services.md",
+    sql: "docs/sql.md",
+    sql_readme: "stm-sql/README.md",
     tutorial: "docs/tutorial.md",
 }
