@@ -98,7 +98,7 @@ where
 /// result, though the `on_commit` hooks still run. [`Options::alone`] rules this out. A timeout, a cancel
 /// token and [`atomic_until`] report such a commit.
 ///
-/// A drop does not undo a group whose [resources](stm_atm::resources) have begun to prepare.
+/// A drop undoes a group with [resources](stm_atm::resources) until its decision, and not after it.
 #[track_caller]
 pub fn atomic<'a, T: 'a, A: Into<Atm<'a, T>>>(
     action: A,

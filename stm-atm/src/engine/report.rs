@@ -75,7 +75,7 @@ impl Engine {
         let status = participants()
             .map(status_of)
             .min()
-            .filter(|_| !group.seal.is_some())
+            .filter(|_| group.seal.is_none())
             .unwrap_or(Status::Sealed);
         let parked =
             transaction.participants().filter(|&one| self.participants[one].state == State::Parked);

@@ -476,7 +476,7 @@ impl Engine {
             let touch = self.touches[at];
             loop {
                 let is_stranger =
-                    |&group: &GroupId| !self.sees(id, group) && !self.groups[group].seal.is_some();
+                    |&group: &GroupId| !self.sees(id, group) && self.groups[group].seal.is_none();
                 let is_short = touch.needs_held || self.free_parts(touch.node) < touch.need;
                 let takers =
                     self.holders(touch.node, Part::Taker).filter(|_| is_short).filter(is_stranger);

@@ -252,7 +252,7 @@ impl Stage {
         on_stage(|turns, engine| {
             let has_ended = mem::take(&mut turns.has_ended);
             for group in turns.started_groups(engine).into_iter().filter(|_| has_ended) {
-                if !engine.groups[group].seal.is_some() {
+                if engine.groups[group].seal.is_none() {
                     engine
                         .roll_back(group, Reason { cause: Cause::Rearranged, by: None, at: None });
                 }

@@ -67,7 +67,7 @@ impl Drop for Reservation {
     }
 }
 
-/// A [`Reservation`] as its variables know it.
+/// A `Reservation` as its variables know it.
 #[derive(Clone)]
 pub struct Lease {
     ticket: Ticket,
