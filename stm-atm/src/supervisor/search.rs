@@ -97,11 +97,12 @@ impl Round<'_> {
                     (true, file.vain_evictions + u32::from(is_merged));
             }
         }
-        // The newest come first, since whatever is possible now and was not before involves one of them.
-        members.sort_by_key(|&one| {
+        // Those who wait where few others have been come first, since they have the fewest partners to try.
+        // Among equals the newest do, since whatever has become possible involves one of them.
+        members.sort_by_cached_key(|&one| {
             let age = self.engine.file(one).and_then(|file| file.age);
             let age = age.unwrap_or(self.engine.transactions[one].rank);
-            (self.engine.knowledge(one) == Knowledge::Searched, Reverse(age))
+            (self.engine.knowledge(one) == Knowledge::Searched, self.company(one), Reverse(age))
         });
         let new = members.partition_point(|&one| self.engine.knowledge(one) < Knowledge::Searched);
         let is_unknown = |one| self.engine.file(one).is_none_or(|file| file.steps_alone.is_none());

@@ -31,6 +31,13 @@ impl Round<'_> {
         self.engine.nodes[node].crowd.as_ref()?.notes.get(&id).copied()
     }
 
+    /// How many transactions have notes at the nodes where this one waits.
+    pub(super) fn company(&self, id: TransactionId) -> usize {
+        let waits = self.notes(id).filter(|(_, note)| note.waits);
+        let crowds = waits.filter_map(|(node, _)| self.engine.nodes[node].crowd.as_ref());
+        crowds.map(|crowd| crowd.notes.len()).sum()
+    }
+
     /// Whether the order of the two transactions' steps can matter, as far as their files say.
     pub(super) fn are_adjacent(&self, one: TransactionId, other: TransactionId) -> bool {
         self.notes(one).any(|(node, note)| {
