@@ -43,12 +43,16 @@ pub(crate) fn alone() -> Options {
 /// If their group has resources, or a second future of `atomically`, a partner may commit it, and a drop
 /// after that loses the result. [`Options::alone`] rules this out. A timeout, a cancel token and
 /// [`atomically_until`] report such a commit.
-pub async fn atomically<T, F>(action: F) -> Result<T, Exception>
+#[track_caller]
+pub fn atomically<T, F>(action: F) -> impl Future<Output = Result<T, Exception>>
 where
     F: FnMut(&Tx) -> Step<T>,
 {
-    take_turn().await;
-    run_plain_on(&DEFAULT, action, HOST, Location::caller()).await
+    let source = Location::caller();
+    async move {
+        take_turn().await;
+        run_plain_on(&DEFAULT, action, HOST, source).await
+    }
 }
 
 /// [`atomically`], with options. The future keeps a copy of them, so it can be spawned. A timeout

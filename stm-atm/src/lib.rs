@@ -41,6 +41,6 @@ pub use stm_core::*;
 pub mod open_seam {
     pub use crate::driver::{flush, open_stage, run_open, run_open_at, spawn_on_pool};
     pub use crate::engine::Venue;
-    pub use crate::explore::{Act, Deed, Move, Position, Stage, Tried};
+    pub use crate::explore::{Act, Deed, Effect, Move, Position, Seats, Site, Stage, Tried};
     pub use crate::service::run_service;
 }

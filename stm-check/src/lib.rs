@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+#[doc(hidden)]
+pub mod executor;
 pub mod explorer;
 pub mod generate;
 pub mod history;

@@ -24,7 +24,7 @@ use stm_core::seam::{self, Borrower, Inspect, Place, Runtime, Stub, Visit};
 use self::time::Timekeeper;
 use crate::driver::abort_elsewhere;
 use crate::engine::{Engine, Handle, Outbox, ParticipantId, Reason, Verdict};
-use crate::explore::Director;
+use crate::explore::{self, Director};
 use crate::supervisor::{Supervisor, TICK};
 
 #[derive(Default)]
@@ -138,9 +138,22 @@ fn enter_first(handle: &Arc<Handle>, chosen: Option<u32>) -> Locked {
     // The domain may have been emptied and freed since a variable named it.
     let mut domain =
         chosen.map(lock).filter(|domain| domain.engine.size() > 0).unwrap_or_else(lock_home);
+    if domain.turns.is_some() && !explore::has_stage() {
+        refuse_stray([domain]);
+    }
     domain.runtime = handle.profile().host.runtime;
     show_to_monitor(handle.root_handle());
     domain
+}
+
+/// Fails an exploration whose variables another thread uses, and stops the transaction that has found that.
+#[cold]
+fn refuse_stray<const N: usize>(domains: [Locked; N]) -> ! {
+    const REASON: &str = "the test shares a variable with a transaction of another thread";
+    for mut domain in domains {
+        domain.turns.iter_mut().for_each(|turns| turns.unsupported = Some(REASON));
+    }
+    panic!("{REASON}, which cannot be explored")
 }
 
 impl Borrower for Handle {
@@ -184,10 +197,9 @@ pub(crate) fn recall(places: &Pool) {
 #[cold]
 pub(crate) fn unite(one: u32, other: u32) {
     let (mut low, mut high) = (lock(one.min(other)), lock(one.max(other)));
-    assert!(
-        low.turns.is_none() && high.turns.is_none(),
-        "an explored test shares a variable with another thread"
-    );
+    if low.turns.is_some() || high.turns.is_some() {
+        refuse_stray([high, low]);
+    }
     if low.engine.size() > 0 && high.engine.size() > 0 {
         let (into, from) = if low.engine.size() >= high.engine.size() {
             (&mut low, &mut high)

@@ -13,7 +13,7 @@ use stm_core::{Exception, Step, Stop};
 
 use super::chores::{Chore, Errand, abort_all};
 use super::{Actor, exception_of};
-use crate::Atm;
+use crate::{Atm, explore};
 use crate::cx::Cx;
 use crate::engine::{Handle, Reason, Role, Verdict, Witnessed};
 
@@ -104,6 +104,10 @@ impl<'c> Call<'c> {
     /// Undoes a call that has thrown, and gives the exception back. If it has been seen, the transaction that
     /// is [answerable](Handle::answerable) ends with that exception instead, and this is never ready.
     pub(crate) async fn undo(self, stop: Stop) -> Stop {
+        if explore::has_stage() && self.cx.actor().0.id().is_some() {
+            // Another thread may see what the call has done, between its last step and its undoing.
+            drop(Box::pin(self.run(explore::linger(&self.cx))).await);
+        }
         match self.try_undo() {
             Ok(resources) if resources.is_empty() => {}
             Ok(resources) => {

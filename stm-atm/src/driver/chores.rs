@@ -1,16 +1,18 @@
 //! Work for resources that goes on whatever becomes of the transaction's future, and the wait for all of it.
 
+use std::cell::RefCell;
 use std::panic::AssertUnwindSafe;
 use std::task::{Context, Poll, ready};
 
 use futures::FutureExt;
 use futures::channel::oneshot;
 use futures::future::{BoxFuture, Shared, join_all};
-use stm_core::seam::sync::{Arc, Mutex, statics};
+use stm_core::seam::sync::{Arc, Mutex, statics, thread_local};
 use stm_core::seam::{self, Spawn};
 
 use super::Actor;
 use crate::engine::Resources;
+use crate::explore;
 
 /// The chores that have begun since the last flush each have a clone of `current`.
 #[derive(Default)]
@@ -24,12 +26,29 @@ statics! {
     static REGISTER: Mutex<Register> = Mutex::new(Register { current: None, ends: Vec::new() });
 }
 
+thread_local! {
+    /// An explored test must not wait for the chores of other threads.
+    static EXPLORED_REGISTER: RefCell<Register> = RefCell::default();
+}
+
+fn with_register<R>(work: impl FnOnce(&mut Register) -> R) -> R {
+    match explore::has_stage() {
+        true => EXPLORED_REGISTER.with(|register| work(&mut register.borrow_mut())),
+        false => work(&mut REGISTER.lock()),
+    }
+}
+
+/// A schedule may have leaked a chore, which the next must not wait for.
+pub(super) fn forget_explored() {
+    drop(EXPLORED_REGISTER.with(RefCell::take));
+}
+
 /// Ready when all the chores that have begun by now have ended.
 pub fn flush() -> impl Future<Output = ()> + Send {
-    let mut register = REGISTER.lock();
-    register.ends.retain(|end| end.peek().is_none());
-    let (current, ends) = (register.current.take(), register.ends.clone());
-    drop(register);
+    let (current, ends) = with_register(|register| {
+        register.ends.retain(|end| end.peek().is_none());
+        (register.current.take(), register.ends.clone())
+    });
     drop(current);
     join_all(ends).map(drop)
 }
@@ -39,14 +58,14 @@ pub(crate) struct Chore(BoxFuture<'static, ()>);
 
 impl Chore {
     pub(crate) fn new(work: impl Future<Output = ()> + Send + 'static) -> Self {
-        let mut register = REGISTER.lock();
-        let Register { current, ends } = &mut *register;
-        let token = current.get_or_insert_with(|| {
-            let (token, end) = oneshot::channel();
-            ends.push(end.shared());
-            Arc::new(token)
+        let token = with_register(|Register { current, ends }| {
+            let token = current.get_or_insert_with(|| {
+                let (token, end) = oneshot::channel();
+                ends.push(end.shared());
+                Arc::new(token)
+            });
+            token.clone()
         });
-        let token = token.clone();
         Self(Box::pin(work.map(|()| drop(token))))
     }
 

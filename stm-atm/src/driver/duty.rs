@@ -238,7 +238,8 @@ impl Drop for Member {
             Doing::Committing => mandate.count_commit(),
             Doing::Nothing => {}
         }
-        if !self.resources.is_empty() {
+        // An explorer drops a schedule halfway, and no other thread may go on with that.
+        if !self.resources.is_empty() && !crate::explore::has_stage() {
             let resources = std::mem::take(&mut self.resources);
             let mut rest =
                 Self { mandate: mandate.clone(), resources, doing: Doing::Nothing, has_idle: None };

@@ -40,9 +40,11 @@ thread_local! {
 }
 
 /// Hands this thread's transactions to a model checker. `monitor` records them for a report.
-pub fn open_stage(spawn: Spawn, monitor: Option<Monitor>) -> Stage {
+pub fn open_stage(spawn: Spawn, is_in_foreign_executor: fn() -> bool, monitor: Option<Monitor>) -> Stage {
     install();
-    Stage::open(spawn, monitor)
+    chores::forget_explored();
+    seam::explored::find_polled_with(|| POLLED.with(Cell::get));
+    Stage::open(spawn, is_in_foreign_executor, monitor)
 }
 
 /// What a body threw. A retry or a conflict that gets this far came from another attempt.
@@ -94,7 +96,9 @@ impl Actor {
     #[cold]
     fn fail(&self, verdict: Verdict) {
         match (domain::enter(&self.0, || None), verdict) {
-            (Some((mut domain, id)), verdict @ Verdict::Panicked(_)) if domain.turns.is_some() => {
+            (Some((mut domain, id)), verdict @ Verdict::Panicked(_))
+                if domain.turns.as_ref().is_some_and(|turns| !turns.is_in_trial(&domain.engine, id)) =>
+            {
                 domain.abort(id, verdict)
             }
             (Some((mut domain, id)), verdict) => domain.engine.fail(id, verdict),

@@ -299,7 +299,10 @@ impl Session {
         self.wind_up();
         let Post { failure, effects, panic, .. } = post.map(|post| *post).unwrap_or_default();
         match failure {
-            Some(Verdict::Failed(exception)) => Err(exception),
+            Some(Verdict::Failed(exception)) => {
+                explore::note_failure(&self.root.0, &exception);
+                Err(exception)
+            }
             Some(Verdict::Panicked(payload)) => resume_unwind(payload),
             None => {
                 self.root.0.note(Event::Commit);
@@ -312,6 +315,7 @@ impl Session {
     /// The root's future has been dropped. Its resources go on in a task of their own.
     #[cold]
     fn abandon(&mut self) {
+        let _impossible = explore::note_drop(&self.root.0);
         while !matches!(self.phase, Phase::Ended(_)) {
             match self.leave(Exception::Cancelled) {
                 // Its group has been decided, and whoever ends that runs its hooks.

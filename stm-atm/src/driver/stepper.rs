@@ -7,7 +7,7 @@ use stm_core::seam::sync::{Arc, Ordering};
 use stm_core::seam::{Attempt, Body, Ending, Event, GiveWay, Standing, Ticket, explored};
 
 use super::{Actor, venue};
-use crate::domain;
+use crate::{domain, explore};
 use crate::engine::{Next, Verdict};
 
 /// Runs of a step in one poll, before its executor gets a turn.
@@ -39,6 +39,8 @@ impl Stepper {
         for _ in 0..RUNS_PER_POLL {
             ready!(self.poll_turn(cx, actor));
             if actor.0.root().is_gated.load(Ordering::Relaxed) && !actor.arrive(at) {
+                // An explorer's refusals must leave no trace, so they earn no reservation.
+                self.setbacks.take_if(|_| explored::is_on());
                 continue;
             }
             match self.run(actor, body) {
@@ -175,12 +177,11 @@ impl Actor {
     /// For a step of a gated group. True if it may run now.
     #[cold]
     fn arrive(&self, at: Option<&'static Location<'static>>) -> bool {
-        // Only the choices of the run that counts tell one schedule from another.
-        if explored::is_on() {
-            explored::choices(|choices| choices.results.clear());
-        }
         self.with_engine(|engine, id| {
             engine.participants[id].script_mut().at = at;
+            if engine.is_explored {
+                explore::begin_run(engine, id);
+            }
             engine.arrive(id)
         }) == Some(true)
     }

@@ -66,7 +66,7 @@ impl Engine {
             && self.requests(head).count() == 1
         {
             assert!(
-                crowd.turns.is_any() || self.nodes[id].is_held(),
+                crowd.turns.is_any() || self.nodes[id].holds.iter().any(|holds| !holds.is_empty()),
                 "a queuer has been forgotten"
             );
         }

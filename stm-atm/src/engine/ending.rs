@@ -143,7 +143,7 @@ impl Engine {
     /// The one member whose future could be dropped with something to lose. The group commits in its
     /// poll, so that it cannot be dropped between the commit and its result.
     #[inline]
-    fn committer(&self, id: GroupId) -> Option<TransactionId> {
+    pub(crate) fn committer(&self, id: GroupId) -> Option<TransactionId> {
         let members = &self.groups[id].members;
         if let [only] = members[..] {
             return Some(only);
@@ -493,8 +493,11 @@ impl Engine {
         {
             return News::Settle(duty);
         }
+        self.participants[root].handle.root().has_news.store(false, Ordering::Relaxed);
+        if self.is_explored && self.transactions[id].has_ended() && self.withholds_end(id) {
+            return News::Nothing;
+        }
         let (transaction, handle) = (&mut self.transactions[id], &self.participants[root].handle);
-        handle.root().has_news.store(false, Ordering::Relaxed);
         if transaction.has_ended() {
             self.remove_participant(root);
             News::Ended(self.transactions.remove(id).post.take())

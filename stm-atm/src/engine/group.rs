@@ -111,7 +111,7 @@ pub(crate) struct Group {
     /// Whether it has come to rest since its last step.
     pub(crate) has_rested: bool,
     /// How many calls are under way, and what has been done since the first of them began.
-    pub(super) scopes: u32,
+    pub(crate) scopes: u32,
     pub(super) journal: Vec<JournalEntry>,
     pub(crate) review: Option<Box<Review>>,
 }

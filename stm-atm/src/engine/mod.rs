@@ -15,6 +15,7 @@
 //! | [`ending`], [`seal`] | commit and rollback, and the wait for outside resources |
 //! | [`scope`] | undoing one call |
 //! | [`file`] | what is recorded about transactions that have been stuck |
+//! | [`gate`] | what is different under an explorer |
 //! | [`handle`] | what a participant knows of itself without the lock |
 //! | [`table`], [`transfer`], [`report`] | the collections, the moving of records, and snapshots |
 //!
@@ -30,6 +31,7 @@ mod check;
 mod cycle;
 mod ending;
 mod file;
+mod gate;
 mod group;
 mod handle;
 mod lane;
@@ -89,6 +91,7 @@ pub(crate) struct Engine {
     pub(crate) incidents: Vec<Incident>,
     /// Whether an explorer runs the transactions, in place of the queues and the supervisor.
     pub(crate) is_explored: bool,
+    pub(crate) gate: gate::Gate,
     /// Whether a participant has parked since the domain was locked.
     pub(crate) has_parked: bool,
     pub(crate) outbox: Outbox,

@@ -201,10 +201,6 @@ impl Node {
         &self.holds[part as usize]
     }
 
-    pub(crate) fn is_held(&self) -> bool {
-        self.holds.iter().any(|holds| !holds.is_empty())
-    }
-
     #[inline]
     pub(crate) fn crowd_mut(&mut self) -> &mut Crowd {
         self.crowd.get_or_insert_with(|| self.spare_crowd.take().unwrap_or_default())

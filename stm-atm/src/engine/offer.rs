@@ -266,7 +266,9 @@ impl Engine {
                 && (hold.messages.is_some()
                     || self.nodes[hold.node].crowd.as_deref().is_some_and(is_awaited))
         };
-        if group.running == 0 && group.queued == 0 && !group.shares.iter().any(is_expecting) {
+        // An explorer's participants stop at every gate, so it opens their groups itself.
+        let has_stopped = group.running == 0 && group.queued == 0 && !self.is_explored;
+        if has_stopped && !group.shares.iter().any(is_expecting) {
             self.open(id);
         }
     }

@@ -195,6 +195,8 @@ pub(crate) struct Script {
     pub(crate) at: Option<&'static std::panic::Location<'static>>,
     /// A hash of its path and of all that it has read, which an explorer keeps.
     pub(crate) trace: u64,
+    /// Whether an explorer has found its step queuing for places that its own group has.
+    pub(crate) wants_own_places: bool,
 }
 
 impl Post {

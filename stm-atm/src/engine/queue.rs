@@ -336,8 +336,7 @@ impl Engine {
         is_queued: bool,
     ) {
         if self.is_explored && self.participants[id].script.is_some() {
-            self.reset_sight(id);
-            return self.set_state(id, State::Gated);
+            return self.turn_back(id, is_waiting, is_queued);
         }
         let (transaction, group) = (self.participants[id].transaction, self.group_of(id));
         self.take_rank(id);

@@ -327,7 +327,10 @@ impl Engine {
         }
         let mut position = Bookmark::default().group;
         while share < seek.share
-            && let Some(hold) = self.next_offer(id, node, &mut position)
+            && let Some(hold) = match self.is_explored {
+                true => self.pick_offer(id, node),
+                false => self.next_offer(id, node, &mut position),
+            }
         {
             self.gain_view(id, self.holds[hold].group, Need::ForParts(node), reads)?;
             share += self.holds[hold].change;

@@ -1,37 +1,44 @@
 //! Stands in for the supervisor, and does nothing until a model checker tells it to.
 //!
 //! All transactions of an explored thread begin in one domain, the [`Stage`]. There every step, commit,
-//! exception and timeout waits for its turn, and all but `alone` transactions merge on conflict.
+//! exception and timeout waits for its turn. Transactions keep their options, so they merge as they would
+//! anywhere: a step that retries begins to wait, which is a move, and that puts its offer up. What the
+//! supervisor would do is left to the checker, as the moves of rolling back and of beginning a trial.
 //!
 //! | File | Holds |
 //! |---|---|
-//! | this one | the stage, as the checker sees it |
-//! | [`turns`] | who has done what, the moves that follow, and a fingerprint of it all |
+//! | this one | what the rest of the engine tells the stage |
+//! | [`stage`] | how a move is made |
+//! | [`moves`] | which moves there are |
+//! | [`players`] | who has done what, and a fingerprint of it all |
 //! | [`story`] | the lines of a report, and a look at tentative values for it |
 //!
-//! # Rounds
-//! When a transaction ends, every other that has taken a step is rolled back, and a new *round* begins.
-//! That loses no result: nothing that a live group has claimed can change under it, so it could as well
-//! have taken all its steps just before its end.
+//! # Bystanders
+//! Nothing that a live group has claimed can change under it. So if all that it has done is claimed, it could
+//! as well have taken its steps just after the end of another transaction as before, and that end is
+//! *redundant* while it stands by. A group is *anchored* in time instead once it has done anything else: it has
+//! glanced, drawn a number, read untracked, awaited something that is not a step, waited with an offer up, or
+//! been sealed.
 
+mod moves;
+mod players;
+mod stage;
 mod story;
-mod turns;
 
 use std::cell::Cell;
-use std::marker::PhantomData;
-use std::mem;
-use std::panic::Location;
+use std::panic::{Location, resume_unwind};
 
-use stm_core::diagnostics::{Cause, Monitor};
-use stm_core::seam::explored::{self, Choices};
 use stm_core::seam::sync::{Arc, Ordering, thread_local};
-use stm_core::seam::{self, Host, Place, Profile, Spawn, Watched};
-use stm_core::{Exception, Options};
+use stm_core::seam::{self, Host, Place, Profile, Ticket, Watched, explored};
+use stm_core::{Exception, Options, Step};
 
-pub(crate) use self::turns::Director;
-use self::turns::mix;
+pub use self::moves::{Act, Move, Position, Seats};
+pub(crate) use self::players::Director;
+pub use self::stage::{Effect, Site, Stage, Tried};
+pub use self::story::Deed;
+use crate::Cx;
 use crate::domain::{self, Domain};
-use crate::engine::{Engine, Handle, ParticipantId, Pass, Reason, State, Verdict};
+use crate::engine::{Engine, Handle, ParticipantId};
 
 thread_local! {
     /// The number of this thread's stage, or 0.
@@ -49,24 +56,32 @@ pub(crate) fn has_stage() -> bool {
     DOMAIN.with(Cell::get) != 0
 }
 
+/// Ends the schedule with a failure that gives the reason.
+fn refuse(reason: &'static str) -> ! {
+    on_stage(|turns, _| turns.unsupported = Some(reason));
+    resume_unwind(Box::new(reason))
+}
+
 /// The root of a new transaction on a thread that has a stage. One that cannot wait for its turn rolls
 /// back whoever is in its way instead.
 #[cold]
 pub(crate) fn begin(mut profile: Profile) -> Arc<Handle> {
     profile.preempts = !explored::is_on() || profile.host.blocks;
-    if profile.preempts {
-        assert!(
-            profile.is_plain,
-            "a blocking runner would stop the exploration; await its twin in `stm_async`"
-        );
+    if profile.preempts && profile.is_plain {
         return Handle::begin(profile);
+    } else if profile.preempts {
+        refuse("a blocking runner would stop the exploration; await its twin in `stm_async`");
+    } else if seam::place() != Place::Outside {
+        refuse("a transaction is started inside another");
     }
-    assert!(
-        seam::place() == Place::Outside,
-        "a transaction that is started inside another cannot be explored"
-    );
-    let (spawn, monitor, number) =
-        on_stage(|turns, _| (turns.spawn, turns.monitor.clone(), turns.begun + 1));
+    let (spawn, is_in_foreign_executor, monitor, number, seat) = on_stage(|turns, _| {
+        let monitor = turns.monitor.clone();
+        (turns.spawn, turns.is_in_foreign_executor, monitor, turns.begun + 1, turns.free_seat())
+    });
+    if is_in_foreign_executor() {
+        refuse("a transaction runs in an executor of the test's own; use `Scene::spawn`");
+    }
+    let Some(seat) = seat else { refuse("more than 128 transactions are under way at once") };
     let watched = monitor.and_then(|monitor| {
         let name = profile.name.get_or_insert_with(|| format!("#{number}").into());
         Watched::start(
@@ -76,206 +91,71 @@ pub(crate) fn begin(mut profile: Profile) -> Arc<Handle> {
         )
     });
     profile.probe = watched.map(|watched| watched.probe().clone());
-    (profile.host, profile.merges_on_conflict) = (Host::spawning(spawn), !profile.is_alone);
+    // A rank that is taken at the first wait would depend on steps that were refused.
+    (profile.host, profile.ticket) = (Host::spawning(spawn), Some(Ticket::next()));
+    let source = explored::choices(|choices| choices.source.take());
     let root = Handle::begin(profile);
     root.root().is_gated.store(true, Ordering::Relaxed);
     on_stage(|turns, engine| {
         let id = engine.enter(&root);
-        turns.begin(engine.participants[id].transaction);
+        turns.begin(engine.participants[id].transaction, seat, source);
     });
     root
 }
 
-/// What a participant or its group can do next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Act {
-    /// The group commits, if its resources agree.
-    Commit,
-    /// What the participant threw aborts its tree.
-    Throw,
-    /// The transaction hears that its time is up.
-    TimeOut,
-    /// The group's closing actions start.
-    Close,
-    /// The participant tries its step.
-    Step,
-}
-
-/// An [`Act`] that is possible now.
-#[derive(Clone, Copy)]
-pub struct Move {
-    /// What is done.
-    pub act: Act,
-    /// Whose it is. Transactions are numbered as they begin.
-    pub transaction: u32,
-    /// Whether that is `alone`.
-    pub is_alone: bool,
-    /// It would end the round with a bystander rolled back, so it also comes about without that one.
-    pub is_redundant: bool,
-    participant: ParticipantId,
-}
-
-/// What came of a move.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Tried {
-    /// It has happened.
-    Done,
-    /// The step retried, or may not merge. Nothing has changed.
-    #[default]
-    Refused,
-    /// It is a plain transaction that need not wait, and has its turn when a round begins.
-    Deferred,
-}
-
-/// A line of a report.
-pub struct Deed {
-    /// The participant or the group.
-    pub who: String,
-    /// What it did, or does.
-    pub what: String,
-    /// Its step.
-    pub at: Option<&'static Location<'static>>,
-}
-
-/// Where the transactions are between two moves.
-pub struct Position {
-    /// Equal for two schedules that differ only in the order of independent steps.
-    pub fingerprint: u64,
-    /// In an order that depends only on the schedule.
-    pub moves: Vec<Move>,
-    /// The transactions that have not ended.
-    pub waiting: Vec<u32>,
-    /// Whether none of them has taken a step.
-    pub is_fresh: bool,
-    /// Whether a participant awaits something that is not a step.
-    pub has_absentee: bool,
-}
-
-/// While this lives, the thread's transactions move only when told to. They must be dropped first.
-pub struct Stage(PhantomData<*const ()>);
-
-impl Stage {
-    pub(crate) fn open(spawn: Spawn, monitor: Option<Monitor>) -> Self {
-        let mut domain = domain::move_home();
-        (domain.turns, domain.engine.is_explored) =
-            (Some(Box::new(Director::new(spawn, monitor))), true);
-        DOMAIN.with(|number| number.set(domain.engine.number));
-        explored::set(true);
-        Self(PhantomData)
-    }
-
-    /// Every task must have got as far as it can.
-    pub fn position(&self) -> Position {
-        on_stage(|turns, engine| turns.position(engine))
-    }
-
-    /// Begins a move of the latest position. The tasks are then to run until they all wait.
-    pub fn start(
-        &self,
-        Move { act, participant: id, transaction: number, .. }: Move,
-        picks: &[usize],
-    ) {
-        explored::choices(|all| *all = Choices { picks: picks.to_vec(), ..Choices::default() });
-        on_stage(|turns, engine| {
-            let (transaction, group) = (engine.participants[id].transaction, engine.group_of(id));
-            turns.tried = Tried::Done;
-            match act {
-                Act::Step => {
-                    // A plain transaction that need not wait has its turn when a round begins.
-                    let is_late = !turns.started_groups(engine).is_empty();
-                    (turns.turn, turns.tried) = (Some(id), Tried::Refused);
-                    engine.give_pass(id, if is_late { Pass::OnlyToMerge } else { Pass::Any });
-                }
-                Act::Close => {
-                    turns.log_group(engine, group, "closing actions start");
-                    let members = engine.groups[group].members.iter();
-                    members
-                        .filter(|&&one| engine.has_closings(one))
-                        .for_each(|&one| turns.player(one).add(0));
-                    engine.complete(group, None);
-                }
-                Act::Commit => {
-                    turns.past = mix(turns.fingerprint(engine), number.into());
-                    let what = match engine.deciders(group).len() {
-                        2.. => "has two deciders",
-                        _ if engine.has_resources(group) => "prepare",
-                        _ => "commit",
-                    };
-                    turns.log_group(engine, group, what);
-                    engine.complete(group, None);
-                }
-                Act::TimeOut => turns.cut_short(
-                    engine,
-                    transaction,
-                    Verdict::Failed(Exception::TimedOut),
-                    "times out",
-                ),
-                Act::Throw => {
-                    // Only a variable that leaks can tell how far the others had got.
-                    let others =
-                        if engine.has_created(group) { turns.fingerprint(engine) } else { 0 };
-                    turns.log(engine, id, || "throws".to_owned());
-                    turns.past = mix(mix(turns.past, turns.trace_of(engine, id)), others);
-                    let verdict = engine.participants[id].script_mut().thrown.take();
-                    engine.abort(transaction, verdict.expect("an exception is delivered once"));
-                }
+/// The participant has come to its gate, where a run of its step begins if it has a pass.
+pub(crate) fn begin_run(engine: &mut Engine, id: ParticipantId) {
+    let script = engine.participants[id].script_mut();
+    if script.pass.is_some() {
+        explored::choices(|choices| {
+            // Only the choices of the run that counts tell one schedule from another.
+            choices.results.clear();
+            if let Some(turn) = &mut choices.turn {
+                (turn.runs, turn.handed) = (turn.runs + 1, 0);
+                script.pass.take_if(|_| turn.is_suspended);
             }
         });
     }
-
-    /// What came of the move, and how many ways each of a step's choices had.
-    pub fn finish(&self) -> (Tried, Vec<usize>) {
-        let tried = on_stage(|turns, engine| {
-            let Some(id) = turns.turn.take().filter(|&id| engine.participants.get(id).is_some())
-            else {
-                return turns.tried;
-            };
-            let has_pass = engine.participants[id].script_mut().pass.take().is_some();
-            match engine.participants[id].state {
-                State::Gated if has_pass => return Tried::Deferred,
-                // Its future was not polled.
-                State::Woken => engine.set_state(id, State::Gated),
-                _ => {}
-            }
-            turns.tried
-        });
-        (tried, explored::choices(mem::take).widths)
-    }
-
-    /// Something has happened outside the engine, which `incident` tells from whatever else could have.
-    pub fn note(&self, incident: u64) {
-        on_stage(|turns, _| turns.past = mix(turns.past, incident));
-    }
-
-    /// Begins a new round if a transaction has ended. The tasks are then to run again.
-    pub fn end_round(&self) -> bool {
-        on_stage(|turns, engine| {
-            let has_ended = mem::take(&mut turns.has_ended);
-            for group in turns.started_groups(engine).into_iter().filter(|_| has_ended) {
-                if engine.groups[group].seal.is_none() {
-                    engine
-                        .roll_back(group, Reason { cause: Cause::Rearranged, by: None, at: None });
-                }
-            }
-            has_ended
-        })
-    }
-
-    /// What has been done since the last call, if the stage has a monitor.
-    pub fn take_deeds(&self) -> Vec<Deed> {
-        on_stage(|turns, _| mem::take(&mut turns.deeds))
-    }
 }
 
-impl Drop for Stage {
+/// A step that does nothing, so that others can move at this point.
+pub(crate) async fn linger(cx: &Cx) -> Step<()> {
+    cx.isolated_at(story::NO_SOURCE, |_| Ok(())).await
+}
+
+/// Whether the call has taken the last place of its service.
+pub(crate) fn has_last_place(cx: &Cx) -> bool {
+    domain::enter(&cx.actor().0, || None).is_some_and(|(domain, id)| {
+        let engine = &domain.engine;
+        engine.participants[id].place.is_some_and(|places| engine.free_parts(places) == 0)
+    })
+}
+
+/// The root's future is being dropped, so nothing can be withheld from it any longer.
+/// The result is to be kept until the transaction has left the engine.
+pub(crate) fn note_drop(root: &Handle) -> Option<Impossible> {
+    let id = root.id().filter(|_| has_stage() && root.root().is_gated.load(Ordering::Relaxed))?;
+    on_stage(|turns, engine| turns.note_drop(engine, id)).then(|| Impossible(()))
+}
+
+/// Unwinds as it is dropped, since the test must not go on to see what no real run could show it.
+pub(crate) struct Impossible(());
+
+impl Drop for Impossible {
     fn drop(&mut self) {
-        let mut domain = domain::lock(DOMAIN.with(Cell::take));
-        // Their futures have been leaked.
-        for id in domain.engine.transactions.iter().map(|one| one.0).collect::<Vec<_>>() {
-            domain.engine.abort(id, Verdict::Failed(Exception::Cancelled));
+        if !std::thread::panicking() {
+            resume_unwind(Box::new(()));
         }
-        domain.engine.incidents.clear();
-        (domain.turns, domain.engine.is_explored) = (None, false);
-        explored::set(false);
+    }
+}
+
+/// The root is about to hear this.
+#[cold]
+pub(crate) fn note_failure(root: &Handle, exception: &Exception) {
+    let is_told = matches!(exception, Exception::TimedOut | Exception::Cancelled);
+    if has_stage() && !is_told && on_stage(|turns, _| turns.monitor.is_some()) {
+        let who = root.profile().name.as_deref().unwrap_or_default().to_owned();
+        let deed = Deed { who, what: format!("ends with the error `{exception}`"), at: None };
+        on_stage(|turns, _| turns.deeds.push(deed));
     }
 }

@@ -1,14 +1,30 @@
 //! What a report says of a schedule. Nothing here claims anything, or leaves a trace in a fingerprint.
 
+use std::mem;
+use std::panic::Location;
+
 use stm_core::seam::parts::{Bookmark, Broker, Found, Giver, Pool, Seek, Source};
 use stm_core::seam::{Attempt, Keeping, Overlay, Reading, Seen, VarRef};
 use stm_core::{Step, Tx};
 
-use super::{Deed, Director, Stage, on_stage};
+use super::{Director, Stage, on_stage};
 use crate::engine::{Engine, GroupId, ParticipantId, Published, State, Touch, TransactionId};
 
+/// The place of a step that the explorer has added, and that a report leaves out.
+pub(super) static NO_SOURCE: &Location<'static> = Location::caller();
+
+/// A line of a report.
+pub struct Deed {
+    /// The participant or the group.
+    pub who: String,
+    /// What it did, or does.
+    pub what: String,
+    /// Its step.
+    pub at: Option<&'static Location<'static>>,
+}
+
 impl Director {
-    fn name(&self, engine: &Engine, id: ParticipantId) -> String {
+    pub(super) fn name(&self, engine: &Engine, id: ParticipantId) -> String {
         let participant = &engine.participants[id];
         let name = participant.handle.profile().name.as_deref().unwrap_or_default();
         participant
@@ -32,7 +48,7 @@ impl Director {
         what: impl FnOnce() -> String,
     ) {
         if self.monitor.is_some() {
-            let at = engine.participants[id].script.as_ref().and_then(|script| script.at);
+            let at = self.source_of(engine, id);
             self.deeds.push(Deed { who: self.name(engine, id), what: what(), at });
         }
     }
@@ -48,7 +64,7 @@ impl Director {
     }
 
     pub(super) fn log_step(&mut self, engine: &Engine, step: &Published) {
-        if self.monitor.is_none() {
+        if self.monitor.is_none() || self.source_of(engine, step.participant) == Some(NO_SOURCE) {
             return;
         }
         let list = |is_pool: bool, test: fn(&Touch) -> bool| {
@@ -66,9 +82,9 @@ impl Director {
             names.join(", ")
         };
         let parts = [
-            ("reads", list(false, |touch| touch.mode.reads)),
+            ("reads", list(false, |touch| touch.mode.reads || touch.has_read_whole())),
             ("writes", list(false, |touch| touch.mode.writes)),
-            ("uses", list(true, |touch| touch.mode.is_any() || touch.draws)),
+            ("uses", list(true, |touch| touch.mode.is_any() || touch.draws || touch.has_read_whole())),
             ("merges with", self.names(engine, &step.partners)),
         ];
         let parts: Vec<_> = parts
@@ -122,6 +138,11 @@ impl Broker for Latest {
 }
 
 impl Stage {
+    /// What has been done since the last call, if the stage has a monitor.
+    pub fn take_deeds(&self) -> Vec<Deed> {
+        on_stage(|turns, _| mem::take(&mut turns.deeds))
+    }
+
     /// What `look` makes of the latest values. It may read variables, but no pool.
     pub fn peek<T>(&self, look: impl FnMut(&Tx) -> Step<T>) -> Option<T> {
         let mut body = Keeping::new(look);
@@ -144,14 +165,10 @@ impl Stage {
                     State::Threw => "has thrown",
                     _ => "awaits something that is not a step",
                 };
-                let at = participant
-                    .script
-                    .as_ref()
-                    .and_then(|script| script.at)
-                    .filter(|_| participant.state == State::Gated);
+                let at = turns.source_of(engine, id).filter(|_| participant.state == State::Gated);
                 Some(Deed { who: turns.name(engine, id), what: what.to_owned(), at })
             };
-            turns.cast(engine).into_iter().filter_map(wait).collect()
+            turns.cast(engine).filter_map(wait).collect()
         })
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use stm_core::seam::Host;
+use stm_core::seam::{Host, explored};
 use stm_core::seam::sync::Instant;
 
 /// Thrown by a call to a service that is full, and has as many callers queuing as its
@@ -28,6 +28,8 @@ impl Callers {
     pub(super) fn admit(&self, capacity: usize) -> Result<Admitted, Overloaded> {
         let one_more = |count| (count < capacity).then_some(count + 1);
         let counted = self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more);
+        let (Ok(count) | Err(count)) = counted;
+        explored::look(Some(count as u64));
         counted.map(|_| Admitted(self.0.clone())).map_err(|_| Overloaded { capacity })
     }
 }

@@ -25,7 +25,7 @@ use self::closing::Usage;
 use self::endpoint::{Endpoint, Office};
 use crate::driver::{run_open_at, spawn_on_pool, venue};
 use crate::engine::Venue;
-use crate::{Cx, Exception, Options, Step, TVar, Tx, domain, isolated};
+use crate::{Cx, Exception, Options, Step, TVar, Tx, domain, explore, isolated};
 
 type Handler<Q, A> = Arc<dyn Fn(Cx, Q) -> BoxFuture<'static, Step<A>> + Send + Sync>;
 type Launch = dyn Fn(usize, Options, Host, Option<Arc<dyn Venue>>) -> BoxFuture<'static, Result<(), Exception>>
@@ -95,6 +95,7 @@ impl<Q: 'static, A: 'static> Placed<Q, A> {
         let mut _stopwatch = None;
         if let Some((asked, deadline)) = asked.zip(deadline)
             && handle.own.has_parked.load(Ordering::Relaxed)
+            && !explore::has_stage()
         {
             let now = host.now();
             if serving.pace.is_too_late(
@@ -116,6 +117,10 @@ impl<Q: 'static, A: 'static> Placed<Q, A> {
         }
         handle.own.has_place.store(true, Ordering::Relaxed);
         self.token.into_iter().for_each(|token| handle.root().keeps.add(token));
+        if explore::has_stage() && (serving.capacity < usize::MAX || explore::has_last_place(cx)) {
+            // Others may find the service full, even if its handler takes no step.
+            Box::pin(explore::linger(cx)).await?;
+        }
         let is_here = |venue: &&Arc<dyn Venue>| {
             !host.blocks && handle.venue.get().is_none() && venue.is_here()
         };

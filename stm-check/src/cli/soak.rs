@@ -91,7 +91,7 @@ fn exhaust(file: Option<Program>, seeds: Range<u64>, args: &Args) -> Result<Stri
     let explorer = Explorer::new().limit(args.schedules).samples(args.schedules / 100);
     for seed in seeds.take(if file.is_some() { 1 } else { usize::MAX }) {
         let program = file.clone().unwrap_or_else(|| generator(args)(seed));
-        match schedules::compare(&explorer.clone().seed(seed), &program) {
+        match schedules::compare(&explorer.clone().seed(seed), &program, Merge::OnConflict) {
             Ok(Agreement::Equal) => equal += 1,
             Ok(Agreement::Within) => within += 1,
             Ok(Agreement::EqualSoFar) => equal_so_far += 1,

@@ -14,7 +14,7 @@ use tokio::runtime::Handle;
 use tokio::task::coop::unconstrained;
 
 use super::jitter::Jitter;
-use super::simulation::{self, Simulation};
+use super::simulation::Simulation;
 use super::world::{Locals, Thrown, World};
 use super::{Executor, Phrasing, RunError};
 use crate::litmus::{Body, Ending, Outcome, Program, Transaction};
@@ -187,7 +187,7 @@ impl Conductor {
             let executor = self.stage.executor;
             if executor == Executor::Simulator {
                 let (report, end) = mpsc::channel();
-                simulation::spawn(Box::pin(async move { _ = report.send(worker.suspend().await) }));
+                crate::executor::spawn(Box::pin(async move { _ = report.send(worker.suspend().await) }));
                 self.started.push(Started::Simulated(end));
                 return Ok(());
             }
@@ -258,7 +258,7 @@ impl Worker {
             self.note(match body {
                 // The runners for tasks would put forks on other threads.
                 Body::Atomic(code) if *executor == Executor::Simulator => {
-                    run_open(options, phrasing.atomic(world, code), simulation::spawn).await
+                    run_open(options, phrasing.atomic(world, code), crate::executor::spawn).await
                 }
                 Body::Atomic(code) => {
                     stm_async::atomic_with(options, phrasing.atomic(world, code)).await

@@ -5,8 +5,8 @@ use std::fmt;
 
 use stm_atm::open_seam::Tried;
 
-use super::run::{Run, Test};
-use super::schedule::{Choice, Schedule};
+use super::run::{Move, Run, Test};
+use super::schedule::Schedule;
 use crate::record::Recorder;
 
 /// The kind of a [`Failure`].
@@ -23,6 +23,10 @@ pub enum Cause {
     ForeignAwait,
     /// No schedule reached the end of the test within the bounds, so its assertions are untried.
     Endless,
+    /// No schedule reached a [`Goal`](super::Goal).
+    Unreached,
+    /// The test does something that cannot be explored, such as running a transaction on another thread.
+    Unsupported,
 }
 
 /// A failure as the search finds it.
@@ -82,10 +86,15 @@ impl Failure {
     }
 
     pub(super) fn explain(test: Test<'_>, found: Fault) -> Self {
+        if matches!(found.cause, Cause::Endless | Cause::Unreached) {
+            let Fault { cause, message: report, .. } = found;
+            return Self { cause, report, schedule: String::new(), timeline: None };
+        }
         let mut again = Retelling::of(test, &found.schedule);
         let schedule = found.schedule.to_string();
         let fault = match (found.cause, again.fault.take()) {
             (cause, Some(fault)) if fault.cause == cause => fault,
+            (_, Some(fault)) if fault.cause == Cause::Unsupported => fault,
             (Cause::Panicked | Cause::Blocked, _) => {
                 let Fault { cause, message, .. } = Fault::unrepeatable();
                 Fault::new(cause, format!("{message}\nthe first time, {}", found.message))
@@ -119,14 +128,17 @@ impl Retelling {
         let recorder = Recorder::new();
         let mut run = Run::new(test, Some(recorder.monitor().clone()));
         let mut play = || {
-            run.settle()?;
-            for Choice { index, picks } in &schedule.0 {
-                let chosen = run.position().1.get(*index).copied().filter(|_| !run.is_over());
-                if run.take(chosen.ok_or_else(misfit)?, picks)?.tried != Tried::Done {
+            run.begin()?;
+            for choice in &schedule.0 {
+                let chosen = run.position().1.get(choice.index).copied().filter(|_| !run.is_over());
+                let effect = run.take(chosen.ok_or_else(misfit)?, choice)?;
+                if effect.is_impossible || !matches!(effect.tried, Tried::Done | Tried::Suspended) {
                     return Err(misfit());
                 }
             }
-            if !run.is_over() && run.position().0.has_absentee { Err(run.absent()) } else { Ok(()) }
+            let (position, moves) = run.position();
+            let is_left = position.has_absentee && !moves.iter().any(Move::is_awaited);
+            if !run.is_over() && is_left { Err(run.absent()) } else { Ok(()) }
         };
         let fault = play().err();
         // Dropping the run aborts what is left, which is no part of the schedule.

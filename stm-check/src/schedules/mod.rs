@@ -18,12 +18,15 @@
 //! ```
 
 mod failure;
+mod pauses;
+mod polls;
 mod programs;
+mod prospect;
 mod run;
 mod scene;
 mod schedule;
 mod search;
-mod tasks;
+mod store;
 
 use std::panic::resume_unwind;
 use std::{fmt, thread};
@@ -34,9 +37,12 @@ use futures::FutureExt;
 use self::failure::Fault;
 pub use self::failure::{Cause, Failure};
 #[doc(hidden)]
-pub use self::programs::{Agreement, compare};
+pub use self::programs::{Agreement, compare, outcomes};
 use self::run::Test;
-pub use self::scene::Scene;
+use self::scene::Goals;
+pub use self::scene::{Goal, Scene, Task};
+pub use self::pauses::{choose, sleep, yield_now};
+pub use self::store::{Injected, MemoryStore, Unreliable};
 use self::search::{Bounds, Search};
 
 /// Runs that one sample may spend on finding its way to the end.
@@ -44,7 +50,7 @@ const RUNS_PER_SAMPLE: u64 = 50;
 /// Runs that may be spent on each try at a shorter failure.
 const RUNS_PER_SHORTENING: u64 = 2000;
 /// The search recurses once for each move.
-const STACK_PER_MOVE: usize = 4 << 10;
+const STACK_PER_MOVE: usize = 16 << 10;
 const STACK_OF_TEST: usize = 8 << 20;
 
 /// [`Explorer::explore`] with the default bounds.
@@ -67,6 +73,7 @@ pub struct Explorer {
     samples: u64,
     seed: u64,
     depth: u16,
+    reruns: u8,
 }
 
 /// What an exploration has covered without a failure.
@@ -82,9 +89,10 @@ pub struct Report {
 }
 
 impl Explorer {
-    /// Up to 100,000 schedules in order, then 1,000 samples with seed 0, each of up to 500 moves.
+    /// Up to 100,000 schedules in order, then 1,000 samples with seed 0, each of up to 500 moves
+    /// and one rerun.
     pub fn new() -> Self {
-        Self { limit: 100_000, samples: 1000, seed: 0, depth: 500 }
+        Self { limit: 100_000, samples: 1000, seed: 0, depth: 500, reruns: 1 }
     }
 
     /// How many schedules to try in order, before it turns to samples.
@@ -107,6 +115,12 @@ impl Explorer {
         Self { depth: moves, ..self }
     }
 
+    /// How often in one schedule a group may be rolled back because it is in another's way. That changes no
+    /// transaction's result, but its body runs again, its abort hooks run, and its numbers are skipped.
+    pub fn reruns(self, reruns: u8) -> Self {
+        Self { reruns, ..self }
+    }
+
     /// Runs `test` under each schedule, and blocks until that is done. It uses a thread of its own, so
     /// it may be called in any runtime.
     ///
@@ -116,7 +130,7 @@ impl Explorer {
     /// # Panics
     /// If the system refuses the thread.
     pub fn explore(&self, test: impl AsyncFn(Scene) + Sync) -> Result<Report, Failure> {
-        self.apart(&test, |test| self.search(test).map_err(|fault| Failure::explain(test, fault)))
+        self.apart(&test, |test, goals| self.search(test, goals).map_err(|fault| Failure::explain(test, fault)))
     }
 
     /// Runs `test` once, under the schedule that [`Failure::schedule`] gave for it.
@@ -127,29 +141,36 @@ impl Explorer {
     /// # Panics
     /// If the system refuses a thread.
     pub fn replay(&self, schedule: &str, test: impl AsyncFn(Scene) + Sync) -> Result<(), Failure> {
-        self.apart(&test, |test| Failure::replay(test, schedule))
+        self.apart(&test, |test, _| Failure::replay(test, schedule))
     }
 
     /// A new thread has no runtime, no virtual clock and no leftovers.
     fn apart<R: Send>(
         &self,
         test: &(impl AsyncFn(Scene) + Sync),
-        work: impl FnOnce(Test<'_>) -> R + Send,
+        work: impl FnOnce(Test<'_>, &Goals) -> R + Send,
     ) -> R {
         let stack = STACK_OF_TEST + STACK_PER_MOVE * usize::from(self.depth);
         thread::scope(|scope| {
             let builder = thread::Builder::new().name("explorer".to_owned()).stack_size(stack);
-            let work = move || work(&|scene| async move { test(scene).await }.boxed_local());
+            let work = move || {
+                let goals = Goals::default();
+                let start = |props| {
+                    let scene = Scene::new(props, goals.clone());
+                    async move { test(scene).await }.boxed_local()
+                };
+                work(&start, &goals)
+            };
             let running = builder.spawn_scoped(scope, work).expect("a thread to explore on");
             running.join().unwrap_or_else(|payload| resume_unwind(payload))
         })
     }
 
     fn bounds(&self, runs: u64) -> Bounds {
-        Bounds { runs, depth: self.depth.into(), ends_before: usize::MAX }
+        Bounds { runs, depth: self.depth.into(), reruns: self.reruns, ends_before: usize::MAX }
     }
 
-    fn search(&self, test: Test<'_>) -> Result<Report, Fault> {
+    fn search(&self, test: Test<'_>, goals: &Goals) -> Result<Report, Fault> {
         let shorten = |fault| self.shorten(test, fault);
         let mut report = Search::run(test, self.bounds(self.limit), None).map_err(shorten)?;
         let mut rng = Rng::with_seed(self.seed);
@@ -165,7 +186,13 @@ impl Explorer {
                 "no schedule reached the end within the bounds",
             ));
         }
-        Ok(report)
+        match &goals.unreached()[..] {
+            [] => Ok(report),
+            names => Err(Fault::new(
+                Cause::Unreached,
+                format!("no schedule reached {} ({report})", names.join(", ")),
+            )),
+        }
     }
 
     fn shorten(&self, test: Test<'_>, mut fault: Fault) -> Fault {

@@ -12,14 +12,14 @@ use stm_atm::Options;
 use super::{Cause, Explorer, Scene};
 use crate::litmus::{Body, Ending, Outcome, Program, Thread};
 use crate::real::interpreter::Interpreter;
-use crate::reference;
+use crate::reference::{self, Merge};
 
 /// How a program's explored outcomes compare with the reference machine's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Agreement {
     /// They are the same, and every schedule was tried.
     Equal,
-    /// They are fewer, as they may be with semaphores or mailboxes.
+    /// They are fewer, as they may be from need, or with semaphores or mailboxes.
     Within,
     /// They are the same, but the explorer reached its bounds.
     EqualSoFar,
@@ -27,24 +27,14 @@ pub enum Agreement {
     Unfinished,
 }
 
-/// Explores `program`.
+/// Explores `program`, with every transaction merging by the rule.
 ///
 /// # Errors
 /// The outcomes on which the two disagree, or why either has none.
-pub fn compare(explorer: &Explorer, program: &Program) -> Result<Agreement, String> {
-    let allowed = reference::explore(program, reference::DEFAULT_LIMIT);
+pub fn compare(explorer: &Explorer, program: &Program, merge: Merge) -> Result<Agreement, String> {
+    let allowed = reference::explore_with(program, merge, reference::DEFAULT_LIMIT);
     let allowed = allowed.map_err(|error| error.to_string())?.outcomes;
-    let found = Mutex::new(BTreeSet::new());
-    let report = explorer.explore(async |scene| {
-        let outcome = outcome(&scene, program).await;
-        found.lock().expect("inserting does not panic").insert(outcome);
-    });
-    let found = found.into_inner().expect("inserting does not panic");
-    let is_exhaustive = match report {
-        Ok(report) => report.is_exhaustive,
-        Err(failure) if failure.cause() == Cause::Endless => false,
-        Err(failure) => return Err(failure.to_string()),
-    };
+    let (found, is_exhaustive) = outcomes(explorer, program, merge)?;
     if let Some(outcome) = found.difference(&allowed).next() {
         return Err(format!("the reference machine does not allow {outcome}"));
     }
@@ -52,17 +42,40 @@ pub fn compare(explorer: &Explorer, program: &Program) -> Result<Agreement, Stri
         None if is_exhaustive => Ok(Agreement::Equal),
         None => Ok(Agreement::EqualSoFar),
         Some(_) if !is_exhaustive => Ok(Agreement::Unfinished),
-        Some(_) if !program.containers.is_empty() => Ok(Agreement::Within),
+        Some(_) if merge == Merge::FromNeed || !program.containers.is_empty() => Ok(Agreement::Within),
         Some(outcome) => Err(format!("no schedule gives {outcome}")),
     }
 }
 
-async fn outcome(scene: &Scene, program: &Program) -> Outcome {
+/// The outcomes that the explorer finds, and whether it has tried every schedule.
+///
+/// # Errors
+/// The report of a failure.
+pub fn outcomes(
+    explorer: &Explorer,
+    program: &Program,
+    merge: Merge,
+) -> Result<(BTreeSet<Outcome>, bool), String> {
+    let found = Mutex::new(BTreeSet::new());
+    // No litmus program can tell that it has run again.
+    let report = explorer.clone().reruns(0).explore(async |scene| {
+        let outcome = outcome(&scene, program, merge).await;
+        found.lock().expect("inserting does not panic").insert(outcome);
+    });
+    let found = found.into_inner().expect("inserting does not panic");
+    match report {
+        Ok(report) => Ok((found, report.is_exhaustive)),
+        Err(failure) if failure.cause() == Cause::Endless => Ok((found, false)),
+        Err(failure) => Err(failure.to_string()),
+    }
+}
+
+async fn outcome(scene: &Scene, program: &Program, merge: Merge) -> Outcome {
     let interpreter = Interpreter::new(program);
     let endings: Vec<_> = program.threads.iter().map(|_| RefCell::default()).collect();
     let threads = program.threads.iter().zip(&endings);
     scene
-        .until_rest(join_all(threads.map(|(one, ended)| run(scene, &interpreter, one, ended))))
+        .until_rest(join_all(threads.map(|(one, ended)| run(scene, &interpreter, (one, merge), ended))))
         .await;
     let endings = program.threads.iter().zip(endings).map(|(thread, ended)| {
         let mut ended = ended.into_inner();
@@ -75,12 +88,13 @@ async fn outcome(scene: &Scene, program: &Program) -> Outcome {
 async fn run(
     scene: &Scene,
     interpreter: &Interpreter,
-    thread: &Thread,
+    (thread, merge): (&Thread, Merge),
     ended: &RefCell<Vec<Ending>>,
 ) {
     for transaction in &thread.transactions {
         let token = transaction.cancellable.then(|| scene.cancel_token());
         let options = token.iter().fold(Options::new().name(&*thread.name), Options::cancel_token);
+        let options = if merge == Merge::OnConflict { options.merge_on_conflict() } else { options };
         let options = if transaction.alone { options.alone() } else { options };
         let result = match &transaction.body {
             Body::Atomic(code) => atomic_with(&options, interpreter.open(code, None)).await,

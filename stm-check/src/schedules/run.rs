@@ -6,46 +6,68 @@
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
+use std::time::Instant;
 
 use futures::future::LocalBoxFuture;
 use stm_atm::diagnostics::Monitor;
-use stm_atm::open_seam::{self, Act, Deed, Position, Stage, Tried};
+use stm_atm::open_seam::{self, Act, Deed, Effect, Position, Stage, Tried};
 use stm_atm::seam::clock::{self, VirtualClock};
 use stm_atm::seam::explored;
 
 use super::failure::{Cause, Fault};
-use super::scene::{Props, Scene};
-use super::tasks::{self, Tasks};
+use super::pauses::{PAUSES, Pause};
+use super::scene::Props;
+use super::schedule::Choice;
+use crate::executor::{self, Executor, TaskId};
 
 /// How many more steps a report shows of transactions that are blocked.
 const STEPS_TO_STUCK: usize = 100;
+/// Tasks that are still busy after so many polls wait for something by yielding.
+const MOST_POLLS: u32 = 100_000;
+/// The test itself is the first task.
+const TEST: TaskId = 0;
 
-pub(super) type Test<'a> = &'a dyn Fn(Scene) -> LocalBoxFuture<'a, ()>;
+pub(super) type Test<'a> = &'a dyn Fn(Rc<Props>) -> LocalBoxFuture<'a, ()>;
 
 #[derive(Clone, Copy)]
 pub(super) enum Move {
     Engine(open_seam::Move),
     /// Time passes until the next alarm.
     Tick,
+    /// The tasks that have been spawned are polled for the first time.
+    Start,
+    /// The pause with this number ends, in one of so many ways.
+    Resume(usize, usize),
+    /// The future of the pause with this number is dropped.
+    Drop(usize),
     /// The scene's token with this index is cancelled.
     Cancel(usize),
+    /// Stuck transactions are tried together. The picks say which.
+    Trial,
     /// The transactions are blocked for good. Only the search can tell whether that may be.
     Rest,
 }
 
-pub(super) struct Taken {
-    pub(super) tried: Tried,
-    pub(super) widths: Vec<usize>,
-    pub(super) ends_round: bool,
+impl Move {
+    /// Whether it is no step of a transaction, but is bound to happen.
+    pub(super) fn is_awaited(&self) -> bool {
+        match self {
+            Self::Engine(one) => one.act == Act::Deliver,
+            Self::Tick | Self::Start | Self::Resume(..) => true,
+            Self::Drop(_) | Self::Cancel(_) | Self::Trial | Self::Rest => false,
+        }
+    }
 }
 
 /// The fields are dropped in their order, which matters.
 pub(super) struct Run<'a> {
-    tasks: Tasks<'a>,
+    tasks: Executor<'a>,
+    woken: Vec<TaskId>,
     props: Rc<Props>,
     /// What has happened, if the run is to be reported.
     pub(super) story: Option<Story>,
     stage: Stage,
+    began: Instant,
     clock: VirtualClock,
 }
 
@@ -56,88 +78,178 @@ pub(super) struct Story {
     values: Vec<String>,
 }
 
+fn is_in_foreign_executor() -> bool {
+    tokio::runtime::Handle::try_current().is_ok() || futures::executor::enter().is_err()
+}
+
 impl<'a> Run<'a> {
-    /// It is to [`settle`](Self::settle) before its first move.
+    /// It is to [`begin`](Self::begin) before its first move.
     pub(super) fn new(test: Test<'a>, monitor: Option<Monitor>) -> Self {
         let (clock, props) = (VirtualClock::start(), Rc::<Props>::default());
         let story = monitor.as_ref().map(|_| Story::default());
-        let stage = open_seam::open_stage(tasks::spawn, monitor);
-        Self { tasks: Tasks::new(test(Scene::new(props.clone()))), props, story, stage, clock }
+        let stage = open_seam::open_stage(executor::spawn, is_in_foreign_executor, monitor);
+        let mut tasks = Executor::default();
+        tasks.add(test(props.clone()));
+        Self { tasks, woken: Vec::new(), props, story, stage, began: clock::now(), clock }
+    }
+
+    pub(super) fn begin(&mut self) -> Result<(), Fault> {
+        self.finish().map(drop)
     }
 
     pub(super) fn is_over(&self) -> bool {
-        self.tasks.is_over()
+        !self.tasks.has(TEST)
+    }
+
+    pub(super) fn fingerprint(&self) -> u64 {
+        let alarm = self.clock.next_alarm().map_or(0, |alarm| (alarm - self.began).as_nanos() + 1);
+        self.stage.fingerprint().wrapping_add(alarm as u64)
     }
 
     pub(super) fn position(&self) -> (Position, Vec<Move>) {
         let position = self.stage.position();
+        let pauses: Vec<_> = PAUSES.with_borrow(|pauses| pauses.open().collect());
+        if pauses.iter().any(|pause| pause.1 == Pause::Start) {
+            return (position, vec![Move::Start]);
+        }
         let mut moves: Vec<_> = position.moves.iter().copied().map(Move::Engine).collect();
-        let has_alarm = self.clock.next_alarm().is_some();
+        moves.extend(pauses.into_iter().map(|(number, pause)| match pause {
+            Pause::Choice(ways) => Move::Resume(number, ways),
+            _ => Move::Drop(number),
+        }));
         // Timeouts are heard in their order.
         let is_late = position.moves.iter().any(|one| one.act == Act::TimeOut);
-        moves.extend((has_alarm && !is_late).then_some(Move::Tick));
+        moves.extend((self.clock.next_alarm().is_some() && !is_late).then_some(Move::Tick));
         let tokens = self.props.tokens.borrow();
         moves.extend((0..tokens.len()).filter(|&at| !tokens[at].is_cancelled()).map(Move::Cancel));
-        moves.extend((position.is_fresh && !has_alarm && !is_late).then_some(Move::Rest));
+        let may_rest = position.started == 0 && !is_late && !moves.iter().any(Move::is_awaited);
+        moves.extend((position.recruits.count_ones() > 1).then_some(Move::Trial));
+        moves.extend(may_rest.then_some(Move::Rest));
         (position, moves)
     }
 
-    pub(super) fn take(&mut self, chosen: Move, picks: &[usize]) -> Result<Taken, Fault> {
-        match chosen {
-            Move::Engine(chosen) => self.stage.start(chosen, picks),
+    pub(super) fn take(&mut self, chosen: Move, choice: &Choice) -> Result<Effect, Fault> {
+        let Choice { picks, is_late, .. } = choice;
+        if *is_late {
+            PAUSES.with_borrow_mut(|pauses| pauses.is_late = true);
+        }
+        // Each kind of move has numbers of its own.
+        let outside = |stage: &Stage, kind: u64, which: usize| {
+            stage.start_outside((which as u64) << 3 | kind, *is_late);
+        };
+        let is_possible = match chosen {
+            Move::Engine(chosen) => self.stage.start(&chosen, picks, *is_late),
+            Move::Trial => self.stage.start_trial(picks),
             Move::Tick => {
-                let alarm = self.clock.next_alarm().expect("an alarm is set");
-                self.tell(|| format!("{:?} pass", alarm - clock::now()));
-                self.stage.note(0);
-                // A timer's own transaction takes no turn.
-                explored::set(false);
-                self.clock.advance_to(alarm);
-                explored::set(true);
+                outside(&self.stage, 0, 0);
+                self.clock.next_alarm().map(|alarm| self.pass_time(alarm)).is_some()
+            }
+            Move::Start => {
+                outside(&self.stage, 1, (*is_late).into());
+                PAUSES.with_borrow_mut(|pauses| {
+                    let tasks: Vec<_> = pauses.open().filter(|one| one.1 == Pause::Start).collect();
+                    tasks.into_iter().all(|task| pauses.end(task.0, 0))
+                })
+            }
+            Move::Resume(number, ways) => {
+                let way = picks.first().map_or(0, |pick| pick % ways);
+                outside(&self.stage, 2, number);
+                outside(&self.stage, 2, way);
+                if ways > 1 {
+                    self.tell(|| format!("`choose({ways})` gives {way}"));
+                }
+                PAUSES.with_borrow_mut(|pauses| pauses.end(number, way))
+            }
+            Move::Drop(number) => {
+                self.tell(|| "a future is dropped".to_owned());
+                outside(&self.stage, 3, number);
+                PAUSES.with_borrow_mut(|pauses| pauses.end(number, 0))
             }
             Move::Cancel(at) => {
                 self.tell(|| format!("token {} is cancelled", at + 1));
-                self.stage.note(2 + at as u64);
-                self.props.tokens.borrow()[at].cancel();
+                outside(&self.stage, 4, at);
+                self.props.tokens.borrow().get(at).map(|token| token.cancel()).is_some()
             }
             Move::Rest if self.props.rest() => {
                 self.tell(|| "all are blocked, and `until_rest` ends".to_owned());
-                self.stage.note(1);
+                outside(&self.stage, 5, 0);
+                true
             }
             Move::Rest => return Err(self.blocked()),
-        }
-        let ends_round = self.settle()?;
-        let (tried, widths) = match chosen {
-            Move::Engine(_) => self.stage.finish(),
-            _ => (Tried::Done, Vec::new()),
         };
-        Ok(Taken { tried, widths, ends_round })
+        if !is_possible {
+            return Err(Fault::unrepeatable());
+        } else if *is_late && matches!(chosen, Move::Tick) {
+            outside(&self.stage, 6, 0);
+        }
+        let mut effect = self.finish()?;
+        if *is_late {
+            PAUSES.with_borrow_mut(|pauses| pauses.is_late = false);
+        }
+        if let Move::Resume(_, ways) = chosen {
+            effect.widths = vec![ways];
+        }
+        Ok(effect)
     }
 
-    /// Lets the tasks run until they all wait. True if a round has ended.
-    pub(super) fn settle(&mut self) -> Result<bool, Fault> {
-        let mut ends_round = false;
-        loop {
-            let settled = catch_unwind(AssertUnwindSafe(|| self.tasks.settle()));
-            self.catch_up();
-            if !settled.map_err(panicked)? {
-                return Err(Fault::new(Cause::ForeignAwait, "a future yields for ever"));
-            } else if !self.stage.end_round() {
-                return Ok(ends_round);
-            }
-            ends_round = true;
+    fn pass_time(&mut self, alarm: Instant) {
+        self.tell(|| format!("{:?} pass", alarm - clock::now()));
+        // A timer's own transaction takes no turn.
+        explored::set(false);
+        self.clock.advance_to(alarm);
+        explored::set(true);
+    }
+
+    /// Lets the tasks run until they all wait, and gives what has come of the move.
+    fn finish(&mut self) -> Result<Effect, Fault> {
+        let settled = catch_unwind(AssertUnwindSafe(|| self.settle()));
+        let effect = self.stage.finish();
+        self.catch_up();
+        let stray = self.tasks.was_woken_by_another_thread().then_some(
+            "another thread has woken the test; use `Scene::spawn` and `schedules::sleep`",
+        );
+        match (effect.unsupported.or(stray), settled) {
+            (Some(reason), _) => Err(unsupported(reason)),
+            _ if effect.is_impossible => Ok(effect),
+            (_, Err(payload)) => Err(panicked(payload)),
+            (_, Ok(false)) => Err(Fault::new(Cause::ForeignAwait, "a future yields for ever")),
+            (_, Ok(true)) => Ok(effect),
         }
+    }
+
+    /// False if the tasks never come to wait.
+    fn settle(&mut self) -> bool {
+        for _ in 0..MOST_POLLS {
+            self.tasks.take_woken(&mut self.woken);
+            // The test comes last, since its end is the end of all.
+            let (test, others) = self.woken.split_at(usize::from(self.woken.first() == Some(&TEST)));
+            others.iter().chain(test).for_each(|&task| self.tasks.poll(task));
+            if self.is_over() {
+                return true;
+            } else if self.woken.is_empty() {
+                self.catch_up();
+                if !self.stage.follow_up() {
+                    return true;
+                }
+            }
+        }
+        false
     }
 
     /// All are at their first steps, which says little. So a report shows them getting stuck.
     fn blocked(&mut self) -> Fault {
-        if self.stage.position().waiting.is_empty() {
+        if self.stage.position().live == 0 {
             return self.absent();
         }
         for _ in 0..self.story.as_ref().map_or(0, |_| STEPS_TO_STUCK) {
             let mut steps =
                 self.stage.position().moves.into_iter().filter(|one| one.act == Act::Step);
-            let is_done = |taken: Taken| taken.tried == Tried::Done;
-            if !steps.any(|step| self.take(Move::Engine(step), &[]).is_ok_and(is_done)) {
+            let mut is_done = |step| {
+                let effect = self.take(Move::Engine(step), &Choice::default());
+                // A poll would be shown again and again.
+                effect.is_ok_and(|effect| effect.tried == Tried::Done && !effect.has_ended)
+            };
+            if !steps.any(&mut is_done) {
                 break;
             }
         }
@@ -145,7 +257,8 @@ impl<'a> Run<'a> {
     }
 
     pub(super) fn absent(&self) -> Fault {
-        self.with_waits(Cause::ForeignAwait, "the test awaits something that no schedule brings")
+        let summary = "the test awaits something that no schedule brings, such as another thread or runtime";
+        self.with_waits(Cause::ForeignAwait, summary)
     }
 
     fn with_waits(&self, cause: Cause, summary: &str) -> Fault {
@@ -170,12 +283,30 @@ impl<'a> Run<'a> {
     }
 }
 
+impl Drop for Run<'_> {
+    fn drop(&mut self) {
+        self.stage.close();
+        // A destructor that objects to being run halfway says nothing about the test.
+        while catch_unwind(AssertUnwindSafe(|| self.tasks.drop_all())).is_err() {}
+        drop(PAUSES.take());
+    }
+}
+
 fn line(Deed { who, what, at }: &Deed) -> String {
     at.map_or_else(|| format!("{who}: {what}"), |at| format!("{who}: {what}  ({at})"))
 }
 
+fn unsupported(reason: &str) -> Fault {
+    Fault::new(Cause::Unsupported, format!("the test cannot be explored: {reason}"))
+}
+
 fn panicked(payload: Box<dyn Any + Send>) -> Fault {
     let text = payload.downcast_ref::<String>().map(String::as_str);
-    let text = text.or_else(|| payload.downcast_ref::<&str>().copied());
-    Fault::new(Cause::Panicked, format!("the test panicked: {}", text.unwrap_or("with no message")))
+    match text.or_else(|| payload.downcast_ref::<&str>().copied()).unwrap_or("with no message") {
+        text if text.contains("no reactor running") => {
+            unsupported("it needs a tokio runtime; use `Scene::spawn` and `schedules::sleep`")
+        }
+        text if text.starts_with("a blocking runner") => unsupported(text),
+        text => Fault::new(Cause::Panicked, format!("the test panicked: {text}")),
+    }
 }

@@ -1,19 +1,39 @@
 //! What a test can ask of the explorer.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Poll, Waker};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker, ready};
 
+use futures::FutureExt;
+use futures::channel::oneshot;
+use futures::future::{Either, select};
 use futures::task::AtomicWaker;
 use stm_atm::{CancelToken, Step, TVar, Tx};
 
+use super::pauses::{self, Pause, pause};
+use crate::executor;
+
 /// A test's way to the explorer, for one schedule. Clones are the same scene.
 #[derive(Clone)]
-pub struct Scene(Rc<Props>);
+pub struct Scene(Rc<Props>, Goals);
+
+/// A point that some schedule must reach, from [`Scene::goal`]. Any task or handler can have a clone.
+#[derive(Clone, Debug, Default)]
+pub struct Goal(Arc<AtomicBool>);
+
+/// The goals of all schedules, by name.
+#[derive(Clone, Default)]
+pub(super) struct Goals(Rc<RefCell<BTreeMap<String, Goal>>>);
+
+/// The result of a task from [`Scene::spawn`]. The task goes on if this is dropped.
+#[derive(Debug)]
+pub struct Task<T>(oneshot::Receiver<T>);
 
 type Look = Box<dyn Fn(&Tx) -> Step<String>>;
 
@@ -28,8 +48,8 @@ pub(super) struct Props {
 }
 
 impl Scene {
-    pub(super) fn new(props: Rc<Props>) -> Self {
-        Self(props)
+    pub(super) fn new(props: Rc<Props>, goals: Goals) -> Self {
+        Self(props, goals)
     }
 
     /// A [named](TVar::named) variable whose values a [`Failure`](super::Failure) shows.
@@ -49,6 +69,35 @@ impl Scene {
         token
     }
 
+    /// Starts a task, which is dropped when the test ends. Its panic fails the test.
+    pub fn spawn<T: 'static>(&self, task: impl Future<Output = T> + 'static) -> Task<T> {
+        let ((report, result), started) = (oneshot::channel(), pause(Pause::Start));
+        executor::spawn_local(Box::pin(async move {
+            started.await;
+            pauses::if_late().await;
+            drop(report.send(task.await));
+        }));
+        Task(result)
+    }
+
+    /// Awaits `work`, but drops it at each await in turn and then gives `None`, as a `select!` or a closed
+    /// connection would. In other schedules it runs to its end.
+    pub fn droppable<F: Future>(&self, work: F) -> impl Future<Output = Option<F::Output>> + use<F> {
+        async move {
+            match select(pause(Pause::Drop), pin!(work)).await {
+                Either::Left(_) => None,
+                Either::Right((result, _)) => Some(result),
+            }
+        }
+    }
+
+    /// Has the exploration fail unless some schedule [reaches](Goal::reach) the goal of this name. Ask for it at
+    /// the start of the test, so that the test cannot pass for never getting there.
+    #[doc(alias = "sometimes", alias = "reachable", alias = "cover")]
+    pub fn goal(&self, name: &str) -> Goal {
+        self.1.0.borrow_mut().entry(name.to_owned()).or_default().clone()
+    }
+
     /// Awaits `work`, but drops it and gives `None` if all transactions are blocked for good. Without
     /// this, that is a failure.
     pub async fn until_rest<T>(&self, work: impl Future<Output = T>) -> Option<T> {
@@ -63,6 +112,34 @@ impl Scene {
             work.as_mut().poll(cx).map(Some)
         })
         .await
+    }
+}
+
+impl Goal {
+    /// This schedule has got there.
+    pub fn reach(&self) {
+        self.reach_if(true);
+    }
+
+    /// This schedule has got there if `condition` holds.
+    pub fn reach_if(&self, condition: bool) {
+        self.0.fetch_or(condition, Relaxed);
+    }
+}
+
+impl Goals {
+    pub(super) fn unreached(&self) -> Vec<String> {
+        let goals = self.0.borrow();
+        goals.iter().filter(|goal| !goal.1.0.load(Relaxed)).map(|goal| format!("{:?}", goal.0)).collect()
+    }
+}
+
+impl<T> Future for Task<T> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
+        // A task ends without a result only when its schedule does.
+        ready!(self.0.poll_unpin(cx)).map_or(Poll::Pending, Poll::Ready)
     }
 }
 

@@ -1,16 +1,18 @@
 //! A schedule, and its text: `2.0.1:1.0` takes the third move, the first, the second with a pick, and
-//! the first.
+//! the first. A `~` follows a move that is late.
 
 use std::fmt;
 use std::num::ParseIntError;
 use std::str::FromStr;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Choice {
     /// Its place among the moves that were possible.
     pub(super) index: usize,
     /// For a step, which message each take is shown first, and which branch each fair choice tries first.
     pub(super) picks: Vec<usize>,
+    /// Whether the code that the move lets go on is held up, until a move of its own.
+    pub(super) is_late: bool,
 }
 
 #[derive(Clone, Default)]
@@ -31,9 +33,10 @@ impl Choice {
 
 impl fmt::Display for Schedule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().enumerate().try_for_each(|(at, Choice { index, picks })| {
+        self.0.iter().enumerate().try_for_each(|(at, Choice { index, picks, is_late })| {
             write!(f, "{}{index}", if at == 0 { "" } else { "." })?;
-            picks.iter().try_for_each(|pick| write!(f, ":{pick}"))
+            picks.iter().try_for_each(|pick| write!(f, ":{pick}"))?;
+            f.write_str(if *is_late { "~" } else { "" })
         })
     }
 }
@@ -43,8 +46,9 @@ impl FromStr for Schedule {
 
     fn from_str(text: &str) -> Result<Self, ParseIntError> {
         let choice = |text: &str| {
+            let (text, is_late) = text.strip_suffix('~').map_or((text, false), |text| (text, true));
             let mut picks = text.split(':').map(str::parse).collect::<Result<Vec<_>, _>>()?;
-            Ok(Choice { index: picks.remove(0), picks })
+            Ok(Choice { index: picks.remove(0), picks, is_late })
         };
         text.split_terminator('.').map(choice).collect::<Result<_, _>>().map(Self)
     }

@@ -1,18 +1,19 @@
 //! A depth-first search of a test's positions. Code cannot be rewound, so each branch runs it afresh.
 //!
 //! A position that has been met is not searched again, which is the reduction for independent steps.
-//!
-//! # Rest
-//! The engine rolls back a stuck group, so being stuck is no end. Transactions are blocked for good
-//! where the reference machine says so: at the start of a round in which no commit is owed, and each
-//! of them can get stuck alone. That is known once the round has been searched, so rest is tried last.
+//! Whether a rollback, a trial or rest is possible follows from what has come of the other moves, so those are
+//! tried last.
+
+use std::rc::Rc;
 
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
-use stm_atm::open_seam::{Act, Tried};
+use stm_atm::open_seam::{Act, Effect, Position, Seats, Tried};
 
 use super::Report;
 use super::failure::Fault;
+use super::polls::{Poll, Polls};
+use super::prospect::{Halt, Prospect};
 use super::run::{Move, Run, Test};
 use super::schedule::{Choice, Schedule};
 
@@ -24,17 +25,29 @@ const SAMPLED_PICKS: usize = 4;
 pub(super) struct Bounds {
     pub(super) runs: u64,
     pub(super) depth: usize,
+    pub(super) reruns: u8,
     /// Only in schedules shorter than this may a transaction end.
     pub(super) ends_before: usize,
 }
 
-/// What can come of a position, within its round.
+/// What the search knows of the way to a position.
 #[derive(Clone, Default)]
-struct Prospect {
-    /// Some order of steps leads to a commit whichever messages the takes get, or is cut off.
-    owes_commit: bool,
-    /// The transactions that can get stuck if no other moves.
-    can_block: Vec<u32>,
+struct Trail {
+    polls: Polls,
+    reruns: u8,
+    /// The steps that were refused at the last position. They are tried first, since a refusal costs no run.
+    refused: Vec<(u32, u64)>,
+}
+
+/// A position that is being searched.
+struct Node {
+    position: Position,
+    moves: Vec<Move>,
+    fingerprint: u64,
+    trail: Trail,
+    prospect: Prospect,
+    /// The transactions that some step has queued for.
+    in_the_way: Seats,
 }
 
 /// What has come of all the picks of one move.
@@ -42,12 +55,12 @@ struct Prospect {
 struct Ways {
     can_move: bool,
     can_refuse: bool,
+    can_retry: bool,
     /// One of them is refused, or leads to no commit.
     can_lose: bool,
-    can_block: Vec<u32>,
 }
 
-enum Halt {
+enum Stop {
     Spent,
     Failed(Fault),
 }
@@ -58,163 +71,285 @@ pub(super) struct Search<'a> {
     /// Present in a sample, which takes moves in a random order and stops at its first end.
     rng: Option<Rng>,
     schedule: Schedule,
-    /// Of the position before each move of the schedule, and after the last.
-    fingerprints: Vec<u64>,
+    /// The move of each choice of the schedule.
+    taken: Vec<Move>,
     /// If present, it is at the end of the schedule.
     run: Option<Run<'a>>,
-    met: FxHashMap<u64, Prospect>,
+    met: FxHashMap<u64, Rc<Prospect>>,
     report: Report,
 }
 
 impl<'a> Search<'a> {
     pub(super) fn run(test: Test<'a>, bounds: Bounds, rng: Option<Rng>) -> Result<Report, Fault> {
-        let (schedule, fingerprints, run, met) = Default::default();
+        let (schedule, taken, run, met) = Default::default();
         let report = Report { is_exhaustive: true, ..Report::default() };
-        let mut search = Self { test, bounds, rng, schedule, fingerprints, run, met, report };
-        match search.visit() {
+        let mut search = Self { test, bounds, rng, schedule, taken, run, met, report };
+        match search.visit(Trail::default()) {
             Ok(_) => Ok(search.report),
-            Err(Halt::Spent) => Ok(Report { is_exhaustive: false, ..search.report }),
-            Err(Halt::Failed(fault)) => Err(Fault { schedule: search.schedule, ..fault }),
+            Err(Stop::Spent) => Ok(Report { is_exhaustive: false, ..search.report }),
+            Err(Stop::Failed(fault)) => Err(Fault { schedule: search.schedule, ..fault }),
         }
     }
 
-    /// A run that is at the end of the schedule.
-    fn resume(&mut self) -> Result<&mut Run<'a>, Halt> {
+    /// A run that is at the end of the schedule, where it has had this fingerprint before.
+    fn resume(&mut self, fingerprint: Option<u64>) -> Result<&mut Run<'a>, Stop> {
         if self.run.is_none() {
             if self.report.schedules >= self.bounds.runs {
-                return Err(Halt::Spent);
+                return Err(Stop::Spent);
             }
             self.report.schedules += 1;
             let run = self.run.insert(Run::new(self.test, None));
-            run.settle().map_err(Halt::Failed)?;
-            for (at, &expected) in self.fingerprints.iter().enumerate() {
-                let (position, moves) = run.position();
-                let is_same = !run.is_over()
-                    && position.fingerprint == expected
-                    && self.schedule.0.get(at).is_none_or(|Choice { index, picks }| {
-                        let taken = moves.get(*index).map(|&chosen| run.take(chosen, picks));
-                        matches!(taken, Some(Ok(taken)) if taken.tried == Tried::Done)
-                    });
-                if !is_same {
-                    self.schedule.0.truncate(at + 1);
-                    return Err(Halt::Failed(Fault::unrepeatable()));
-                }
+            run.begin().map_err(Stop::Failed)?;
+            for (at, (&chosen, choice)) in self.taken.iter().zip(&self.schedule.0).enumerate() {
+                let fault = match (!run.is_over()).then(|| run.take(chosen, choice)) {
+                    Some(Ok(Effect { tried: Tried::Done | Tried::Suspended, .. })) => continue,
+                    Some(Err(fault)) if fault.cause == super::Cause::Unsupported => fault,
+                    _ => Fault::unrepeatable(),
+                };
+                self.schedule.0.truncate(at + 1);
+                return Err(Stop::Failed(fault));
+            }
+            if fingerprint.is_some_and(|before| run.is_over() || run.fingerprint() != before) {
+                return Err(Stop::Failed(Fault::unrepeatable()));
             }
         }
         Ok(self.run.as_mut().expect("it has been started"))
     }
 
-    fn visit(&mut self) -> Result<Prospect, Halt> {
-        let run = self.resume()?;
-        let ((position, moves), is_over) = (run.position(), run.is_over());
-        let unknown = Prospect { owes_commit: true, can_block: Vec::new() };
-        if is_over {
+    fn may_end(&self) -> bool {
+        self.schedule.0.len() + 1 < self.bounds.ends_before
+    }
+
+    fn visit(&mut self, trail: Trail) -> Result<Rc<Prospect>, Stop> {
+        let run = self.resume(None)?;
+        if run.is_over() {
             self.report.completed += 1;
-            return if self.rng.is_some() { Err(Halt::Spent) } else { Ok(unknown) };
-        } else if let Some(prospect) = self.met.get(&position.fingerprint) {
+            return if self.rng.is_some() { Err(Stop::Spent) } else { Ok(Prospect::unknown().into()) };
+        }
+        let fingerprint = run.fingerprint();
+        if let Some(prospect) = self.met.get(&fingerprint) {
             return Ok(prospect.clone());
         } else if self.schedule.0.len() >= self.bounds.depth {
             self.report.is_exhaustive = false;
-            return Ok(unknown);
+            return Ok(Prospect::unknown().into());
         }
-        self.fingerprints.push(position.fingerprint);
-        let may_end = self.schedule.0.len() + 1 < self.bounds.ends_before;
-        let (mut prospect, mut stuck) = (Prospect::default(), position.waiting.clone());
-        let mut can_move = false;
-        for index in self.order(&moves) {
-            match moves[index] {
-                Move::Engine(one) if one.act < Act::Close => {
-                    prospect.owes_commit |= one.act == Act::Commit && !one.is_alone;
-                    stuck.retain(|&other| other != one.transaction);
-                    can_move = true;
-                    // A sample has no other way to get there.
-                    if may_end && (!one.is_redundant || self.rng.is_some()) {
-                        self.branch(index)?;
-                    }
-                }
-                Move::Engine(one) => {
-                    let ways = self.branch(index)?;
-                    prospect.owes_commit |= ways.can_move && !ways.can_lose;
-                    stuck.retain(|&other| other != one.transaction || ways.can_refuse);
-                    let blocks = ways.can_block.contains(&one.transaction);
-                    prospect.can_block.extend(blocks.then_some(one.transaction));
-                    can_move |= ways.can_move;
-                }
-                Move::Tick => {
-                    let ways = self.branch(index)?;
-                    prospect.owes_commit |= !ways.can_lose;
-                    prospect.can_block.extend(ways.can_block);
-                    stuck.clear();
-                    can_move = true;
-                }
-                Move::Cancel(_) if may_end => drop(self.branch(index)?),
-                Move::Cancel(_) | Move::Rest => {}
-            }
-        }
-        if position.has_absentee && !can_move {
-            return Err(Halt::Failed(self.resume()?.absent()));
-        }
-        prospect.can_block.append(&mut stuck);
-        prospect.can_block.sort_unstable();
-        prospect.can_block.dedup();
-        let may_rest = !prospect.owes_commit && prospect.can_block == position.waiting;
-        if may_rest && may_end && matches!(moves.last(), Some(Move::Rest)) {
-            self.branch(moves.len() - 1)?;
-        }
-        self.fingerprints.pop();
-        self.met.insert(position.fingerprint, prospect.clone());
+        let (position, moves) = self.resume(None)?.position();
+        let prospect = Prospect::default();
+        let mut node = Node { position, moves, fingerprint, trail, prospect, in_the_way: 0 };
+        self.try_own_moves(&mut node)?;
+        self.try_remedies(&mut node)?;
+        let prospect = Rc::new(node.prospect);
+        self.met.insert(fingerprint, prospect.clone());
         Ok(prospect)
     }
 
-    fn order(&mut self, moves: &[Move]) -> Vec<usize> {
-        let mut order: Vec<_> = (0..moves.len()).collect();
+    /// Tries what the transactions and the test do by themselves.
+    fn try_own_moves(&mut self, node: &mut Node) -> Result<(), Stop> {
+        let (mut movable, mut can_move, mut waits) = (0, false, Vec::new());
+        let order = self.order(node);
+        node.trail.refused.clear();
+        for index in order {
+            match node.moves[index] {
+                awaited if awaited.is_awaited() => {
+                    node.prospect.owes_commit |= !self.branch(node, index, Seats::MAX)?.can_lose;
+                    (movable, can_move) = (Seats::MAX, true);
+                }
+                Move::Engine(one) if one.act < Act::Close => {
+                    node.prospect.owes_commit |= one.act == Act::Commit && !one.is_alone;
+                    node.prospect.commits.extend((one.act == Act::Commit).then_some(one.group));
+                    (movable, can_move) = (movable | one.seat, true);
+                    // A sample has no other way to get there.
+                    if self.may_end() && (!one.is_redundant || self.rng.is_some()) {
+                        self.digress(node, index)?;
+                    }
+                }
+                Move::Engine(one) if one.act <= Act::Step => {
+                    let ways = self.branch(node, index, one.seat)?;
+                    node.prospect.owes_commit |= ways.can_move && !ways.can_lose;
+                    movable |= if ways.can_refuse { 0 } else { one.seat };
+                    can_move |= ways.can_move;
+                    waits.extend(ways.can_retry.then_some((one.seat, one.steps)));
+                    node.trail.refused.extend((!ways.can_move).then_some(one.who));
+                }
+                Move::Engine(one) if one.act == Act::Restart => self.digress(node, index)?,
+                Move::Cancel(_) | Move::Drop(_) if self.may_end() => self.digress(node, index)?,
+                _ => {}
+            }
+        }
+        let Position { live, started, has_absentee, .. } = node.position;
+        if has_absentee && !can_move {
+            return Err(Stop::Failed(self.resume(Some(node.fingerprint))?.absent()));
+        }
+        let prospect = &mut node.prospect;
+        prospect.can_block |= live & !movable;
+        prospect.waits.extend(waits.into_iter().filter(|wait| wait.0 & movable == 0));
+        prospect.halts.extend((started & !movable != 0).then_some(Halt { started, movable }));
+        prospect.tidy();
+        Ok(())
+    }
+
+    /// Tries what the supervisor would do about those who cannot move.
+    fn try_remedies(&mut self, node: &mut Node) -> Result<(), Stop> {
+        for index in 0..node.moves.len() {
+            match node.moves[index] {
+                Move::Engine(one) if one.act == Act::RollBack => {
+                    if one.group & node.in_the_way != 0 && node.trail.reruns < self.bounds.reruns {
+                        node.trail.reruns += 1;
+                        self.digress(node, index)?;
+                        node.trail.reruns -= 1;
+                    }
+                }
+                Move::Trial => {
+                    for picks in node.prospect.trials(&node.position) {
+                        let (_, next) = self.follow(node, Choice { index, picks, is_late: false })?;
+                        node.prospect.owes_commit |= next.is_some_and(|next| next.owes_commit);
+                    }
+                }
+                Move::Rest if self.may_end() && node.prospect.may_rest(&node.position) => {
+                    self.digress(node, index)?;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn order(&mut self, node: &Node) -> Vec<usize> {
+        let (moves, mut order) = (&node.moves, Vec::from_iter(0..node.moves.len()));
         if let Some(rng) = &mut self.rng {
             rng.shuffle(&mut order);
             // Otherwise nearly every sample would be cut short in its first few moves.
             if rng.u8(..8) > 0 {
-                order.sort_by_key(|&index| !matches!(moves[index], Move::Engine(_)));
+                order.sort_by_key(|&index| !matches!(moves[index], Move::Engine(_) | Move::Resume(..)));
             }
+        } else if !node.trail.refused.is_empty() {
+            let was_refused = |one: Move| {
+                matches!(one, Move::Engine(one) if one.act == Act::Step && node.trail.refused.contains(&one.who))
+            };
+            order.sort_by_key(|&index| !was_refused(moves[index]));
         }
         order
     }
 
-    /// Searches all that follows a move, with each of its picks.
-    fn branch(&mut self, index: usize) -> Result<Ways, Halt> {
-        let (mut choice, mut ways) = (Choice { index, picks: Vec::new() }, Ways::default());
+    /// Searches all that follows a move which has no bearing on the position's prospect.
+    fn digress(&mut self, node: &mut Node, index: usize) -> Result<(), Stop> {
+        let prospect = std::mem::take(&mut node.prospect);
+        self.branch(node, index, 0)?;
+        node.prospect = prospect;
+        Ok(())
+    }
+
+    /// Searches all that follows a move of `movers`, with each of its picks.
+    fn branch(&mut self, node: &mut Node, index: usize, movers: Seats) -> Result<Ways, Stop> {
+        let (mut choice, mut ways) = (Choice { index, ..Choice::default() }, Ways::default());
         // Turning every pick by the same amount leaves out none.
         let turn = self.rng.as_mut().map_or(0, |rng| rng.usize(..SAMPLED_TURNS));
         loop {
-            let mut picks = choice.picks.clone();
+            let mut turned = choice.clone();
             if turn > 0 {
-                picks.resize(picks.len().max(SAMPLED_PICKS), 0);
-                picks.iter_mut().for_each(|pick| *pick += turn);
+                turned.picks.resize(turned.picks.len().max(SAMPLED_PICKS), 0);
+                turned.picks.iter_mut().for_each(|pick| *pick += turn);
             }
-            // The engine's indices may differ from run to run.
-            let run = self.resume()?;
-            let chosen = run.position().1.get(index).copied();
-            let chosen = chosen.ok_or_else(|| Halt::Failed(Fault::unrepeatable()))?;
-            let taken = run.take(chosen, &picks);
-            self.schedule.0.push(Choice { index, picks });
-            let taken = taken.map_err(Halt::Failed)?;
-            match taken.tried {
+            let (effect, next) = self.follow(node, turned.clone())?;
+            node.in_the_way |= effect.in_the_way;
+            match effect.tried {
                 Tried::Done => {
-                    let last = self.schedule.0.last_mut().expect("it has been pushed");
-                    last.picks.truncate(taken.widths.len());
-                    let next = self.visit()?;
-                    self.run = None;
                     ways.can_move = true;
-                    if !taken.ends_round {
+                    if let Some(next) = next.as_ref().filter(|_| !effect.has_ended) {
                         ways.can_lose |= !next.owes_commit;
-                        ways.can_block.extend(next.can_block);
+                        node.prospect.absorb(next, movers);
+                    }
+                    if Self::may_be_late(node, index, &effect) {
+                        self.follow(node, Choice { is_late: true, ..turned })?;
                     }
                 }
-                Tried::Refused => (ways.can_refuse, ways.can_lose) = (true, true),
-                Tried::Deferred => {}
+                Tried::Retried | Tried::Queued => {
+                    (ways.can_refuse, ways.can_lose) = (true, true);
+                    ways.can_retry |= effect.tried == Tried::Retried && effect.poll.is_none();
+                }
+                Tried::Suspended | Tried::Deferred => {}
             }
-            self.schedule.0.pop();
-            if !choice.advance(&taken.widths) {
+            if !choice.advance(&effect.widths) {
                 return Ok(ways);
             }
         }
+    }
+
+    /// Whether it could matter that the code which the move has let go on runs only after other moves.
+    fn may_be_late(node: &Node, index: usize, effect: &Effect) -> bool {
+        let own = match node.moves[index] {
+            Move::Engine(one) if effect.has_ended => one.group,
+            Move::Engine(_) | Move::Trial | Move::Rest => return false,
+            Move::Tick | Move::Start => 0,
+            _ if effect.has_ended => 0,
+            _ => return false,
+        };
+        let mut others = node.moves.iter().enumerate().filter(|one| one.0 != index).map(|one| one.1);
+        let is_company = |one: &Move| match one {
+            Move::Engine(one) => one.seat & own == 0,
+            one => !matches!(one, Move::Trial | Move::Rest),
+        };
+        // Those who start or wake together may also go in another order.
+        let is_crowd = effect.has_ended_partners || matches!(node.moves[index], Move::Tick | Move::Start);
+        // A partner may commit a transaction whose future is then dropped before it hears of that.
+        let may_drop = |one: &Move| matches!(one, Move::Drop(_) | Move::Tick);
+        effect.has_looked && (is_crowd || others.clone().any(is_company))
+            || effect.has_ended_partners && others.any(may_drop)
+    }
+
+    /// Makes one move, and searches the position that it leads to, if any.
+    fn follow(
+        &mut self,
+        node: &Node,
+        mut choice: Choice,
+    ) -> Result<(Effect, Option<Rc<Prospect>>), Stop> {
+        let (chosen, may_end) = (node.moves[choice.index], self.may_end());
+        let taken = self.resume(Some(node.fingerprint))?.take(chosen, &choice);
+        if let Ok(effect) = &taken
+            && !matches!(chosen, Move::Trial)
+        {
+            choice.picks.truncate(effect.widths.len());
+        }
+        self.schedule.0.push(choice);
+        self.taken.push(chosen);
+        let followed = match taken {
+            // A plain transaction ends in the move of its step.
+            Err(_) | Ok(Effect { has_ended: true, .. }) if !may_end => {
+                self.run = None;
+                (Effect { has_ended: true, ..Effect::default() }, None)
+            }
+            taken => self.go_on(node, chosen, taken.map_err(Stop::Failed)?)?,
+        };
+        self.schedule.0.pop();
+        self.taken.pop();
+        Ok(followed)
+    }
+
+    fn go_on(
+        &mut self,
+        node: &Node,
+        chosen: Move,
+        effect: Effect,
+    ) -> Result<(Effect, Option<Rc<Prospect>>), Stop> {
+        if !matches!(effect.tried, Tried::Done | Tried::Suspended) {
+            return Ok((effect, None));
+        } else if effect.is_impossible {
+            self.run = None;
+            return Ok((effect, None));
+        }
+        let (poll, length) = (Poll::of(chosen, &effect, &node.moves), self.schedule.0.len());
+        let Trail { polls, reruns, refused } = &node.trail;
+        let mut trail = Trail { polls: polls.after(&effect, poll), reruns: *reruns, refused: refused.clone() };
+        if let Some(poll) = poll.filter(|poll| length > polls.ends_by && polls.is_repeated_by(poll))
+            && let Some(mut run) = self.run.take_if(|run| !run.is_over())
+        {
+            let Some(moves) = poll.run_alone(&mut run) else {
+                return Ok((Effect { tried: Tried::Retried, ..effect }, None));
+            };
+            trail.polls.ends_by = length + moves;
+        }
+        let next = self.visit(trail)?;
+        self.run = None;
+        Ok((effect, Some(next)))
     }
 }

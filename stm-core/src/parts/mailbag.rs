@@ -224,10 +224,17 @@ impl Dealer<'_, Stock> {
         })?;
         all.sort_by_key(|(found, _)| found.message.serial());
         all.dedup_by_key(|(found, _)| found.message.serial());
-        let (count, first) = (all.len(), explored::rotate(&mut all));
-        for (at, candidate) in all.into_iter().enumerate() {
+        // What others offer comes and goes, so a message is known by its place among those of its source.
+        let source = |one: &Candidate| (one.0.giver.map(|giver| giver.0), one.1);
+        let places: Vec<_> = (0..all.len())
+            .map(|at| all[..at].iter().filter(|one| source(one) == source(&all[at])).count())
+            .collect();
+        let mut all: Vec<_> = all.into_iter().zip(places).collect();
+        explored::rotate(&mut all);
+        for (candidate, place) in all {
             if is_wanted(&candidate)? {
-                explored::choices(|choices| choices.results.push((first + at) % count));
+                let result = [place, candidate.1.into(), candidate.0.giver.is_some().into()];
+                explored::choices(|choices| choices.results.extend(result));
                 return Ok(Some(candidate));
             }
         }

@@ -226,6 +226,11 @@ impl Slot {
         self.tentative.is_some() || self.write != 0
     }
 
+    /// Whether the tentative value may differ from the committed one. Only primitives can be compared.
+    pub fn may_differ(&self) -> bool {
+        self.tentative.is_some_and(|one| one.0 != self.var.cell().bits.load(Ordering::Acquire))
+    }
+
     /// Takes out the tentative value, which is about to be replaced.
     #[inline]
     pub fn save(&mut self) -> Option<Draft> {

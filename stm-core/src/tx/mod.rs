@@ -102,7 +102,11 @@ impl Tx {
     #[doc(alias = "early release", alias = "unreadTVar", alias = "snapshot")]
     #[inline(always)]
     pub fn read_untracked<T: Clone + 'static>(&self, var: &TVar<T>) -> Step<T> {
-        self.log.read_untracked(&var.0, T::clone).ok_or_else(|| self.raise(Signal::Conflict))
+        match self.log.read_untracked(&var.0, T::clone) {
+            Some(latest) => Ok(latest),
+            None if explored::is_on() => explored::read_untracked(self, var),
+            None => self.read(var),
+        }
     }
 
     /// Gives the variable a new value.

@@ -207,6 +207,7 @@ impl<'a> Run<'a> {
         match may_start(self.host.blocks).and_then(|()| self.start()) {
             // It waits for its turn in the open engine.
             Ok(()) if !self.host.blocks && explored::is_on() => {
+                explored::choices(|choices| choices.source = Some(self.source));
                 self.setback = Some(Setback::NeedsEngine);
                 None
             }

@@ -51,6 +51,7 @@ impl<T: Send + Sync + 'static> TVar<T> {
             context::place() != Place::InStep,
             "`TVar::get` was called inside a step; use `tx.read` there"
         );
+        crate::tx::explored::look(None);
         self.0.with_committed(T::clone)
     }
 

@@ -3,7 +3,7 @@
 //! A [`Plan`] gives a test one [`Simulator`] for each seed. Tasks are polled only inside the
 //! simulator's `run_` and `join` methods. `docs/simulator.md` is the manual.
 
-mod executor;
+mod scheduler;
 mod machine;
 mod plan;
 mod running;
@@ -12,7 +12,7 @@ mod sleep;
 mod task;
 mod transactions;
 
-pub use executor::Polled;
+pub use scheduler::Polled;
 pub use machine::Machine;
 pub use plan::Plan;
 pub use running::Simulator;

@@ -9,7 +9,7 @@ use stm_atm::Options;
 use stm_atm::diagnostics::Monitor;
 use stm_atm::seam::clock::VirtualClock;
 
-use super::executor::Executor;
+use super::scheduler::Scheduler;
 use super::{Machine, Polled, Setup, Task, now, sleep};
 
 /// Polls and moves of the clock. No test needs a third of this, and a livelock reaches it in seconds.
@@ -22,11 +22,11 @@ const SHOWN_CHARACTERS: usize = 4000;
 /// A method that runs tasks panics, with the monitor's snapshot, if what it waits for can no longer
 /// happen, or if the run passes its [limit](Self::limit_events) or a [deadline](Self::within).
 pub struct Simulator {
-    executor: RefCell<Executor>,
+    scheduler: RefCell<Scheduler>,
     seed: u64,
     machine: Machine,
     is_searching: bool,
-    /// Apart from the executor's, so that a change to the engine does not change a generated load.
+    /// Apart from the scheduler's, so that a change to the engine does not change a generated load.
     rng: RefCell<Rng>,
     options: RefCell<Options>,
     monitor: RefCell<Monitor>,
@@ -45,7 +45,7 @@ impl Simulator {
         fastrand::seed(seed);
         let options = if is_searching { Options::new() } else { Options::new().search_budget(0) };
         Self {
-            executor: RefCell::new(Executor::new(machine, rng.fork())),
+            scheduler: RefCell::new(Scheduler::new(machine, rng.fork())),
             seed,
             machine,
             is_searching,
@@ -62,8 +62,8 @@ impl Simulator {
     pub(super) fn end(self, has_failed: bool) {
         match has_failed {
             // A broken engine may panic twice as they withdraw, which would abort every other test.
-            true => self.executor.borrow_mut().leak_all(),
-            false => self.executor.borrow_mut().drop_all(),
+            true => self.scheduler.borrow_mut().tasks.leak_all(),
+            false => self.scheduler.borrow_mut().tasks.drop_all(),
         }
     }
 
@@ -107,17 +107,17 @@ impl Simulator {
 
     /// The virtual time since the run began.
     pub fn elapsed(&self) -> Duration {
-        self.executor.borrow().elapsed()
+        self.scheduler.borrow().elapsed()
     }
 
     /// How many polls there have been, which is the measure of CPU.
     pub fn polls(&self) -> usize {
-        self.executor.borrow().trace().len()
+        self.scheduler.borrow().trace().len()
     }
 
     /// Every poll so far.
     pub fn trace(&self) -> Vec<Polled> {
-        self.executor.borrow().trace().to_vec()
+        self.scheduler.borrow().trace().to_vec()
     }
 
     /// Starts a task, and gives it the options for its transactions. Its panic fails the run.
@@ -129,23 +129,23 @@ impl Simulator {
             let value = job(options).await;
             report.replace(Some(value));
         };
-        Task { id: self.executor.borrow_mut().spawn(Box::pin(task)), result }
+        Task { id: self.scheduler.borrow_mut().tasks.add(Box::pin(task)), result }
     }
 
     /// Drops the task's future. Gives its result if it had returned.
     pub fn abort<T>(&self, task: Task<T>) -> Option<T> {
-        self.executor.borrow_mut().remove(task.id);
+        self.scheduler.borrow_mut().tasks.remove(task.id);
         task.into_result()
     }
 
     /// Leaves the task unpolled, however often it is woken. Its forks go on.
     pub fn suspend<T>(&self, task: &Task<T>) {
-        self.executor.borrow_mut().set_suspended(task.id, true);
+        self.scheduler.borrow_mut().set_suspended(task.id, true);
     }
 
     /// Undoes [`suspend`](Self::suspend).
     pub fn resume<T>(&self, task: &Task<T>) {
-        self.executor.borrow_mut().set_suspended(task.id, false);
+        self.scheduler.borrow_mut().set_suspended(task.id, false);
     }
 
     /// Runs until the task has returned.
@@ -196,10 +196,10 @@ impl Simulator {
     /// Polls one task, or else moves the clock to what is next due. False if nothing is by `end`.
     #[track_caller]
     fn step(&self, end: Option<Instant>) -> bool {
-        let cost = self.executor.borrow_mut().poll_one();
+        let cost = self.scheduler.borrow_mut().poll_one();
         let next = cost.map(|cost| now() + cost).or_else(|| {
             let due =
-                [self.clock.next_alarm(), sleep::next_due(), self.executor.borrow().next_due()];
+                [self.clock.next_alarm(), sleep::next_due(), self.scheduler.borrow().next_due()];
             due.into_iter().flatten().min().filter(|&at| end.is_none_or(|end| at <= end))
         });
         let Some(next) = next else { return false };

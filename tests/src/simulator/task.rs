@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use super::executor::TaskId;
+use stm_check::executor::TaskId;
 
 /// A task on a [`Simulator`](super::Simulator). It goes on running if this is dropped.
 pub struct Task<T> {

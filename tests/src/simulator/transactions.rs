@@ -6,8 +6,8 @@ use stm_atm::meetings::Service;
 use stm_atm::open_seam::{run_open, run_service};
 use stm_atm::seam::{Host, run_plain_on};
 use stm_atm::{Atm, Itm, Options};
+use stm_check::executor::spawn as spawn_fork;
 
-use super::executor::spawn_fork;
 use super::{Simulator, Task};
 use crate::Outcome;
 

@@ -22,7 +22,8 @@ impl Log {
         Some(look(unsafe { value::decode(&bits) }))
     }
 
-    /// As [`read`](Self::read), but a committed value is the latest, and is not logged.
+    /// Shows `look` the latest committed value, and logs nothing. `None` if the variable must be
+    /// [read](Self::read) instead.
     #[inline(always)]
     pub(crate) fn read_untracked<T: 'static, R>(
         &self,
@@ -32,7 +33,7 @@ impl Log {
         let cell = var.cell();
         let may_be_known = self.filter.get() & filter_bit(cell) != 0;
         if may_be_known && self.is_written_or_diverted(cell) {
-            self.read(var, look)
+            None
         } else {
             Some(var.with_committed(look))
         }

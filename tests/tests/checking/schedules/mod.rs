@@ -1,7 +1,11 @@
 //! The explorer of users' own transactions.
 
+mod applications;
 mod containers;
 mod failures;
+mod oracle;
+mod polls;
+mod traces;
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -14,6 +18,7 @@ use stm_async::{atomic, atomic_with, atomically, atomically_with};
 use stm_atm::{Atm, Exception, Options, TVar};
 use stm_check::generate;
 use stm_check::litmus::Program;
+use stm_check::reference::Merge;
 use stm_check::schedules::{Agreement, Cause, Explorer, Failure, Scene, check, compare};
 use stm_test_support::{litmus_programs, watched};
 
@@ -43,9 +48,18 @@ fn buy(stock: &TVar<i32>) -> Atm<'_, bool> {
     })
 }
 
+fn on_conflict() -> Options {
+    Options::new().merge_on_conflict()
+}
+
+/// Its buyers merge on conflict, so it can oversell.
 async fn shop(scene: Scene, stock: i32, buyers: &[&str]) {
+    shop_with(on_conflict(), scene, stock, buyers).await;
+}
+
+async fn shop_with(options: Options, scene: Scene, stock: i32, buyers: &[&str]) {
     let stock = scene.var("stock", stock);
-    join_all(buyers.iter().map(|&name| atomic_with(&Options::new().name(name), buy(&stock)))).await;
+    join_all(buyers.iter().map(|&name| atomic_with(&options.clone().name(name), buy(&stock)))).await;
     assert!(stock.get() >= 0, "oversold");
 }
 
@@ -59,7 +73,7 @@ fn count_up(counter: &TVar<u32>, steps: u32) -> Atm<'_, ()> {
 }
 
 fn agreement(explorer: &Explorer, program: &Program) -> Agreement {
-    compare(explorer, program).unwrap_or_else(|error| panic!("{error}\n{program}"))
+    compare(explorer, program, Merge::OnConflict).unwrap_or_else(|error| panic!("{error}\n{program}"))
 }
 
 #[test]
@@ -94,11 +108,19 @@ fn generated_programs_with_containers_stay_within_their_outcomes() {
 }
 
 #[test]
+fn the_shop_is_sound_unless_its_buyers_merge_on_conflict() {
+    let buyers = &["ann", "bob", "cat"];
+    results(async |scene| shop_with(Options::new(), scene, 2, buyers).await);
+    let merged = watched(|| Explorer::new().explore(async |scene| shop(scene, 2, buyers).await));
+    assert_eq!(merged.unwrap_err().cause(), Cause::Panicked);
+}
+
+#[test]
 fn every_order_of_dependent_steps_is_tried() {
     let orders = results(async |_| {
         let log = &TVar::new(Vec::new());
         let write = |me: u8| {
-            atomic(Atm::new(async move |cx| {
+            atomic_with(&on_conflict(), Atm::new(async move |cx| {
                 for _ in 0..3 {
                     cx.isolated(|tx| tx.update(log, |log| log.push(me))).await?;
                 }
@@ -211,7 +233,7 @@ fn closing_actions_run_last_in_every_order() {
         let log = &TVar::new(String::new());
         let push = |letter| log.modify(move |log| format!("{log}{letter}"));
         let write = |letter: char| {
-            atomic(Atm::new(async move |cx| {
+            atomic_with(&on_conflict(), Atm::new(async move |cx| {
                 cx.before_commit(stm_atm::isolated(push(letter.to_ascii_uppercase())))?;
                 cx.isolated(push(letter)).await
             }))
