@@ -29,7 +29,12 @@ impl Engine {
             assert_eq!(group.queued, count(|one| one.is_queued));
             assert!(self.participants_of(id).all(|one| self.group_of(one) == id));
             assert!(group.holds.iter().all(|&hold| self.holds[hold].group == id));
-            assert!(group.members.len() == 1 || !group.is_alone, "one that is alone has merged");
+            // An explorer keeps others out of a trial by having it count as alone.
+            let is_alone = match self.is_explored {
+                true => count(|one| one.handle.profile().is_alone) > 0,
+                false => group.is_alone,
+            };
+            assert!(group.members.len() == 1 || !is_alone, "one that is alone has merged");
         }
     }
 
@@ -39,7 +44,8 @@ impl Engine {
             let grounds = one.sight.grounds.iter().map(|ground| ground.node);
             grounds.chain(one.wishes.iter().map(|wish| wish.node))
         });
-        for node in of_participants.chain(self.holds.iter().map(|one| one.1.node)) {
+        let of_holds = self.holds.iter().map(|one| one.1.node);
+        for node in of_participants.chain(of_holds).chain(self.gate.followed.iter().copied()) {
             *users.entry(node).or_default() += 1;
         }
         for (id, node) in self.nodes.iter() {

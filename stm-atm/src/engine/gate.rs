@@ -20,6 +20,8 @@ pub(crate) struct Gate {
     pub(crate) released: Vec<TransactionId>,
     /// Whether a root has been handed hooks to run or to drop.
     pub(crate) has_delivered_hooks: bool,
+    /// The nodes that are pinned for the explorer.
+    pub(super) followed: Vec<NodeId>,
 }
 
 pub(crate) struct Refusal {
@@ -98,10 +100,17 @@ impl Engine {
         effects.is_some_and(|effects| !effects.hooks.is_empty() || !effects.resources.is_empty())
     }
 
-    /// Keeps the node linked until it is [unpinned](Self::unpin), and gives the stamp of its last commit.
+    /// Keeps the node linked until it is [let go](Self::stop_following), and gives the stamp of its last commit.
     pub(crate) fn follow_commits(&mut self, node: NodeId) -> u64 {
         self.pin(node);
+        self.gate.followed.push(node);
         self.last_commit(node)
+    }
+
+    pub(crate) fn stop_following(&mut self, node: NodeId) {
+        let at = self.gate.followed.iter().position(|&one| one == node);
+        self.gate.followed.swap_remove(at.expect("it is followed"));
+        self.unpin(node);
     }
 
     pub(crate) fn last_commit(&self, node: NodeId) -> u64 {

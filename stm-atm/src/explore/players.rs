@@ -151,7 +151,7 @@ impl Player {
     }
 
     fn forget_attempt(&mut self, engine: &mut Engine) {
-        mem::take(&mut self.progress).glances.into_iter().for_each(|one| engine.unpin(one.0));
+        mem::take(&mut self.progress).glances.into_iter().for_each(|one| engine.stop_following(one.0));
         self.attempts += 1;
     }
 }
@@ -490,11 +490,10 @@ impl Director {
             let status = transaction.participants().map(|id| {
                 let participant = &engine.participants[id];
                 let wants_own = participant.script.as_ref().is_some_and(|one| one.wants_own_places);
-                let has_thrown = participant.state == State::Threw;
-                match [participant.is_waiting, wants_own, has_thrown].map(u64::from) {
-                    [0, 0, 0] => 0,
-                    [waits, wants, threw] => mix(path_of(engine, id), waits | wants << 1 | threw << 2),
-                }
+                // One that is in its own code may or may not have been woken.
+                let state = participant.state.max(State::Restarting) as u64;
+                let status = state << 2 | u64::from(participant.is_waiting) << 1 | u64::from(wants_own);
+                mix(path_of(engine, id), status)
             });
             let status = sum(status.chain(progress.suspended.iter().map(|one| one.1)));
             let trial = progress.steps_alone.map_or(0, |steps| u64::from(steps) + 1);

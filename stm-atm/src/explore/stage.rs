@@ -55,8 +55,12 @@ pub struct Effect {
     pub has_ended: bool,
     /// Whether several have ended at once.
     pub has_ended_partners: bool,
-    /// Whether code outside transactions has run a hook or looked at a variable, so that it matters when.
+    /// Whether code outside transactions has looked at a variable, so that it matters when.
     pub has_looked: bool,
+    /// Whether hooks have run, so that it matters in which order too.
+    pub has_run_hooks: bool,
+    /// Whether the test has ended. The stage cannot tell.
+    pub is_over: bool,
     /// Whether the test has dropped a future where no real run could, so that the schedule is void.
     pub is_impossible: bool,
     /// Why the test cannot be explored.
@@ -166,7 +170,7 @@ impl Stage {
             }
             turns.review(engine);
             let gate = &mut engine.gate;
-            turns.effect.has_looked |= mem::take(&mut gate.has_delivered_hooks);
+            turns.effect.has_run_hooks = mem::take(&mut gate.has_delivered_hooks);
             (gate.withholds, gate.refusal, turns.committer) = (false, None, None);
             gate.released.clear();
             Effect { widths, unsupported: turns.unsupported, ..mem::take(&mut turns.effect) }

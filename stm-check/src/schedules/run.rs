@@ -203,7 +203,7 @@ impl<'a> Run<'a> {
     /// Lets the tasks run until they all wait, and gives what has come of the move.
     fn finish(&mut self) -> Result<Effect, Fault> {
         let settled = catch_unwind(AssertUnwindSafe(|| self.settle()));
-        let effect = self.stage.finish();
+        let effect = Effect { is_over: self.is_over(), ..self.stage.finish() };
         self.catch_up();
         let stray = self.tasks.was_woken_by_another_thread().then_some(
             "another thread has woken the test; use `Scene::spawn` and `schedules::sleep`",

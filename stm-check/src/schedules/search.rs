@@ -293,7 +293,10 @@ impl<'a> Search<'a> {
         let is_crowd = effect.has_ended_partners || matches!(node.moves[index], Move::Tick | Move::Start);
         // A partner may commit a transaction whose future is then dropped before it hears of that.
         let may_drop = |one: &Move| matches!(one, Move::Drop(_) | Move::Tick);
-        effect.has_looked && (is_crowd || others.clone().any(is_company))
+        // A look that ends the test has come after all that the others in the crowd had to do.
+        let is_ordered = effect.has_run_hooks || effect.has_looked && !effect.is_over;
+        is_ordered && is_crowd
+            || (effect.has_run_hooks || effect.has_looked) && others.clone().any(is_company)
             || effect.has_ended_partners && others.any(may_drop)
     }
 
