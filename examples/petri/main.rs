@@ -1,4 +1,4 @@
-//! Runs a Petri net as interacting transactions. `docs/petri.md` is the manual.
+//! Runs a Petri net as interacting transactions. `docs/reference/petri.md` is the manual.
 
 mod dot;
 mod firing;

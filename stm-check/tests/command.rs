@@ -291,7 +291,7 @@ fn atccs_answers_as_the_manual_says() {
 
 #[test]
 fn atccs_processes_answer_as_the_manual_says() {
-    let manual = include_str!("../../docs/atccs.md").split("```console\n").skip(1);
+    let manual = include_str!("../../docs/reference/atccs.md").split("```console\n").skip(1);
     let sessions = manual.map(|rest| rest.split("```").next().unwrap());
     let mut statuses = Vec::new();
     for example in sessions.flat_map(|session| session.split("$ stm-check atccs ").skip(1)) {

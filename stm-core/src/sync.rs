@@ -1,5 +1,5 @@
 //! The one place where the engine gets its locks, atomics, threads, statics and clock, so that a
-//! model checker can stand in for them. See `docs/model-checking.md`.
+//! model checker can stand in for them. See `docs/internals/model-checking.md`.
 
 use std::sync::PoisonError;
 

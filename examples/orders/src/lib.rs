@@ -1,5 +1,5 @@
 //! An order service over HTTP and SQL, written as [`transactional`] and [`by_hand`]. Those are the
-//! application code, and share all the rest. `docs/orders.md` describes it.
+//! application code, and share all the rest. `docs/reference/orders.md` describes it.
 
 pub mod by_hand;
 pub mod client;

@@ -1,4 +1,4 @@
-//! Litmus programs: a small text form of the transaction language, described in `docs/litmus.md`.
+//! Litmus programs: a small text form of the transaction language, described in `docs/reference/litmus.md`.
 //!
 //! A [`Program`] is read with [`str::parse`] or [`Program::from_bytes`]. It prints as text that
 //! reads back as an equal program.

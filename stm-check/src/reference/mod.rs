@@ -1,7 +1,7 @@
 //! The reference machine: every outcome that a litmus program may have.
 //!
 //! It follows Figures 3 to 7 of Miculan and Peressotti, *Software Transactional Memory with
-//! Interactions*, with the decisions listed in `docs/litmus.md`, and shares no logic with the
+//! Interactions*, with the decisions listed in `docs/reference/litmus.md`, and shares no logic with the
 //! engine. [`explore_with`] can also leave out what cannot happen [from need](Merge::FromNeed).
 //!
 //! ```

@@ -1,4 +1,4 @@
-//! Tries every schedule of your own transactions, on the real engine. `docs/exploring.md` is the guide.
+//! Tries every schedule of your own transactions, on the real engine. `docs/reference/exploring.md` is the guide.
 //!
 //! A test is an async closure. It makes its variables, awaits transactions through `stm_async`, and
 //! asserts. It is run again for each schedule, so it must do the same whenever it is shown the same.

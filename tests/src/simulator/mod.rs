@@ -1,7 +1,7 @@
 //! Runs the real engine on one thread and in virtual time, so that a seed replays a run exactly.
 //!
 //! A [`Plan`] gives a test one [`Simulator`] for each seed. Tasks are polled only inside the
-//! simulator's `run_` and `join` methods. `docs/simulator.md` is the manual.
+//! simulator's `run_` and `join` methods. `docs/internals/simulator.md` is the manual.
 
 mod executor;
 mod machine;

@@ -1,4 +1,4 @@
-//! The rows of `docs/compiler-errors.md`: each mistake is refused, and each cure compiles.
+//! The rows of `docs/reference/compiler-errors.md`: each mistake is refused, and each cure compiles.
 
 use crate::compile_harness::Twins;
 

@@ -1,4 +1,4 @@
-//! What a future loses if it is dropped. The table in `docs/async.md` has a row for each part of this file.
+//! What a future loses if it is dropped. The table in `docs/reference/async.md` has a row for each part of this file.
 
 use std::future::{pending, ready};
 use std::pin::pin;

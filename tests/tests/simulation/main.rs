@@ -1,4 +1,4 @@
-//! The promises of progress, in virtual time. See `docs/simulator.md`.
+//! The promises of progress, in virtual time. See `docs/internals/simulator.md`.
 
 mod collapse;
 mod crowds;
