@@ -27,5 +27,26 @@ pages! {
     services: "docs/reference/services.md",
     sql: "docs/reference/sql.md",
     sql_readme: "stm-sql/README.md",
-    tutorial: "docs/guide/1-transactions.md",
+    transactions: "docs/reference/transactions.md",
+    guide_transactions: "docs/guide/1-transactions.md",
+    guide_open_transactions: "docs/guide/2-open-transactions.md",
+    guide_services: "docs/guide/3-services.md",
+}
+
+/// The guide's last two pages show one program in pieces, which cannot be compiled one by one. That
+/// program is the example `box_office`, which has tests of its own.
+#[test]
+fn the_guide_shows_the_whole_box_office() {
+    let pages = [
+        include_str!("../../docs/guide/4-database.md"),
+        include_str!("../../docs/guide/5-tests.md"),
+    ];
+    let blocks = pages.iter().flat_map(|page| page.split("```rust\n").skip(1));
+    let shown: Vec<_> = blocks.map(|rest| rest.split_once("```").unwrap().0).collect();
+    let files = [
+        include_str!("../box_office/office.rs"),
+        include_str!("../box_office/main.rs"),
+        include_str!("../box_office/tests.rs"),
+    ];
+    assert_eq!(shown.join("\n"), files.join("\n"), "the guide and the example have come apart");
 }
