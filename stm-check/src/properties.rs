@@ -8,7 +8,9 @@
 //!   either side of a law has only the outcomes of the program itself.
 //!
 //! ```
-//! let statistics = stm_check::properties::Properties::new()?.check_seeds(0..10, 4)?;
+//! use stm_check::{generate, properties::Properties};
+//!
+//! let statistics = Properties::new()?.check_generated(generate::program, 0..10, 4)?;
 //! assert_eq!(statistics.programs, 10);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
@@ -116,16 +118,8 @@ impl Properties {
         Self { runner: self.runner.merge(merge) }
     }
 
-    /// Checks [the program of each seed](generate::program), `jobs` at a time.
-    ///
-    /// # Errors
-    /// The first failure, shrunk.
-    pub fn check_seeds(&self, seeds: Range<u64>, jobs: usize) -> Result<Statistics, Failure> {
-        self.check_generated(generate::program, seeds, jobs)
-    }
-
-    /// [`check_seeds`](Self::check_seeds) with another generator, such as
-    /// [`generate::program_with_containers`]. A seed must always give the same program.
+    /// Checks the program of each seed, `jobs` at a time. `program` is a generator such as
+    /// [`generate::program`], and must always give the same program for a seed.
     ///
     /// # Errors
     /// The first failure, shrunk.

@@ -78,11 +78,6 @@ impl Outcome {
         Self { line, values, contents, endings }
     }
 
-    /// The committed value of each variable, in the order declared.
-    pub fn values(&self) -> &[i64] {
-        &self.values
-    }
-
     /// The committed value of the variable called `name`, if the program has one.
     pub fn value(&self, name: &str) -> Option<i64> {
         self.values.get(self.position(name)?).copied()

@@ -181,12 +181,6 @@ impl Slot {
         }))
     }
 
-    /// The variable's identity.
-    #[inline]
-    pub fn id(&self) -> VarId {
-        VarId(self.var.cell().id())
-    }
-
     /// Moves the variable to `domain`. The caller holds the locks of both.
     pub fn relink(&self, domain: u32, index: u32) {
         self.var.cell().tag.store(index, Ordering::Relaxed);

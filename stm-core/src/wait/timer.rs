@@ -50,11 +50,6 @@ impl Alarm {
         Self { at: None, set: None }
     }
 
-    /// As [`wake_at`](Self::wake_at), unless the alarm is dropped first.
-    pub fn set(at: Instant, waker: Waker) -> Self {
-        Self { at: Some(at), set: Some((register(at, waker.clone()), waker)) }
-    }
-
     /// Wakes `waker` on the timer's thread at `at`. This cannot be taken back.
     ///
     /// The caller may be in the middle of others' business, so this never panics. If the system
