@@ -11,6 +11,7 @@ use std::mem;
 use stm_core::diagnostics::{Cause, Search};
 
 use super::orders::Orders;
+use super::patience::DOUBLINGS;
 use super::search::Subsets;
 use super::{PAUSE_PER_STEP, Round};
 use crate::engine::{
@@ -154,6 +155,17 @@ impl Round<'_> {
         let case = self.engine.file(participant.transaction).and_then(|file| file.case);
         if let Some(search) = case.and_then(|case| self.supervisor.cases[case].search.as_mut()) {
             search.1.note_step(self.engine, &step.touches);
+        }
+    }
+
+    /// The transaction has stopped. If the others had given up waiting for that, they wait longer next time, or
+    /// else they would be searched without it again and again.
+    pub(super) fn note_return(&mut self, id: TransactionId) {
+        let patience = self.patience(id, 0);
+        if let Some(file) = &mut self.engine.transactions[id].file
+            && file.away_since.take().is_some_and(|since| self.now - since >= patience)
+        {
+            file.doublings += DOUBLINGS;
         }
     }
 

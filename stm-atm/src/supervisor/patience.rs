@@ -18,7 +18,7 @@ use crate::engine::{
 
 /// An overrun doubles the patience this many times. Later holders of the claim inherit one overrun's worth
 /// at most, or else each of a row of endless holders would multiply the wait of those behind them.
-const DOUBLINGS: u32 = 2;
+pub(super) const DOUBLINGS: u32 = 2;
 
 /// One who is kept waiting, and where.
 #[derive(Clone, Copy)]

@@ -23,12 +23,7 @@ impl Round<'_> {
             return;
         }
         self.review_other_givers(id);
-        for member in self.members(id) {
-            self.engine.transactions[member]
-                .file
-                .iter_mut()
-                .for_each(|file| file.away_since = None);
-        }
+        self.members(id).into_iter().for_each(|member| self.note_return(member));
         if self.engine.groups[id].queued > 0 {
             // If it is untried itself, those in its way are rolled back for it.
             if self.knowledge_of(id) > Knowledge::Untried

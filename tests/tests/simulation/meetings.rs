@@ -193,6 +193,18 @@ fn inside_a_hopeless_tangle() {
     });
 }
 
+/// A machine that stalls starts them in any order, so the pair is not the newest of the tangle.
+#[test]
+fn inside_a_tangle_that_is_too_large_to_search() {
+    Plan::on(&[Machine::Stalling]).needing_search().seeds(12).run(|sim| {
+        sim.limit_search(200);
+        let knot = var(0);
+        let tangle: Vec<_> = hopeless_tangle(20, knot).map(|member| sim.open(member)).collect();
+        Meeting::request_and_reply().preceded_by(&steps![knot.read().map(drop)]).hold(sim);
+        abort_waiting(sim, tangle);
+    });
+}
+
 /// The waiter sees both writers at once, and needs one without the other.
 #[test]
 fn when_a_write_that_was_in_the_way_is_rolled_back() {

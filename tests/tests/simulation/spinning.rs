@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use stm_atm::containers::Semaphore;
 use stm_atm::diagnostics::Search;
+use stm_atm::joins::Mailbox;
 use stm_atm::meetings::{Barrier, Channel, Endpoint};
-use stm_atm::{Options, fork};
+use stm_atm::{Itm, Options, fork, itm};
 use stm_tests::actions::*;
 use stm_tests::simulator::{Machine, Plan, Simulator};
-use stm_tests::var;
+use stm_tests::{forever, var};
 
 use crate::loads::*;
 
@@ -84,6 +86,25 @@ fn callers_of_a_server_that_never_replies_come_to_rest() {
         let endpoint = Endpoint::new();
         let server = endpoint.serve(async |cx, ()| cx.isolated(never()).await);
         come_to_rest(sim, 0, [endpoint.call(()), endpoint.call(()), server]);
+    });
+}
+
+/// The slow one is still running when the others are searched, and belongs to their tangle when that ends.
+#[test]
+fn a_tangle_with_a_member_that_is_slower_than_its_patience_comes_to_rest() {
+    RESTING.seeds(4).run(|sim| {
+        let (x, mail, permits) = (var(0), forever(Mailbox::new()), forever(Semaphore::new(0)));
+        let put = itm(move |tx| mail.put(tx, ()));
+        let take_mail = |count| itm(move |tx| mail.take_many(tx, count).map(drop));
+        let release = itm(move |tx| permits.release(tx));
+        // Three messages are wanted, and there are two.
+        let members = [
+            chain([pause(ms(400)), steps![put, take(x)]]),
+            steps![add(x, 1), itm(move |tx| permits.acquire(tx))],
+            chain([pause(ms(15)), steps![put, take_mail(2)]]),
+            chain([pause(ms(3)), steps![release, x.read().map(drop), take_mail(1)]]),
+        ];
+        come_to_rest(sim, 0, members);
     });
 }
 
