@@ -11,8 +11,9 @@
 //! | [`step`] | what comes of a step: it runs again, waits, queues or is published |
 //! | [`publish`], [`pool`] | the claims and the shares that a published step leaves |
 //! | [`offer`] | which writes others may merge for |
+//! | [`grant`], [`takers`] | who gets a claim or a part that has been freed |
 //! | [`queue`], [`lane`], [`cycle`] | parking, turns, lines of idle waiters, and the breaking of deadlocks |
-//! | [`ending`], [`seal`] | commit and rollback, and the wait for outside resources |
+//! | [`ending`], [`release`], [`seal`] | commit and rollback, the end of claims, and the wait for outside resources |
 //! | [`scope`] | undoing one call |
 //! | [`file`] | what is recorded about transactions that have been stuck |
 //! | [`handle`] | what a participant knows of itself without the lock |
@@ -30,6 +31,7 @@ mod check;
 mod cycle;
 mod ending;
 mod file;
+mod grant;
 mod group;
 mod handle;
 mod lane;
@@ -39,12 +41,14 @@ mod participant;
 mod pool;
 mod publish;
 mod queue;
+mod release;
 mod report;
 mod scope;
 mod seal;
 mod sight;
 mod step;
 mod table;
+mod takers;
 mod transfer;
 
 use rustc_hash::FxHashMap;
@@ -106,7 +110,7 @@ pub(crate) struct Engine {
     /// The nodes that the step which is being published, or the group which is ending, has written.
     staged: Vec<NodeId>,
     /// What the end of a group has done to the nodes that others use.
-    changes: Vec<ending::Aftermath>,
+    changes: Vec<release::Aftermath>,
 }
 
 /// Something that cannot wait for the next tick. Only what is on [`File`], at rest or explored causes these.

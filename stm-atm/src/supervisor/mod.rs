@@ -5,15 +5,18 @@
 //! it. It tries the cheapest remedy first:
 //!
 //! 1. [`patience`]: pass on a turn that is not used, and roll back a holder that takes too long.
-//! 2. [`stuck`]: roll back a stuck holder for a queuer that has not gone first yet.
+//! 2. [`stuck`]: roll back a stuck holder for a queuer that has not gone first yet, and let its takers
+//!    try other [`givers`].
 //! 3. [`gather`]: merge into a stuck holder those behind it that are stuck by themselves.
 //! 4. [`search`]: try every subset of a tangle, in every order.
 //!
-//! What has been tried in vain is the [`Knowledge`] in a transaction's file. It holds until something
+//! What has been tried in vain is the [`knowledge`] in a transaction's file. It holds until something
 //! that the transaction has touched is committed anew. When nothing is left to try, no alarm is set.
 
 mod case;
 mod gather;
+mod givers;
+mod knowledge;
 mod orders;
 mod patience;
 mod search;

@@ -124,30 +124,6 @@ impl Round<'_> {
         can_afford
     }
 
-    /// Whether the group is a lone taker that passes over the old givers for now.
-    pub(super) fn wants_fresh_giver(&self, id: GroupId) -> bool {
-        let [member] = self.engine.groups[id].members[..] else { return false };
-        self.engine.groups[id].queued == 0
-            && self.engine.file(member).is_some_and(|file| file.taste == Taste::Fresh)
-    }
-
-    /// Lets a taker that has waited in vain for a fresh giver try another of the old ones. True until then.
-    fn is_picky(&mut self, id: GroupId) -> bool {
-        if !self.wants_fresh_giver(id) {
-            return false;
-        }
-        let (member, since) = (self.engine.groups[id].members[0], self.progress_time(id));
-        if self.has_come(id, since + QUIET) {
-            self.engine.file_mut(member).taste = Taste::Untried;
-            self.engine
-                .participants_of(id)
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|one| self.engine.wake(one));
-        }
-        true
-    }
-
     fn vain_evictions(&self, id: GroupId) -> u32 {
         let files =
             self.engine.groups[id].members.iter().filter_map(|&member| self.engine.file(member));
@@ -175,42 +151,6 @@ impl Round<'_> {
 
     fn is_dead_end(&self, node: NodeId) -> bool {
         self.engine.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.memory.is_dead_end)
-    }
-
-    /// Whether a member has returned with a stuck giver's offer, and would take another if it started again:
-    /// because that giver has not been blamed yet, or because it has not been picky yet itself.
-    pub(super) fn has_other_giver(&self, id: GroupId) -> bool {
-        let (engine, group) = (&*self.engine, &self.engine.groups[id]);
-        let has_others = |node: NodeId| {
-            let mut offers = engine.nodes[node].crowd.iter().flat_map(|crowd| crowd.offers.iter());
-            offers.any(|(_, hold)| engine.holds[hold].group != id)
-        };
-        let participants = || engine.participants_of(id).map(|one| &engine.participants[one]);
-        group.members.len() > 1
-            && group
-                .shares
-                .iter()
-                .map(|&hold| &engine.holds[hold])
-                .any(|hold| hold.is_pinned && has_others(hold.node))
-            && participants().any(|one| one.state == State::Returned)
-            && participants().any(|one| one.is_waiting)
-            && group.members.iter().any(|&member| {
-                let transaction = &engine.transactions[member];
-                let all = || transaction.participants().map(|one| &engine.participants[one]);
-                if all().any(|one| one.state == State::Parked) {
-                    all().any(|one| one.is_waiting) && !transaction.rank.is_demoted()
-                } else {
-                    engine.file(member).is_none_or(|file| file.taste == Taste::Any)
-                        && !self.lacks_several(id)
-                }
-            })
-    }
-
-    /// Whether a participant waits for several parts at once, as at a barrier. It may need every giver that
-    /// there is, so nobody in its group is made picky.
-    fn lacks_several(&self, id: GroupId) -> bool {
-        let mut wishes = self.engine.participants_of(id).flat_map(|one| self.engine.requests(one));
-        wishes.any(|wish| matches!(wish.kind, Kind::Await(2..)))
     }
 
     /// Whether another order of steps could show anybody something that they have not seen. That is not so
@@ -266,80 +206,6 @@ impl Round<'_> {
             let behind: Vec<_> =
                 behind.filter(|&other| !self.engine.groups[other].is_resting).collect();
             self.next.extend(behind);
-        }
-    }
-
-    /// Callers are not reviewed while a server is busy. So when a server gets stuck, or the first caller
-    /// finds that none is left, the rest are.
-    fn review_other_givers(&mut self, id: GroupId) {
-        let was_expecting = std::mem::take(&mut self.review_of(id).was_expecting);
-        let engine = &*self.engine;
-        let shares = engine.groups[id].shares.iter().map(|&hold| &engine.holds[hold]);
-        let nodes: Vec<_> =
-            shares.filter(|hold| hold.is_pinned || was_expecting).map(|hold| hold.node).collect();
-        for node in nodes {
-            let offers = self.engine.nodes[node].crowd.iter().flat_map(|crowd| crowd.offers.iter());
-            let givers: Vec<_> = offers.map(|(_, hold)| self.engine.holds[hold].group).collect();
-            for giver in givers {
-                if std::mem::take(&mut self.review_of(giver).was_expecting) {
-                    self.next.push_back(giver);
-                }
-            }
-        }
-    }
-
-    /// Puts on file what the members of a stuck group have touched, and where they wait.
-    pub(super) fn mark(&mut self, id: GroupId) {
-        let members = self.members(id);
-        for &member in &members {
-            let waiters = self.engine.transactions[member].participants();
-            let waits: Vec<_> = waiters
-                .flat_map(|one| self.engine.participants[one].wishes.iter().map(|wish| wish.node))
-                .collect();
-            waits.iter().for_each(|&node| self.note_interest(member, node));
-            // A group of one holds just what its member has touched. Others must have been tracked.
-            match members.len() {
-                1 => self.engine.note_stuck_alone(member, &waits),
-                _ => self.engine.note_waits(member, &waits),
-            }
-
-            let file = self.engine.file_mut(member);
-            if file.is_tracked {
-                file.knowledge = file.knowledge.max(Knowledge::Stuck);
-                self.engine.validate_notes(member);
-            }
-        }
-    }
-
-    /// A transaction that queues or is benched shows no offer. So when somebody new waits for what it
-    /// would write, it is to go first again.
-    fn note_interest(&mut self, waiter: TransactionId, node: NodeId) {
-        let engine = &*self.engine;
-        let Some(crowd) = &engine.nodes[node].crowd else { return };
-        let is_own = engine.nodes[node].pool.is_none()
-            && engine.hold_of(engine.transactions[waiter].group, node).is_some();
-        if is_own
-            || crowd.notes.get(&waiter).is_some_and(|note| note.waits)
-            || engine.file(waiter).is_some_and(|file| file.case.is_some())
-        {
-            return;
-        }
-        let is_hidden = |writer| {
-            engine.groups[engine.transactions[writer].group].queued > 0
-                || engine.root_of(writer).state == State::Benched
-        };
-        let writers: Vec<_> = crowd
-            .notes
-            .iter()
-            .filter(|one| one.1.writes && is_hidden(*one.0))
-            .map(|one| *one.0)
-            .collect();
-        for writer in writers {
-            self.forget(writer, node);
-            // The waiter is new, so its partner must not be left behind all the others who are stuck.
-            let now = self.now;
-            self.engine.file_mut(writer).promote_at.iter_mut().for_each(|time| *time = now);
-            self.unbench(writer);
         }
     }
 
@@ -407,82 +273,6 @@ impl Round<'_> {
                     self.now.saturating_add(doubled(MOMENT, vain).saturating_mul(vain)),
                 );
             }
-        }
-    }
-
-    /// What is known of those who have a note at the node, or have read it, is out of date.
-    pub(super) fn forget_at(&mut self, node: NodeId, only_readers: bool) {
-        let Some(crowd) = self.engine.nodes.get_mut(node).and_then(|node| node.crowd.as_mut())
-        else {
-            return;
-        };
-        let memory = &mut crowd.memory;
-        if std::mem::take(&mut memory.has_valid_reads)
-            | (!only_readers && std::mem::take(&mut memory.has_valid_notes))
-        {
-            let concerned: Vec<_> = crowd
-                .notes
-                .iter()
-                .filter(|one| one.1.reads || !only_readers)
-                .map(|one| *one.0)
-                .collect();
-            concerned.into_iter().for_each(|id| self.forget(id, node));
-        }
-    }
-
-    /// The transaction is to be tried again, because of something at this node.
-    fn forget(&mut self, id: TransactionId, node: NodeId) {
-        let Some(file) = self.engine.transactions[id].file.as_mut() else { return };
-        let (was_known, case) =
-            (std::mem::take(&mut file.knowledge) > Knowledge::Untried, file.case);
-        (file.steps_alone, file.search) = (None, None);
-        // It gets its rank back, but only one at a time does, so that the others feel little of it.
-        if file.promote_at.is_none() && self.engine.transactions[id].rank.is_demoted() {
-            let last = &mut self.engine.nodes[node].crowd_mut().memory.promoted_at;
-            *last = self.now.max(*last) + QUIET;
-            self.engine.file_mut(id).promote_at =
-                Some(self.engine.nodes[node].crowd_mut().memory.promoted_at);
-        }
-        case.into_iter().for_each(|case| self.close_case(case, None));
-        if was_known {
-            self.engine.put_on_agenda(self.engine.transactions[id].group);
-        }
-    }
-
-    /// Gives their ranks back to the members whose time for that has come.
-    pub(super) fn promote(&mut self, id: GroupId) {
-        for member in self.members(id) {
-            let Some(time) = self.engine.file(member).and_then(|file| file.promote_at) else {
-                continue;
-            };
-            if self.has_come(id, time) {
-                let file = self.engine.file_mut(member);
-                file.promote_at = None;
-                file.age.into_iter().for_each(|age| self.engine.set_rank(member, age));
-                let participants = self.engine.transactions[member].participants();
-                let queuers: Vec<_> = participants
-                    .filter(|&one| self.engine.requests(one).next().is_some())
-                    .collect();
-                queuers.into_iter().for_each(|one| self.engine.wake(one));
-            }
-        }
-    }
-
-    pub(super) fn note_rollback(&mut self, id: TransactionId, cause: Cause) {
-        let file = self.engine.file_mut(id);
-        file.is_past = false;
-        // A trial that was cut short from outside may succeed if it is tried again.
-        if !matches!(cause, Cause::Rearranged | Cause::Displaced | Cause::Deadlock) {
-            file.knowledge = file.knowledge.min(Knowledge::Stuck);
-        }
-        let (is_known, case) =
-            (file.knowledge > Knowledge::Untried || file.case.is_some(), file.case);
-        // Nobody can commit to a variable that only the engine still refers to.
-        self.engine
-            .retain_notes(id, |node, note| (is_known || note.waits) && node.slot.handles() > 1);
-        self.engine.put_on_agenda(self.engine.transactions[id].group);
-        if let Some(case) = case.filter(|&case| self.trial_of(case).is_none()) {
-            self.close_case(case, None);
         }
     }
 }
