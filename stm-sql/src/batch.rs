@@ -163,8 +163,9 @@ impl Batch {
 }
 
 async fn run_statements(members: &mut Members, group: &Group) -> sqlx::Result<()> {
-    for Record { member, query } in &group.records {
-        members.session(*member).execute(query).await?;
+    for (position, Record { member, query }) in group.records.iter().enumerate() {
+        let result = members.session(*member).execute(query).await;
+        result.inspect_err(|_| group.decision.blame(position))?;
     }
     Ok(())
 }

@@ -37,8 +37,8 @@ impl<'a> Statement<'a> {
     }
 
     /// Has the statement run if this attempt commits, after those that its group has added before. If it
-    /// fails then, the group is undone, and the transaction that added the group's first statement ends
-    /// with the [`sqlx::Error`].
+    /// fails then, the group is undone, this transaction ends with the [`sqlx::Error`], and its partners
+    /// start again.
     ///
     /// # Errors
     /// Throws an [`sqlx::Error`] if a value could not be encoded, or if the statement is one such as

@@ -69,6 +69,8 @@ pub(crate) struct Effects {
     pub(crate) hooks: Vec<(ScopeId, Hook)>,
     pub(crate) closings: Vec<(ScopeId, ClosingAction)>,
     pub(crate) resources: Vec<Enlistment>,
+    /// Where its records stand among all that its group has handed to a store, if it has partners.
+    pub(super) record_positions: Vec<usize>,
     /// The permits that its steps have taken, and that have not been dropped.
     pub(super) permits: FxHashMap<usize, ScopeId>,
     /// What is only left to be dropped, last first: the hooks of calls that were undone, for instance.

@@ -101,6 +101,8 @@ pub(crate) struct Progress {
     pub(crate) preparing: usize,
     /// How many resources have committed.
     pub(crate) committed: usize,
+    /// The position of the record that the store has blamed for its refusal.
+    pub(crate) blamed: Option<usize>,
     wakers: Vec<Waker>,
 }
 
@@ -207,7 +209,12 @@ impl Engine {
         all.sort_by_key(|one| one.1.number);
         let (mut kept, mut store) =
             (Vec::<(_, Box<dyn Enlisted>)>::with_capacity(all.len()), None::<usize>);
+        let (has_partners, mut position) = (self.groups[id].members.len() > 1, 0);
         for (member, Enlistment { mut resource, .. }) in all {
+            if has_partners && resource.records().is_some() {
+                self.transactions[member].post_mut().effects.record_positions.push(position);
+                position += 1;
+            }
             match (store.and_then(|at| kept[at].1.records()), resource.records()) {
                 (Some(first), Some(later)) => {
                     first.append(later);
@@ -268,7 +275,7 @@ impl Engine {
             Answer::Agreed => self.commit(id),
             Answer::Refused(verdict) => {
                 self.groups[id].is_decided = false;
-                self.abort(member, verdict);
+                self.abort(self.blamed(id).unwrap_or(member), verdict);
             }
             Answer::InDoubt => {
                 for &one in &self.groups[id].members {
@@ -279,6 +286,16 @@ impl Engine {
             }
         }
         disowned.into_iter().for_each(|one| self.forget(one));
+    }
+
+    /// The member whose record the group's store has blamed.
+    fn blamed(&self, id: GroupId) -> Option<TransactionId> {
+        let group = &self.groups[id];
+        let position = group.seal.as_ref()?.change(|progress| progress.blamed)?;
+        group.members.iter().copied().find(|&member| {
+            let post = self.transactions[member].post.as_ref();
+            post.is_some_and(|post| post.effects.record_positions.contains(&position))
+        })
     }
 
     /// The last resource of the member's group has committed.

@@ -81,6 +81,12 @@ impl Decision {
         if self.0.decide() { Ok(Decided(())) } else { Err(Exception::Cancelled.into()) }
     }
 
+    /// Has a refusal go to the transaction that added the record at this position, so that its partners start
+    /// again without it. Otherwise a refusal goes to the one that added the first record. The last call counts.
+    pub fn blame(&self, record: usize) {
+        self.0.seal.change(|progress| progress.blamed = Some(record));
+    }
+
     /// Whether the group has been undone, so that its records are not worth any more work.
     pub fn is_withdrawn(&self) -> bool {
         self.0.seal.stage() == SealStage::Undone

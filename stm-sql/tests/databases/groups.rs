@@ -10,6 +10,7 @@ use crate::support::{Site, insert, on_both, refusal, sharing_server, store, watc
 
 on_both!(
     partners_write_in_one_transaction_and_in_order,
+    a_failed_statement_ends_its_own_transaction_and_not_a_partner,
     a_call_that_is_undone_takes_its_statements_back,
     values_of_each_type_arrive_as_they_were,
     a_failed_statement_undoes_its_own_group_only,
@@ -44,6 +45,27 @@ async fn partners_write_in_one_transaction_and_in_order(site: Site) {
     });
     tokio::try_join!(atomic(sender), atomic(receiver)).unwrap();
     assert_eq!((site.numbers().await, site.batches().await), (vec![40], 1));
+}
+
+async fn a_failed_statement_ends_its_own_transaction_and_not_a_partner(site: Site) {
+    let (db, channel) = (&site.open().await, &Channel::new());
+    store(db, &[7]).await.unwrap();
+    let sender = Atm::new(async |cx| {
+        cx.isolated(|tx| insert(tx, db, 1)).await?;
+        cx.run(channel.send(())).await
+    });
+    let receiver = |number| {
+        atomic(Atm::new(async move |cx| {
+            cx.run(channel.recv()).await?;
+            cx.isolated(|tx| insert(tx, db, number)).await
+        }))
+    };
+    let receivers = async {
+        assert!(refusal(&receiver(7).await).is_unique_violation());
+        receiver(8).await
+    };
+    tokio::try_join!(atomic(sender), receivers).unwrap();
+    assert_eq!(site.numbers().await, [1, 7, 8]);
 }
 
 async fn a_call_that_is_undone_takes_its_statements_back(site: Site) {
