@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use stm_sql::Database;
+/// The test under the explorer has its own, as it has its own [`Outside`].
+pub use tokio::task::JoinSet as Tasks;
 
 use crate::gateway::Gateway;
 use crate::order::{Failure, Order};

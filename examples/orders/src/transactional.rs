@@ -8,10 +8,9 @@ use stm_async::{atomic_with, atomically, flush, serve};
 use stm_atm::containers::{Counter, Semaphore, Sequence, TMap};
 use stm_atm::meetings::{Endpoint, close_together};
 use stm_atm::{Atm, Cx, Exception, Options, Step, Tx};
-use tokio::task::JoinSet;
 
 use crate::order::{Failure, Order};
-use crate::shop::{Books, History, Outside, Shop};
+use crate::shop::{Books, History, Outside, Shop, Tasks};
 
 /// The calls that each service handles at once.
 const HANDLERS: usize = 4_096;
@@ -69,7 +68,7 @@ pub struct Transactional {
     state: Arc<State>,
     /// Those of stock, payment and shipping, which an order calls in turn.
     endpoints: [Endpoint<Call, ()>; 3],
-    services: JoinSet<Result<(), Exception>>,
+    services: Tasks<Result<(), Exception>>,
 }
 
 impl Shop for Transactional {
@@ -84,7 +83,7 @@ impl Shop for Transactional {
             outside,
         });
         let [stock, payment, shipping] = ["stock", "payment", "shipping"].map(Endpoint::named);
-        let mut services = JoinSet::new();
+        let mut services = Tasks::new();
         services.spawn(serve(stock.service(HANDLERS, reserve)));
         services.spawn(serve(payment.service(HANDLERS, charge)));
         services.spawn(serve(shipping.service(HANDLERS, ship)));

@@ -13,9 +13,9 @@ use stm_core::{Exception, Step, Stop};
 
 use super::chores::{Chore, Errand, abort_all};
 use super::{Actor, exception_of};
-use crate::{Atm, explore};
 use crate::cx::Cx;
 use crate::engine::{Handle, Reason, Role, Verdict, Witnessed};
+use crate::{Atm, explore};
 
 /// What becomes of a call that is dropped when another participant has seen what it did.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -40,7 +40,11 @@ thread_local! {
 }
 
 /// Hands this thread's transactions to a model checker. `monitor` records them for a report.
-pub fn open_stage(spawn: Spawn, is_in_foreign_executor: fn() -> bool, monitor: Option<Monitor>) -> Stage {
+pub fn open_stage(
+    spawn: Spawn,
+    is_in_foreign_executor: fn() -> bool,
+    monitor: Option<Monitor>,
+) -> Stage {
     install();
     chores::forget_explored();
     seam::explored::find_polled_with(|| POLLED.with(Cell::get));
@@ -97,7 +101,10 @@ impl Actor {
     fn fail(&self, verdict: Verdict) {
         match (domain::enter(&self.0, || None), verdict) {
             (Some((mut domain, id)), verdict @ Verdict::Panicked(_))
-                if domain.turns.as_ref().is_some_and(|turns| !turns.is_in_trial(&domain.engine, id)) =>
+                if domain
+                    .turns
+                    .as_ref()
+                    .is_some_and(|turns| !turns.is_in_trial(&domain.engine, id)) =>
             {
                 domain.abort(id, verdict)
             }

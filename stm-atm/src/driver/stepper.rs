@@ -7,8 +7,8 @@ use stm_core::seam::sync::{Arc, Ordering};
 use stm_core::seam::{Attempt, Body, Ending, Event, GiveWay, Standing, Ticket, explored};
 
 use super::{Actor, venue};
-use crate::{domain, explore};
 use crate::engine::{Next, Verdict};
+use crate::{domain, explore};
 
 /// Runs of a step in one poll, before its executor gets a turn.
 const RUNS_PER_POLL: u32 = 16;

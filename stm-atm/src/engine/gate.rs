@@ -100,6 +100,11 @@ impl Engine {
         effects.is_some_and(|effects| !effects.hooks.is_empty() || !effects.resources.is_empty())
     }
 
+    /// The parts that all groups have put into the pool, less those that they have taken out.
+    pub(crate) fn dealt(&self, node: NodeId) -> i128 {
+        self.nodes[node].holds(Part::Writer).iter().map(|&hold| self.holds[hold].change).sum()
+    }
+
     /// Keeps the node linked until it is [let go](Self::stop_following), and gives the stamp of its last commit.
     pub(crate) fn follow_commits(&mut self, node: NodeId) -> u64 {
         self.pin(node);

@@ -5,7 +5,8 @@
 //! time, whatever the others do.
 
 use stm_core::seam::Attempt;
-use stm_core::seam::parts::{Bundle, Draw, Drawn, Message, Pool, Stock};
+use stm_core::seam::parts::{Bundle, Draw, Drawn, Message, Pool, Purse, Stock};
+use stm_core::seam::tape::{Dealing, Track};
 
 use super::node::Part;
 use super::queue::Kind;
@@ -27,7 +28,33 @@ impl Node {
     }
 }
 
+/// Tells a tape what a step has done to a pool, by the step's own account.
+#[cold]
+fn record_purse<'a>(track: &Track, purse: &Purse, draws: impl Iterator<Item = &'a Draw>) {
+    let depths = draws.map(|draw| if let Drawn::Permits(depth) = draw.drawn { depth } else { 0 });
+    let serials = |messages: &Bundle| messages.iter().map(Message::serial).collect();
+    let (depth, given, taken) =
+        (depths.max().unwrap_or(0), serials(&purse.given), serials(&purse.taken));
+    if !matches!(purse.pool, Pool::Places(_)) {
+        purse
+            .pool
+            .record(track, Dealing { permits: None, change: purse.change, depth, given, taken });
+    }
+}
+
 impl Engine {
+    /// Tells the group's tape, if it has one, of a dealing that no step has made.
+    pub(super) fn record_dealing(
+        &self,
+        group: GroupId,
+        node: NodeId,
+        dealing: impl FnOnce() -> Dealing,
+    ) {
+        if let Some((track, pool)) = self.track_of(group).zip(self.nodes[node].pool.as_ref()) {
+            pool.record(track, dealing());
+        }
+    }
+
     /// How many of the pool's committed parts no group holds.
     #[inline]
     pub(crate) fn free_parts(&self, node: NodeId) -> usize {
@@ -204,6 +231,9 @@ impl Engine {
         let (purses, draws) = attempt.purses();
         let position = touch.purse.expect("it is a pool") as usize;
         let (purse, spare) = (&mut purses[position], self.holds[hold_id].spare());
+        if let Some(track) = self.track_of(group) {
+            record_purse(track, purse, draws.iter().filter(|draw| draw.purse == position));
+        }
         if touch.draws {
             self.give_part(hold_id, Part::Taker);
         }

@@ -147,7 +147,7 @@ impl Engine {
             let is_reader = self
                 .hold_of(group, touch.node)
                 .is_some_and(|hold| self.holds[hold].is(Part::Reader));
-            self.nodes[touch.node].slot.memo = 
+            self.nodes[touch.node].slot.memo =
                 u8::from(is_reader && touch.mode.writes && !self.is_explored);
         }
     }

@@ -9,6 +9,7 @@ use std::mem;
 use rustc_hash::{FxHashMap, FxHashSet};
 use stm_core::Exception;
 use stm_core::seam::parts::Message;
+use stm_core::seam::tape::Dealing;
 use stm_core::seam::{Draft, Stub};
 
 use super::{Engine, GroupId, NodeId, Participant, ParticipantId, Resources, Role, State, Verdict};
@@ -96,6 +97,7 @@ impl Engine {
         }
         let (hold, stamp) = (self.hold(group, node), self.next_stamp());
         (self.groups[group].changed_at, self.nodes[node].changed_at) = (stamp, stamp);
+        self.record_dealing(group, node, || Dealing { change: 1, ..Dealing::default() });
         self.change_share(hold, 1);
         self.relist(group);
         self.wake_own_takers(hold);
@@ -260,6 +262,14 @@ impl Engine {
 
     fn take_back(&mut self, group: GroupId, node: NodeId, deed: Edit) {
         let (hold, track) = (self.hold(group, node), self.track_of(group).cloned());
+        self.record_dealing(group, node, || match &deed {
+            &Edit::Counted(change) => Dealing { change: -change, ..Dealing::default() },
+            &Edit::Gave(serial) => Dealing { taken: vec![serial], ..Dealing::default() },
+            Edit::Took(message, _) => {
+                Dealing { given: vec![message.serial()], ..Dealing::default() }
+            }
+            _ => Dealing::default(),
+        });
         let mail = self.holds[hold].messages.as_mut();
         match (deed, mail) {
             (Edit::Wrote(earlier), _) => {

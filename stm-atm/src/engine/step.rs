@@ -348,7 +348,8 @@ impl Engine {
         // A plain transaction that does not merge commits at once, so its reads need no claim.
         let commits_now = is_plain && !has_views && members.len() == 1;
         let preempts = preempts && commits_now;
-        let claims_reads = !commits_now || is_scripted && !self.is_explored || !attempt.resources().is_empty();
+        let claims_reads =
+            !commits_now || is_scripted && !self.is_explored || !attempt.resources().is_empty();
         if !claims_reads {
             // What it writes must not come before the resources of a group whose writes it has read.
             let writes = self.touches.iter().any(|touch| touch.mode.writes);
@@ -385,7 +386,8 @@ impl Engine {
         }
         if commits_now && is_scripted && self.is_deferred(id) {
             return Ok(Next::Again);
-        } else if is_scripted || self.transactions[self.participants[id].transaction].file.is_some() {
+        } else if is_scripted || self.transactions[self.participants[id].transaction].file.is_some()
+        {
             self.touch_glances(attempt)?;
         }
         let merges = self.publish(id, attempt);

@@ -26,6 +26,7 @@ mod stage;
 mod story;
 
 use std::cell::Cell;
+use std::mem;
 use std::panic::{Location, resume_unwind};
 
 use stm_core::seam::sync::{Arc, Ordering, thread_local};
@@ -93,12 +94,13 @@ pub(crate) fn begin(mut profile: Profile) -> Arc<Handle> {
     profile.probe = watched.map(|watched| watched.probe().clone());
     // A rank that is taken at the first wait would depend on steps that were refused.
     (profile.host, profile.ticket) = (Host::spawning(spawn), Some(Ticket::next()));
-    let source = explored::choices(|choices| choices.source.take());
+    let origin =
+        explored::choices(|choices| (choices.source.take(), mem::take(&mut choices.purpose)));
     let root = Handle::begin(profile);
     root.root().is_gated.store(true, Ordering::Relaxed);
     on_stage(|turns, engine| {
         let id = engine.enter(&root);
-        turns.begin(engine.participants[id].transaction, seat, source);
+        turns.begin(engine.participants[id].transaction, seat, origin);
     });
     root
 }
@@ -112,6 +114,7 @@ pub(crate) fn begin_run(engine: &mut Engine, id: ParticipantId) {
             choices.results.clear();
             if let Some(turn) = &mut choices.turn {
                 (turn.runs, turn.handed) = (turn.runs + 1, 0);
+                turn.entries.iter_mut().for_each(Vec::clear);
                 script.pass.take_if(|_| turn.is_suspended);
             }
         });

@@ -1,5 +1,7 @@
 //! What can happen next on a stage.
 
+use stm_core::seam::explored::Purpose;
+
 use super::Director;
 use super::players::{Player, path_of};
 use crate::engine::{Engine, GroupId, ParticipantId, State};
@@ -43,6 +45,8 @@ pub struct Move {
     pub steps: u32,
     /// Whether it is `alone`.
     pub is_alone: bool,
+    /// What it is for.
+    pub purpose: Purpose,
     /// It is an end that also comes about before a bystander has started.
     pub is_redundant: bool,
 }
@@ -54,7 +58,7 @@ pub struct Position {
     pub moves: Vec<Move>,
     /// The transactions that have not ended.
     pub live: Seats,
-    /// Those of them that have taken a step.
+    /// Those of them that have taken a step, or are in a trial.
     pub started: Seats,
     /// Those with which a trial could begin now.
     pub recruits: Seats,
@@ -84,7 +88,8 @@ impl Director {
     /// What the participant, or the transaction whose root it is, can do.
     fn acts(&self, engine: &Engine, player: &Player, id: ParticipantId) -> [Option<Act>; 3] {
         let (group_id, progress) = (engine.group_of(id), &player.progress);
-        let (group, is_root) = (&engine.groups[group_id], engine.transactions[player.id].root == id);
+        let (group, is_root) =
+            (&engine.groups[group_id], engine.transactions[player.id].root == id);
         let leads = || {
             is_root && self.members(engine, group_id).next().is_some_and(|one| one.id == player.id)
         };
@@ -131,7 +136,8 @@ impl Director {
             let has_glanced =
                 self.members(engine, transaction.group).any(|one| one.progress.has_glanced);
             let mut participants: smallvec::SmallVec<[_; 4]> = transaction.participants().collect();
-            participants.sort_by_key(|&id| engine.participants[id].script.as_ref().map(|one| &one.path));
+            participants
+                .sort_by_key(|&id| engine.participants[id].script.as_ref().map(|one| &one.path));
             for id in participants {
                 position.has_absentee |= engine.participants[id].state.runs();
                 // Nobody can meet a trial, so the others lose nothing by waiting until it is past.
@@ -144,6 +150,7 @@ impl Director {
                     group,
                     steps: player.progress.steps,
                     is_alone: profile.is_alone,
+                    purpose: player.purpose,
                     is_redundant: act < Act::Close && bystanders & !group != 0 && !has_glanced,
                 }));
             }
@@ -151,7 +158,7 @@ impl Director {
             // What an absentee awaits may have to come from one of those who wait for the trial.
             position.has_absentee &= trial == 0;
             position.live |= player.seat;
-            if player.has_started() {
+            if player.has_started() || player.seat & trial != 0 {
                 position.started |= player.seat;
             } else if !profile.is_alone && group == player.seat && bystanders | trial == 0 {
                 position.recruits |= player.seat;
@@ -168,6 +175,7 @@ impl Director {
             group: 0,
             steps: 0,
             is_alone: false,
+            purpose: Purpose::Any,
             is_redundant: false,
         }));
         position.moves.sort_by_key(|one| one.act);

@@ -14,10 +14,10 @@ use std::panic::Location;
 use rustc_hash::FxBuildHasher;
 use stm_core::Exception;
 use stm_core::diagnostics::Monitor;
-use stm_core::seam::explored::{self, Look, Turn};
+use stm_core::seam::Spawn;
+use stm_core::seam::explored::{self, Look, Purpose, Turn};
 use stm_core::seam::parts::Pool;
 use stm_core::seam::sync::Arc;
-use stm_core::seam::Spawn;
 
 use super::{Deed, Effect, Seats, Site, Tried};
 use crate::engine::{
@@ -27,7 +27,8 @@ use crate::engine::{
 
 /// Extends a hash, with the finalizer of SplitMix64.
 pub(super) fn mix(hash: u64, more: u64) -> u64 {
-    let mut bits = (hash.rotate_left(23) ^ 0x9e37_79b9_7f4a_7c15).wrapping_mul(0xd1b5_4a32_d192_ed03);
+    let mut bits =
+        (hash.rotate_left(23) ^ 0x9e37_79b9_7f4a_7c15).wrapping_mul(0xd1b5_4a32_d192_ed03);
     bits = (bits ^ bits >> 29).wrapping_add(more);
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -46,6 +47,7 @@ pub(super) struct Player {
     pub(super) seat: Seats,
     /// Where it was started, if it is a plain one.
     pub(super) source: Option<&'static Location<'static>>,
+    pub(super) purpose: Purpose,
     /// Its timeout has passed.
     pub(super) is_late: bool,
     /// It has been started again so that it looks later.
@@ -151,7 +153,10 @@ impl Player {
     }
 
     fn forget_attempt(&mut self, engine: &mut Engine) {
-        mem::take(&mut self.progress).glances.into_iter().for_each(|one| engine.stop_following(one.0));
+        mem::take(&mut self.progress)
+            .glances
+            .into_iter()
+            .for_each(|one| engine.stop_following(one.0));
         self.attempts += 1;
     }
 }
@@ -192,7 +197,7 @@ impl Director {
         &mut self,
         id: TransactionId,
         seat: Seats,
-        source: Option<&'static Location<'static>>,
+        (source, purpose): (Option<&'static Location<'static>>, Purpose),
     ) {
         self.begun += 1;
         self.ended.retain(|ended| ended.id != id);
@@ -201,6 +206,7 @@ impl Director {
             number: self.begun,
             seat,
             source,
+            purpose,
             is_late: false,
             has_restarted: false,
             attempts: 0,
@@ -314,7 +320,8 @@ impl Director {
         let transaction = engine.participants[id].transaction;
         self.log_step(engine, step);
         // The line and the count follow from the rest, unless the body is not repeatable.
-        let line = self.source_of(engine, id).map_or(0, |at| mix(at.line().into(), at.column().into()));
+        let line =
+            self.source_of(engine, id).map_or(0, |at| mix(at.line().into(), at.column().into()));
         let changed = step.touches.iter().filter(|touch| touch.mode.writes || touch.draws);
         let is_hasty = engine.participants[id].handle.profile().is_plain
             && engine.groups[group].members.len() == 1;
@@ -341,15 +348,17 @@ impl Director {
                 None => engine.nodes[touch.node].slot.may_differ(),
             });
         let read = step.touches.iter().fold(line, |hash, touch| {
-            hash ^ FxBuildHasher.hash_one(engine.nodes[touch.node].slot.id())
+            hash ^ FxBuildHasher.hash_one(engine.nodes[touch.node].slot.variable())
         });
         (self.effect.tried, self.effect.is_idle) = (Tried::Done, !has_changed);
-        self.effect.poll = (!has_changed && !step.touches.is_empty()).then_some(Site { line, read });
+        self.effect.poll =
+            (!has_changed && !step.touches.is_empty()).then_some(Site { line, read });
         (self.turn, self.hasty) = (None, is_hasty.then_some(transaction));
 
         for (touch, at) in changed.zip(1..) {
             let is_shared = engine.nodes[touch.node].pool.is_some();
-            for player in self.players.iter_mut().filter(|one| !is_shared || one.id == transaction) {
+            for player in self.players.iter_mut().filter(|one| !is_shared || one.id == transaction)
+            {
                 player.progress.origins.retain(|origin| origin.0 != touch.node);
             }
             self.player(transaction).progress.origins.push((touch.node, mix(trace, at)));
@@ -380,7 +389,8 @@ impl Director {
             self.effect.has_looked = true;
             return;
         }
-        let is_it = |&one: &ParticipantId| Arc::as_ptr(&engine.participants[one].handle).addr() == by;
+        let is_it =
+            |&one: &ParticipantId| Arc::as_ptr(&engine.participants[one].handle).addr() == by;
         let looker = self.cast(engine).find(is_it);
         let (past, seen) = (self.past, value.unwrap_or(self.past));
         // A call has no record before its first step or after its last, and then any player may be its caller.
@@ -389,9 +399,12 @@ impl Director {
             script.trace = mix(script.trace, seen);
             (engine.participants[id].transaction, self.trace_of(engine, id))
         });
-        for player in self.players.iter_mut().filter(|one| trace.is_none_or(|trace| trace.0 == one.id)) {
+        for player in
+            self.players.iter_mut().filter(|one| trace.is_none_or(|trace| trace.0 == one.id))
+        {
             player.anchor(trace.map_or(seen, |trace| trace.1));
-            player.progress.looked_at = value.is_none().then_some(past).or(player.progress.looked_at);
+            player.progress.looked_at =
+                value.is_none().then_some(past).or(player.progress.looked_at);
         }
     }
 
@@ -403,7 +416,8 @@ impl Director {
                 let participant = &engine.participants[id];
                 let trace = participant.script.as_ref().map_or(0, |script| script.trace);
                 let absence = participant.state.runs().then(|| mix(trace, path_of(engine, id)));
-                if let Some(absence) = absence.filter(|one| !player.progress.absences.contains(one)) {
+                if let Some(absence) = absence.filter(|one| !player.progress.absences.contains(one))
+                {
                     player.progress.absences.push(absence);
                     player.anchor(mix(absence, self.past));
                 }
@@ -492,7 +506,8 @@ impl Director {
                 let wants_own = participant.script.as_ref().is_some_and(|one| one.wants_own_places);
                 // One that is in its own code may or may not have been woken.
                 let state = participant.state.max(State::Restarting) as u64;
-                let status = state << 2 | u64::from(participant.is_waiting) << 1 | u64::from(wants_own);
+                let status =
+                    state << 2 | u64::from(participant.is_waiting) << 1 | u64::from(wants_own);
                 mix(path_of(engine, id), status)
             });
             let status = sum(status.chain(progress.suspended.iter().map(|one| one.1)));

@@ -4,8 +4,8 @@ use std::cell::Cell;
 use std::mem;
 
 use stm_core::diagnostics::{Cause, Monitor};
-use stm_core::seam::Spawn;
 use stm_core::seam::explored::{self, Choices, Sample, Turn};
+use stm_core::seam::{Label, Spawn};
 use stm_core::{Exception, Misuse};
 
 use super::players::{marks_of, mix, path_of};
@@ -84,6 +84,7 @@ impl Stage {
         is_in_foreign_executor: fn() -> bool,
         monitor: Option<Monitor>,
     ) -> Self {
+        Label::make_up_names(monitor.is_some());
         let (mut domain, director) =
             (domain::move_home(), Director::new(spawn, is_in_foreign_executor, monitor));
         (domain.turns, domain.engine.is_explored) = (Some(Box::new(director)), true);
@@ -113,12 +114,15 @@ impl Stage {
             }
             let Some(id) = turns.mover(engine, chosen) else { return false };
             if chosen.act == Act::Step {
-                let owner = (chosen.who, turns.player(engine.participants[id].transaction).attempts);
+                let owner =
+                    (chosen.who, turns.player(engine.participants[id].transaction).attempts);
                 let mut turn = Turn::default();
                 turn.is_plain = engine.participants[id].handle.profile().is_plain
                     && chosen.group == chosen.seat;
                 let kept = self.samples.iter().find(|kept| kept.0 == owner);
-                (turn.epoch, turn.samples) = (turns.past, kept.map_or(Vec::new(), |one| one.1.clone()));
+                (turn.epoch, turn.samples) =
+                    (turns.past, kept.map_or(Vec::new(), |one| one.1.clone()));
+                turn.entries = turns.monitor.as_ref().map(|_| Vec::new());
                 explored::choices(|choices| choices.turn = Some(turn));
                 self.stepping = Some(owner);
             }
@@ -141,11 +145,12 @@ impl Stage {
         on_stage(|turns, engine| turns.begin_trial(engine, steps_alone))
     }
 
-    /// Ends a plain transaction whose step has passed in this move. If there is one, the tasks are to run again.
+    /// Ends a transaction that would end by itself after the step of this move, as a plain one does. If there is
+    /// one, the tasks are to run again.
     pub fn follow_up(&self) -> bool {
         on_stage(|turns, engine| {
             let Some(id) = turns.hasty.take().filter(|&id| turns.find(id).is_some()) else {
-                return false;
+                return turns.end_call_cycle(engine);
             };
             let root = engine.transactions[id].root;
             match engine.participants[root].state {
@@ -195,6 +200,7 @@ impl Stage {
 impl Drop for Stage {
     fn drop(&mut self) {
         self.samples.clear();
+        Label::make_up_names(false);
         drop(explored::choices(mem::take));
         let mut domain = domain::lock(DOMAIN.with(Cell::take));
         if let Some(mut turns) = domain.turns.take() {
@@ -227,12 +233,19 @@ impl Director {
             Act::Close => {
                 self.log_group(engine, group, "closing actions start");
                 let members = engine.groups[group].members.iter();
-                members.filter(|&&one| engine.has_closings(one)).for_each(|&one| self.player(one).add(0));
+                members
+                    .filter(|&&one| engine.has_closings(one))
+                    .for_each(|&one| self.player(one).add(0));
                 engine.complete(group, None);
             }
             Act::Commit => self.commit(engine, group),
             Act::TimeOut => {
-                self.cut_short(engine, transaction, Verdict::Failed(Exception::TimedOut), "times out");
+                self.cut_short(
+                    engine,
+                    transaction,
+                    Verdict::Failed(Exception::TimedOut),
+                    "times out",
+                );
             }
             Act::Throw => {
                 self.log(engine, id, || "throws".to_owned());
@@ -261,7 +274,8 @@ impl Director {
             // Any of them may be the eldest, which is the one that is told.
             if !engine.groups[group].mixes {
                 self.past = mix(self.past, explored::rotate(&mut deciders) as u64);
-                return engine.abort(deciders[0], Verdict::Failed(Exception::Misuse(Misuse::TwoDeciders)));
+                return engine
+                    .abort(deciders[0], Verdict::Failed(Exception::Misuse(Misuse::TwoDeciders)));
             }
         } else if engine.has_resources(group) {
             self.log_group(engine, group, "prepare");
@@ -293,7 +307,8 @@ impl Director {
         for player in self.players.iter_mut().filter(|player| recruits & player.seat != 0) {
             let steps = steps_alone.get(player.seat.trailing_zeros() as usize);
             player.progress.steps_alone = steps.and_then(|steps| (*steps as u32).checked_sub(1));
-            groups.extend(player.progress.steps_alone.map(|_| engine.transactions[player.id].group));
+            groups
+                .extend(player.progress.steps_alone.map(|_| engine.transactions[player.id].group));
         }
         let is_trial = groups.len() > 1;
         if let Some(trial) = groups.into_iter().reduce(|one, other| engine.merge(one, other)) {
@@ -339,10 +354,10 @@ impl Director {
         let player = self.player(transaction);
         let suspended = if player.progress.suspended.is_empty() { 0 } else { player.seat };
         let holders = refusal.holders.iter().flatten();
-        self.effect.in_the_way = holders.fold(suspended, |seats, &one| seats | self.seats_of(engine, one));
+        self.effect.in_the_way =
+            holders.fold(suspended, |seats, &one| seats | self.seats_of(engine, one));
         let script = engine.participants[id].script_mut();
         if refusal.wants_own_places && !mem::replace(&mut script.wants_own_places, true) {
-            self.end_call_cycle(engine, id);
             Tried::Done
         } else if refusal.is_waiting && self.has_offer_to_make(engine, id) {
             self.log(engine, id, || "waits".to_owned());
@@ -363,31 +378,40 @@ impl Director {
     /// Whether the wait of the participant would let anybody merge who cannot already.
     fn has_offer_to_make(&self, engine: &Engine, id: ParticipantId) -> bool {
         let group = &engine.groups[engine.group_of(id)];
-        let merges_from_need = |(_, other): (GroupId, &crate::engine::Group)| !other.mixes && !other.is_alone;
+        let merges_from_need =
+            |(_, other): (GroupId, &crate::engine::Group)| !other.mixes && !other.is_alone;
         !engine.participants[id].is_waiting
             && !group.is_alone
             && group.holds.iter().any(|&hold| engine.holds[hold].has_changed())
             && engine.groups.iter().any(merges_from_need)
     }
 
-    /// Ends the caller's transaction if its group can do nothing but queue for places that it has itself.
-    fn end_call_cycle(&mut self, engine: &mut Engine, caller: ParticipantId) {
+    /// Ends the transaction whose step has been refused, if its group can do nothing but queue for places that it
+    /// has itself. True if so.
+    fn end_call_cycle(&mut self, engine: &mut Engine) -> bool {
+        let wants_own =
+            engine.gate.refusal.as_ref().is_some_and(|refusal| refusal.wants_own_places);
+        let Some(caller) = self.turn.filter(|_| wants_own) else { return false };
         let is_stopped = |id| {
             let participant = &engine.participants[id];
-            matches!(participant.state, State::Calling | State::Returned)
+            id == caller
+                || matches!(participant.state, State::Calling | State::Returned)
                 || participant.script.as_ref().is_some_and(|script| script.wants_own_places)
         };
-        if engine.participants_of(engine.group_of(caller)).all(is_stopped) {
+        let is_cycle = engine.participants_of(engine.group_of(caller)).all(is_stopped);
+        if is_cycle {
             let verdict = Verdict::Failed(Exception::Misuse(Misuse::CallCycle));
             let transaction = engine.participants[caller].transaction;
             self.cut_short(engine, transaction, verdict, "calls a service whose places it has");
         }
+        is_cycle
     }
 
     /// Does what the engine and its supervisor would do by themselves after the move.
     fn review(&mut self, engine: &mut Engine) {
         self.note_absences(engine);
-        self.ended.retain(|ended| engine.transactions.get(ended.id).is_some_and(|one| one.has_ended()));
+        self.ended
+            .retain(|ended| engine.transactions.get(ended.id).is_some_and(|one| one.has_ended()));
         for at in 0..self.players.len() {
             let id = engine.transactions[self.players[at].id].group;
             if self.players[at].progress.steps_alone.is_some() && self.is_past(engine, id) {
@@ -401,7 +425,8 @@ impl Director {
             }
             let has_stopped = |one| {
                 let participant = &engine.participants[one];
-                participant.is_waiting || matches!(participant.state, State::Calling | State::Returned)
+                participant.is_waiting
+                    || matches!(participant.state, State::Calling | State::Returned)
             };
             if engine.groups[id].waiting > 0 && engine.participants_of(id).all(has_stopped) {
                 engine.open(id);

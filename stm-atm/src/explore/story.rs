@@ -4,7 +4,7 @@ use std::mem;
 use std::panic::Location;
 
 use stm_core::seam::parts::{Bookmark, Broker, Found, Giver, Pool, Seek, Source};
-use stm_core::seam::{Attempt, Keeping, Overlay, Reading, Seen, VarRef};
+use stm_core::seam::{Attempt, Keeping, Overlay, Reading, Seen, VarRef, explored};
 use stm_core::{Step, Tx};
 
 use super::{Director, Stage, on_stage};
@@ -84,13 +84,18 @@ impl Director {
         let parts = [
             ("reads", list(false, |touch| touch.mode.reads || touch.has_read_whole())),
             ("writes", list(false, |touch| touch.mode.writes)),
-            ("uses", list(true, |touch| touch.mode.is_any() || touch.draws || touch.has_read_whole())),
+            (
+                "uses",
+                list(true, |touch| touch.mode.is_any() || touch.draws || touch.has_read_whole()),
+            ),
             ("merges with", self.names(engine, &step.partners)),
         ];
+        let entries = explored::choices(|choices| choices.turn.as_mut()?.entries.take());
         let parts: Vec<_> = parts
             .iter()
             .filter(|part| !part.1.is_empty())
             .map(|(verb, objects)| format!("{verb} {objects}"))
+            .chain(entries.into_iter().flatten())
             .collect();
         self.log(engine, step.participant, || {
             if parts.is_empty() { "steps".to_owned() } else { parts.join("; ") }
@@ -98,7 +103,7 @@ impl Director {
     }
 }
 
-/// Sees every tentative value, and no pool.
+/// Sees every tentative value and every dealing, but no message.
 struct Latest;
 
 impl Overlay for Latest {
@@ -108,8 +113,10 @@ impl Overlay for Latest {
 }
 
 impl Broker for Latest {
-    fn share(&self, _: &Pool, _: Reading<'_>, _: Option<Seek>) -> Option<i128> {
-        None
+    fn share(&self, pool: &Pool, _: Reading<'_>, _: Option<Seek>) -> Option<i128> {
+        Some(on_stage(|_, engine| {
+            engine.node_of(pool.variable()).map_or(0, |node| engine.dealt(node))
+        }))
     }
 
     fn has_room(&self, _: &Pool, _: Reading<'_>) -> Option<bool> {
@@ -143,7 +150,7 @@ impl Stage {
         on_stage(|turns, _| mem::take(&mut turns.deeds))
     }
 
-    /// What `look` makes of the latest values. It may read variables, but no pool.
+    /// What `look` makes of the latest values. It may read variables and count parts.
     pub fn peek<T>(&self, look: impl FnMut(&Tx) -> Step<T>) -> Option<T> {
         let mut body = Keeping::new(look);
         Attempt::of_step(None, None).run(&mut body, &Latest);

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use stm_core::seam::{Host, explored};
 use stm_core::seam::sync::Instant;
+use stm_core::seam::{Host, explored};
 
 /// Thrown by a call to a service that is full, and has as many callers queuing as its
 /// [backlog](super::Service::backlog) allows.

@@ -16,6 +16,7 @@ use std::sync::{Arc, Weak};
 use futures::FutureExt;
 use futures::channel::oneshot;
 use futures::future::BoxFuture;
+use stm_core::seam::explored::{self, Purpose};
 use stm_core::seam::parts::Places;
 use stm_core::seam::sync::Instant;
 use stm_core::seam::{self, Host, Profile};
@@ -209,6 +210,7 @@ async fn serve<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'stati
     let usage = Usage { token: Arc::downgrade(&token), has_ended: has_ended.shared() };
     let listed = Listed { serving: listing.serving.clone(), usage };
     let list = |tx: &Tx| tx.update(&listing.services, |all| all.push(listed.clone()));
+    explored::announce(Purpose::Listing);
     seam::run_plain_on(&Options::new(), list, host, source).await?;
     // As an open transaction, this keeps the endpoint in one domain, where all its callers then begin.
     let (options, closing) =
@@ -216,6 +218,9 @@ async fn serve<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'stati
     loop {
         let mut options = options.clone();
         let _timeout = host.runtime.map(|runtime| (runtime.start_timeout)(&mut options));
+        if seam::token(&options).is_none() && seam::timeout(&mut options).is_none() {
+            explored::announce(Purpose::AwaitingClose);
+        }
         let ended = run_open_at(&options, closing.clone(), host, source).await;
         // A caller that has not ended yet makes the next period a busy one too.
         let is_in_use = Arc::strong_count(&token) > 1;

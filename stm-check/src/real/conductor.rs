@@ -187,7 +187,9 @@ impl Conductor {
             let executor = self.stage.executor;
             if executor == Executor::Simulator {
                 let (report, end) = mpsc::channel();
-                crate::executor::spawn(Box::pin(async move { _ = report.send(worker.suspend().await) }));
+                crate::executor::spawn(Box::pin(
+                    async move { _ = report.send(worker.suspend().await) },
+                ));
                 self.started.push(Started::Simulated(end));
                 return Ok(());
             }

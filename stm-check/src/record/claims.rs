@@ -70,7 +70,7 @@ pub(super) fn check(notes: &Notes, versions: &Versions) -> Result<(), String> {
 
 /// The attempts that take one step with no partner, and commit or have written nothing. They are
 /// serialized at that step.
-fn singles(notes: &Notes) -> FxHashSet<Serial> {
+pub(super) fn singles(notes: &Notes) -> FxHashSet<Serial> {
     let (mut steps, mut singles) = (FxHashMap::<Serial, usize>::default(), FxHashSet::default());
     let (mut in_step, mut writers) = (FxHashSet::default(), FxHashSet::default());
     for (attempt, note) in notes.iter() {

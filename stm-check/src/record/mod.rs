@@ -11,6 +11,7 @@
 //! ```
 
 mod claims;
+mod parts;
 mod replay;
 mod versions;
 mod warnings;
@@ -86,8 +87,8 @@ impl Recorder {
     }
 
     /// Checks that the history so far is opaque and its merges form a forest; that every run of a
-    /// step saw a consistent view, even if it did not count; and that claims and aborts kept their
-    /// rules. Gives the history.
+    /// step saw a consistent view, even if it did not count; and that claims, those on parts too,
+    /// and aborts kept their rules. Gives the history.
     ///
     /// # Errors
     /// The first of these that fails.
@@ -131,7 +132,7 @@ fn judge(notes: &Notes, versions: &Versions) -> Result<History, Fault> {
             Verdict::Undecided => return Err(Fault::Undecided),
         }
     }
-    claims::check(notes, versions).map_err(Fault::Breach)?;
+    claims::check(notes, versions).and_then(|()| parts::check(notes)).map_err(Fault::Breach)?;
     Ok(history)
 }
 

@@ -107,6 +107,7 @@ impl Replay {
                 events.push(end(self.tx(attempt)));
             }
             Note::Ended { .. } | Note::Merged { into: None } | Note::View { .. } => {}
+            Note::Dealt { .. } | Note::Settled { .. } => {}
         }
         for event in events {
             let event = event.by(self.participant(attempt, participant));

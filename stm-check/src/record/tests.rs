@@ -1,6 +1,6 @@
 //! Tapes that a faulty engine would leave, each beside a twin that passes.
 
-use stm_atm::seam::tape::{Install, Origin, Read, Var, Written};
+use stm_atm::seam::tape::{Dealing, Install, Origin, Read, Var, Written};
 
 use super::*;
 
@@ -117,4 +117,57 @@ fn a_single_step_reads_past_a_writer_even_if_it_throws_or_commits_to_a_pool() {
     let commit = || (2, end(Fate::Committed, &[(Y, 8)]));
     assert_eq!(verdict([write(), read(), pool(), commit(), run_ends()]), "passes");
     assert!(verdict([write(), read(), run_ends(), pool(), commit()]).contains("did not merge"));
+}
+
+/// A dealing with a semaphore that has one committed permit.
+fn permits(change: i128) -> Note {
+    Note::Dealt { var: var(X), dealing: Dealing { permits: Some(1), change, ..Dealing::default() } }
+}
+
+fn mail(given: &[u64], taken: &[u64]) -> Note {
+    let change = given.len() as i128 - taken.len() as i128;
+    let dealing =
+        Dealing { change, given: given.into(), taken: taken.into(), ..Dealing::default() };
+    Note::Dealt { var: var(X), dealing }
+}
+
+#[test]
+fn a_permit_that_a_stranger_has_taken_or_only_released_is_out_of_reach() {
+    assert!(verdict([(1, permits(-1)), (2, permits(-1))]).contains("overdrew"));
+    assert!(verdict([(1, permits(-1)), (1, permits(1)), (2, permits(-1))]).contains("overdrew"));
+    assert_eq!(
+        verdict([(1, permits(-1)), (1, end(Fate::Aborted, &[])), (2, permits(-1))]),
+        "passes"
+    );
+    let after = |between| verdict([(1, permits(1)), between, (2, permits(-2))]);
+    assert!(after((2, step(&[], &[]))).contains("overdrew"));
+    assert_eq!(after((2, Note::Merged { into: Some(1) })), "passes");
+}
+
+#[test]
+fn a_message_is_taken_once_and_never_from_a_stranger() {
+    assert_eq!(verdict([(1, mail(&[], &[5])), (2, mail(&[], &[6]))]), "passes");
+    assert!(verdict([(1, mail(&[], &[5])), (2, mail(&[], &[5]))]).contains("could not have"));
+    let after = |between| verdict([(1, mail(&[5], &[])), between, (2, mail(&[], &[5]))]);
+    assert!(after((2, step(&[], &[]))).contains("could not have"));
+    assert!(after((1, end(Fate::Aborted, &[]))).contains("could not have"));
+    assert_eq!(after((2, Note::Merged { into: Some(1) })), "passes");
+}
+
+#[test]
+fn the_whole_of_a_pool_is_not_read_beside_a_dealer() {
+    let read = |by| (by, step(&[(X, OLD)], &[]));
+    assert_eq!(verdict([(1, permits(1)), read(1)]), "passes");
+    assert!(verdict([(1, permits(1)), read(2)]).contains("read the whole"));
+    assert!(verdict([read(2), (1, permits(1))]).contains("reader of the whole"));
+}
+
+#[test]
+fn a_commit_makes_just_the_change_that_was_dealt() {
+    let commit = || (1, end(Fate::Committed, &[]));
+    let settling =
+        |change| verdict([(1, permits(2)), (1, Note::Settled { var: var(X), change }), commit()]);
+    assert_eq!(settling(2), "passes");
+    assert!(settling(1).contains("something else"));
+    assert!(verdict([(1, permits(2)), commit()]).contains("without its dealings"));
 }

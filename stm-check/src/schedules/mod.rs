@@ -36,14 +36,14 @@ use futures::FutureExt;
 
 use self::failure::Fault;
 pub use self::failure::{Cause, Failure};
+pub use self::pauses::{choose, sleep, yield_now};
 #[doc(hidden)]
 pub use self::programs::{Agreement, compare, outcomes};
 use self::run::Test;
 use self::scene::Goals;
 pub use self::scene::{Goal, Scene, Task};
-pub use self::pauses::{choose, sleep, yield_now};
-pub use self::store::{Injected, MemoryStore, Unreliable};
 use self::search::{Bounds, Search};
+pub use self::store::{Injected, MemoryStore, Unreliable};
 
 /// Runs that one sample may spend on finding its way to the end.
 const RUNS_PER_SAMPLE: u64 = 50;
@@ -130,7 +130,9 @@ impl Explorer {
     /// # Panics
     /// If the system refuses the thread.
     pub fn explore(&self, test: impl AsyncFn(Scene) + Sync) -> Result<Report, Failure> {
-        self.apart(&test, |test, goals| self.search(test, goals).map_err(|fault| Failure::explain(test, fault)))
+        self.apart(&test, |test, goals| {
+            self.search(test, goals).map_err(|fault| Failure::explain(test, fault))
+        })
     }
 
     /// Runs `test` once, under the schedule that [`Failure::schedule`] gave for it.

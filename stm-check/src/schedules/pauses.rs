@@ -36,7 +36,8 @@ impl Pauses {
     pub(super) fn open(&self) -> impl Iterator<Item = (usize, Pause)> {
         let is_open = |sender: &oneshot::Sender<usize>| !sender.is_canceled();
         let all = self.all.iter().enumerate();
-        all.filter(move |one| one.1.1.as_ref().is_some_and(is_open)).map(|(number, one)| (number, one.0))
+        all.filter(move |one| one.1.1.as_ref().is_some_and(is_open))
+            .map(|(number, one)| (number, one.0))
     }
 
     /// False if there is no such pause.
@@ -55,7 +56,9 @@ pub(super) fn pause(pause: Pause) -> impl Future<Output = usize> + Send + Unpin 
     assert_explored();
     let (sender, way) = oneshot::channel();
     PAUSES.with_borrow_mut(|pauses| pauses.all.push((pause, Some(sender))));
-    way.then(|way| way.map_or(pending().left_future(), |way| std::future::ready(way).right_future()))
+    way.then(|way| {
+        way.map_or(pending().left_future(), |way| std::future::ready(way).right_future())
+    })
 }
 
 /// For code that has just been woken. On a real executor, anything could happen before it is polled.

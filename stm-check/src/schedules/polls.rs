@@ -77,7 +77,9 @@ impl Poll {
 
 impl Polls {
     pub(super) fn is_repeated_by(&self, poll: &Poll) -> bool {
-        let is_same = |earlier: &Poll| earlier.site.line == poll.site.line && earlier.is_continued_by(poll.who);
+        let is_same = |earlier: &Poll| {
+            earlier.site.line == poll.site.line && earlier.is_continued_by(poll.who)
+        };
         self.earlier.iter().any(is_same)
     }
 

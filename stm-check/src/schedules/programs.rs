@@ -42,7 +42,9 @@ pub fn compare(explorer: &Explorer, program: &Program, merge: Merge) -> Result<A
         None if is_exhaustive => Ok(Agreement::Equal),
         None => Ok(Agreement::EqualSoFar),
         Some(_) if !is_exhaustive => Ok(Agreement::Unfinished),
-        Some(_) if merge == Merge::FromNeed || !program.containers.is_empty() => Ok(Agreement::Within),
+        Some(_) if merge == Merge::FromNeed || !program.containers.is_empty() => {
+            Ok(Agreement::Within)
+        }
         Some(outcome) => Err(format!("no schedule gives {outcome}")),
     }
 }
@@ -75,7 +77,9 @@ async fn outcome(scene: &Scene, program: &Program, merge: Merge) -> Outcome {
     let endings: Vec<_> = program.threads.iter().map(|_| RefCell::default()).collect();
     let threads = program.threads.iter().zip(&endings);
     scene
-        .until_rest(join_all(threads.map(|(one, ended)| run(scene, &interpreter, (one, merge), ended))))
+        .until_rest(join_all(
+            threads.map(|(one, ended)| run(scene, &interpreter, (one, merge), ended)),
+        ))
         .await;
     let endings = program.threads.iter().zip(endings).map(|(thread, ended)| {
         let mut ended = ended.into_inner();
@@ -94,7 +98,8 @@ async fn run(
     for transaction in &thread.transactions {
         let token = transaction.cancellable.then(|| scene.cancel_token());
         let options = token.iter().fold(Options::new().name(&*thread.name), Options::cancel_token);
-        let options = if merge == Merge::OnConflict { options.merge_on_conflict() } else { options };
+        let options =
+            if merge == Merge::OnConflict { options.merge_on_conflict() } else { options };
         let options = if transaction.alone { options.alone() } else { options };
         let result = match &transaction.body {
             Body::Atomic(code) => atomic_with(&options, interpreter.open(code, None)).await,

@@ -67,7 +67,8 @@ impl Prospect {
         let (prospect, started, mixing) = (self.clone(), position.started, position.mixing);
         let may_be_tried = stuck & !mixing != 0 && !self.halts.is_empty();
         // This counts through the subsets, so that each comes after those that it contains.
-        let next = move |&set: &Seats| Some(set.wrapping_sub(stuck) & stuck).filter(|&set| set != 0);
+        let next =
+            move |&set: &Seats| Some(set.wrapping_sub(stuck) & stuck).filter(|&set| set != 0);
         std::iter::successors(may_be_tried.then_some(0), next).filter_map(move |set| {
             let can_halt = |set: Seats| {
                 prospect.halts.iter().any(|halt| {

@@ -75,7 +75,7 @@ pub(super) struct Run<'a> {
 pub(super) struct Story {
     pub(super) lines: Vec<String>,
     /// Of the scene's variables, as last shown.
-    values: Vec<String>,
+    values: Vec<Option<String>>,
 }
 
 fn is_in_foreign_executor() -> bool {
@@ -222,7 +222,8 @@ impl<'a> Run<'a> {
         for _ in 0..MOST_POLLS {
             self.tasks.take_woken(&mut self.woken);
             // The test comes last, since its end is the end of all.
-            let (test, others) = self.woken.split_at(usize::from(self.woken.first() == Some(&TEST)));
+            let (test, others) =
+                self.woken.split_at(usize::from(self.woken.first() == Some(&TEST)));
             others.iter().chain(test).for_each(|&task| self.tasks.poll(task));
             if self.is_over() {
                 return true;
@@ -257,7 +258,8 @@ impl<'a> Run<'a> {
     }
 
     pub(super) fn absent(&self) -> Fault {
-        let summary = "the test awaits something that no schedule brings, such as another thread or runtime";
+        let summary =
+            "the test awaits something that no schedule brings, such as another thread or runtime";
         self.with_waits(Cause::ForeignAwait, summary)
     }
 
@@ -275,10 +277,12 @@ impl<'a> Run<'a> {
         let Some(story) = &mut self.story else { return };
         story.lines.extend(self.stage.take_deeds().iter().map(line));
         let looks = self.props.looks.borrow();
-        let values: Vec<_> = looks.iter().filter_map(|look| self.stage.peek(look)).collect();
+        let values: Vec<_> = looks.iter().map(|look| self.stage.peek(look)).collect();
         let changed =
             values.iter().enumerate().filter(|&(at, one)| story.values.get(at) != Some(one));
-        story.lines.extend(changed.map(|(_, value)| format!("    {value}")));
+        story
+            .lines
+            .extend(changed.filter_map(|(_, value)| Some(format!("    {}", value.as_ref()?))));
         story.values = values;
     }
 }

@@ -54,12 +54,21 @@ impl Scene {
 
     /// A [named](TVar::named) variable whose values a [`Failure`](super::Failure) shows.
     pub fn var<T: fmt::Debug + Send + Sync + 'static>(&self, name: &str, value: T) -> TVar<T> {
-        let name = Arc::<str>::from(name);
-        let var = TVar::named(name.clone(), value);
+        let var = TVar::named(name, value);
         let shown = var.clone();
-        let look = move |tx: &Tx| Ok(format!("{name} = {:?}", tx.read_ref(&shown)?));
-        self.0.looks.borrow_mut().push(Box::new(look));
+        self.show_text(name, move |tx| Ok(format!("{:?}", tx.read_ref(&shown)?)));
         var
+    }
+
+    /// Has a [`Failure`](super::Failure) show what `look` gives whenever that changes, such as a container's
+    /// contents. It sees all tentative values, and its writes are undone.
+    pub fn show<T: fmt::Debug>(&self, name: &str, look: impl Fn(&Tx) -> Step<T> + 'static) {
+        self.show_text(name, move |tx| Ok(format!("{:?}", look(tx)?)));
+    }
+
+    fn show_text(&self, name: &str, look: impl Fn(&Tx) -> Step<String> + 'static) {
+        let name = name.to_owned();
+        self.0.looks.borrow_mut().push(Box::new(move |tx| Ok(format!("{name} = {}", look(tx)?))));
     }
 
     /// A token that is cancelled at each point in turn, and in other schedules never.
@@ -82,7 +91,10 @@ impl Scene {
 
     /// Awaits `work`, but drops it at each await in turn and then gives `None`, as a `select!` or a closed
     /// connection would. In other schedules it runs to its end.
-    pub fn droppable<F: Future>(&self, work: F) -> impl Future<Output = Option<F::Output>> + use<F> {
+    pub fn droppable<F: Future>(
+        &self,
+        work: F,
+    ) -> impl Future<Output = Option<F::Output>> + use<F> {
         async move {
             match select(pause(Pause::Drop), pin!(work)).await {
                 Either::Left(_) => None,
@@ -130,7 +142,11 @@ impl Goal {
 impl Goals {
     pub(super) fn unreached(&self) -> Vec<String> {
         let goals = self.0.borrow();
-        goals.iter().filter(|goal| !goal.1.0.load(Relaxed)).map(|goal| format!("{:?}", goal.0)).collect()
+        goals
+            .iter()
+            .filter(|goal| !goal.1.0.load(Relaxed))
+            .map(|goal| format!("{:?}", goal.0))
+            .collect()
     }
 }
 

@@ -9,6 +9,7 @@ use std::rc::Rc;
 use fastrand::Rng;
 use rustc_hash::FxHashMap;
 use stm_atm::open_seam::{Act, Effect, Position, Seats, Tried};
+use stm_atm::seam::explored::Purpose;
 
 use super::Report;
 use super::failure::Fault;
@@ -124,7 +125,11 @@ impl<'a> Search<'a> {
         let run = self.resume(None)?;
         if run.is_over() {
             self.report.completed += 1;
-            return if self.rng.is_some() { Err(Stop::Spent) } else { Ok(Prospect::unknown().into()) };
+            return if self.rng.is_some() {
+                Err(Stop::Spent)
+            } else {
+                Ok(Prospect::unknown().into())
+            };
         }
         let fingerprint = run.fingerprint();
         if let Some(prospect) = self.met.get(&fingerprint) {
@@ -136,11 +141,32 @@ impl<'a> Search<'a> {
         let (position, moves) = self.resume(None)?.position();
         let prospect = Prospect::default();
         let mut node = Node { position, moves, fingerprint, trail, prospect, in_the_way: 0 };
-        self.try_own_moves(&mut node)?;
-        self.try_remedies(&mut node)?;
+        if self.try_forced_move(&mut node)? {
+            node.prospect = Prospect::unknown();
+        } else {
+            self.try_own_moves(&mut node)?;
+            self.try_remedies(&mut node)?;
+        }
         let prospect = Rc::new(node.prospect);
         self.met.insert(fingerprint, prospect.clone());
         Ok(prospect)
+    }
+
+    /// Makes a move of a service's own that commutes with all that can happen before it. False if there is none.
+    fn try_forced_move(&mut self, node: &mut Node) -> Result<bool, Stop> {
+        let is_of_service = |one: &Move| match one {
+            Move::Engine(one) => one.purpose != Purpose::Any,
+            one => matches!(one, Move::Trial | Move::Rest),
+        };
+        let is_quiet = node.moves.iter().all(is_of_service);
+        for index in 0..node.moves.len() {
+            let Move::Engine(one) = node.moves[index] else { continue };
+            let commutes = one.purpose == Purpose::AwaitingClose || is_quiet;
+            if commutes && one.act <= Act::Step && self.branch(node, index, 0)?.can_move {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Tries what the transactions and the test do by themselves.
@@ -154,6 +180,8 @@ impl<'a> Search<'a> {
                     node.prospect.owes_commit |= !self.branch(node, index, Seats::MAX)?.can_lose;
                     (movable, can_move) = (Seats::MAX, true);
                 }
+                // Its step has been refused already.
+                Move::Engine(one) if one.purpose == Purpose::AwaitingClose => {}
                 Move::Engine(one) if one.act < Act::Close => {
                     node.prospect.owes_commit |= one.act == Act::Commit && !one.is_alone;
                     node.prospect.commits.extend((one.act == Act::Commit).then_some(one.group));
@@ -201,7 +229,8 @@ impl<'a> Search<'a> {
                 }
                 Move::Trial => {
                     for picks in node.prospect.trials(&node.position) {
-                        let (_, next) = self.follow(node, Choice { index, picks, is_late: false })?;
+                        let (_, next) =
+                            self.follow(node, Choice { index, picks, is_late: false })?;
                         node.prospect.owes_commit |= next.is_some_and(|next| next.owes_commit);
                     }
                 }
@@ -220,12 +249,12 @@ impl<'a> Search<'a> {
             rng.shuffle(&mut order);
             // Otherwise nearly every sample would be cut short in its first few moves.
             if rng.u8(..8) > 0 {
-                order.sort_by_key(|&index| !matches!(moves[index], Move::Engine(_) | Move::Resume(..)));
+                order.sort_by_key(|&index| {
+                    !matches!(moves[index], Move::Engine(_) | Move::Resume(..))
+                });
             }
         } else if !node.trail.refused.is_empty() {
-            let was_refused = |one: Move| {
-                matches!(one, Move::Engine(one) if one.act == Act::Step && node.trail.refused.contains(&one.who))
-            };
+            let was_refused = |one: Move| matches!(one, Move::Engine(one) if one.act == Act::Step && node.trail.refused.contains(&one.who));
             order.sort_by_key(|&index| !was_refused(moves[index]));
         }
         order
@@ -284,13 +313,15 @@ impl<'a> Search<'a> {
             _ if effect.has_ended => 0,
             _ => return false,
         };
-        let mut others = node.moves.iter().enumerate().filter(|one| one.0 != index).map(|one| one.1);
+        let mut others =
+            node.moves.iter().enumerate().filter(|one| one.0 != index).map(|one| one.1);
         let is_company = |one: &Move| match one {
             Move::Engine(one) => one.seat & own == 0,
             one => !matches!(one, Move::Trial | Move::Rest),
         };
         // Those who start or wake together may also go in another order.
-        let is_crowd = effect.has_ended_partners || matches!(node.moves[index], Move::Tick | Move::Start);
+        let is_crowd =
+            effect.has_ended_partners || matches!(node.moves[index], Move::Tick | Move::Start);
         // A partner may commit a transaction whose future is then dropped before it hears of that.
         let may_drop = |one: &Move| matches!(one, Move::Drop(_) | Move::Tick);
         // A look that ends the test has come after all that the others in the crowd had to do.
@@ -342,7 +373,8 @@ impl<'a> Search<'a> {
         }
         let (poll, length) = (Poll::of(chosen, &effect, &node.moves), self.schedule.0.len());
         let Trail { polls, reruns, refused } = &node.trail;
-        let mut trail = Trail { polls: polls.after(&effect, poll), reruns: *reruns, refused: refused.clone() };
+        let mut trail =
+            Trail { polls: polls.after(&effect, poll), reruns: *reruns, refused: refused.clone() };
         if let Some(poll) = poll.filter(|poll| length > polls.ends_by && polls.is_repeated_by(poll))
             && let Some(mut run) = self.run.take_if(|run| !run.is_over())
         {

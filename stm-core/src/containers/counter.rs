@@ -61,7 +61,8 @@ impl Sequence {
     /// A number that is higher than all it has given. Throws once it has reached `u64::MAX`.
     pub fn next(&self, tx: &Tx) -> Step<u64> {
         let next = || {
-            let next = self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |n| n.checked_add(1));
+            let next =
+                self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |n| n.checked_add(1));
             next.or_else(|_| tx.throw("a sequence has run out of numbers"))
         };
         if explored::is_on() { explored::draw(tx, &self.0, next) } else { next() }

@@ -11,7 +11,9 @@ macro_rules! map_methods {
             K: Borrow<Q>,
             Q: $($bound +)+ ToOwned<Owned: Into<K>> + ?Sized,
         {
-            self.0.entry(tx, key).get(tx)
+            self.0.entry(tx, key).get(tx).inspect(|value| {
+                $crate::tx::explored::tell_entry::<K, V>("finds", || key.to_owned().into(), Some(value));
+            })
         }
 
         /// The key's value. Retries while it has none.
@@ -47,6 +49,7 @@ macro_rules! map_methods {
             let result = change(&mut value);
             // `change` may have used the map.
             let (was_present, is_present) = (entry.is_present(tx)?, value.is_some());
+            $crate::tx::explored::tell_entry("sets", || key.clone(), Some(&value));
             entry.set(tx, &self.0.keys, was_present, value)?;
             if is_present && !was_present {
                 self.added(tx, &key)?;
@@ -63,6 +66,7 @@ macro_rules! map_methods {
         {
             let entry = self.0.entry(tx, key);
             let value = entry.get(tx)?;
+            $crate::tx::explored::tell_entry::<K, V>("removes", || key.to_owned().into(), None);
             entry.set(tx, &self.0.keys, value.is_some(), None).map(|()| value)
         }
 

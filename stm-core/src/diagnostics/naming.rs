@@ -1,6 +1,8 @@
 //! Names for variables that their user does not create one by one.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::panic::Location;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::sync::{Arc, thread_local};
@@ -10,6 +12,8 @@ static IS_USED: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
     static CURRENT: RefCell<Label> = const { RefCell::new(Label(None)) };
+    /// How many names have been made up, while that is being done.
+    static MADE_UP: Cell<Option<u32>> = const { Cell::new(None) };
 }
 
 /// Runs `make`, and gives `name` to every variable that it creates. So a container or a meeting that is
@@ -27,6 +31,27 @@ pub fn named<T>(name: impl Into<Arc<str>>, make: impl FnOnce() -> T) -> T {
     Label(Some(Arc::new(Label::current().with(name.into())))).apply(make)
 }
 
+/// A name for a container or a variable that is made `at` that place, if names are being made up.
+fn made_up_name(at: &Location<'_>, is_variable: bool) -> Option<String> {
+    let number = MADE_UP.try_with(Cell::get).ok().flatten()? + 1;
+    let (path, library) = (Path::new(at.file()), Path::new(file!()).ancestors().nth(2)?);
+    let is_container =
+        ["containers", "parts"].iter().any(|folder| path.starts_with(library.join(folder)));
+    let name = match path.file_stem()?.to_str()? {
+        "table" | "entry" if is_container => format!("map {number}"),
+        "tree" if is_container => format!("ordered map {number}"),
+        "cursor" if is_container => format!("queue {number}"),
+        "messages" if is_container => format!("mailbox {number}"),
+        kind if is_container => format!("{} {number}", kind.replace('_', " ")),
+        _ if !is_variable => return None,
+        // A constructor that is passed as a function has no caller of its own.
+        "function" => format!("variable {number}"),
+        file => format!("variable {number} of {file}.rs:{}", at.line()),
+    };
+    MADE_UP.with(|count| count.set(Some(number)));
+    Some(name)
+}
+
 /// The name that was being given when something was made, for the variables that it adds later.
 #[derive(Clone, Default)]
 pub struct Label(Option<Arc<Arc<str>>>);
@@ -34,11 +59,31 @@ pub struct Label(Option<Arc<Arc<str>>>);
 impl Label {
     /// The name that is being given now.
     #[inline]
+    #[track_caller]
     pub fn current() -> Self {
-        if !IS_USED.load(Ordering::Relaxed) {
-            return Self(None);
-        }
-        CURRENT.try_with(|current| current.borrow().clone()).unwrap_or_default()
+        if IS_USED.load(Ordering::Relaxed) { Self::given(false) } else { Self(None) }
+    }
+
+    /// The name of a variable that is being made.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn of_variable() -> Option<Arc<str>> {
+        if IS_USED.load(Ordering::Relaxed) { Self::given(true).name() } else { None }
+    }
+
+    #[cold]
+    #[track_caller]
+    fn given(is_variable: bool) -> Self {
+        let (at, label) =
+            (Location::caller(), CURRENT.try_with(|current| current.borrow().clone()));
+        let label = label.unwrap_or_default().0;
+        Self(label.or_else(|| Some(Arc::new(made_up_name(at, is_variable)?.into()))))
+    }
+
+    /// While this is on, what the thread makes without a name is called after its kind or its place in the source.
+    pub fn make_up_names(is_on: bool) {
+        IS_USED.fetch_or(is_on, Ordering::Relaxed);
+        MADE_UP.with(|count| count.set(is_on.then_some(0)));
     }
 
     #[inline]

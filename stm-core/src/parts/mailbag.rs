@@ -108,6 +108,9 @@ impl Dealer<'_, Stock> {
         // The step's own messages come first, since those tie it to nobody.
         let after = |serial: u64| self.purse(|purse| purse.given.after(serial).cloned());
         let mut next = after(0);
+        if next.is_some() && explored::is_on() && self.explorer_skips_own(accepts)? {
+            next = None;
+        }
         while let Some(message) = next {
             if accepts(&message)? {
                 self.purse(|purse| purse.given.remove(message.serial()));
@@ -208,6 +211,24 @@ impl Dealer<'_, Stock> {
                 found => return Ok(found),
             }
         }
+    }
+
+    /// A model checker runs a plain transaction as a step. A real one does not prefer its own messages.
+    #[cold]
+    fn explorer_skips_own(&self, accepts: impl Fn(&Message) -> Step<bool>) -> Step<bool> {
+        let has_other = |stock: &Stock, _| -> Step<bool> {
+            for message in stock.after(0) {
+                if !self.purse(|purse| purse.taken.contains(message.serial())) && accepts(message)?
+                {
+                    return Ok(true);
+                }
+            }
+            Ok(false)
+        };
+        let is_plain = explored::choices(|all| all.turn.as_ref().is_some_and(|turn| turn.is_plain));
+        let has_choice =
+            is_plain && self.agreed(self.tx.log.read_part(&self.var.0, has_other))??;
+        Ok(has_choice && explored::rotate(&mut [false, true]) == 1)
     }
 
     /// A mailbox promises no order, so a model checker picks the message that the step is shown first.

@@ -4,7 +4,7 @@ use super::Stock;
 use crate::TVar;
 use crate::raw::cell::Cell;
 use crate::raw::slot::{Slot, VarRef};
-use crate::raw::tape::Track;
+use crate::raw::tape::{Dealing, Note, Track, Var};
 
 /// A variable that is claimed by the part.
 #[derive(Clone)]
@@ -54,6 +54,16 @@ impl Pool {
         Some(var.0.with_committed(look))
     }
 
+    /// Tells a tape of a dealing, together with the number of committed permits.
+    #[cold]
+    pub fn record(&self, track: &Track, dealing: Dealing) {
+        let permits = matches!(self, Self::Permits(_)).then(|| self.count());
+        track.note(Note::Dealt {
+            var: Var::of(self.cell()),
+            dealing: Dealing { permits, ..dealing },
+        });
+    }
+
     /// Gives the slot a tentative value: `count`, or else the committed messages after `change`. A tape
     /// hears of a step that read the variable and wrote that.
     #[inline]
@@ -64,6 +74,10 @@ impl Pool {
         change: impl FnOnce(&mut Stock),
         track: Option<&Track>,
     ) {
+        if let Some(track) = track {
+            let change = count - self.count();
+            track.note(Note::Settled { var: Var::of(self.cell()), change });
+        }
         match self {
             Self::Permits(var) | Self::Places(var) => {
                 let count = usize::try_from(count).expect("the engine keeps the count in range");

@@ -72,6 +72,21 @@ pub struct Install {
     pub version: u64,
 }
 
+/// What is done to a pool, by the part.
+#[derive(Clone, Debug, Default)]
+pub struct Dealing {
+    /// How many permits are committed, if it is a pool of those.
+    pub permits: Option<i128>,
+    /// The parts that are put in, less those that are taken out.
+    pub change: i128,
+    /// The most permits that the step had out at once.
+    pub depth: i128,
+    /// The serials of the messages that are put in.
+    pub given: Vec<u64>,
+    /// The serials of the messages that are taken out.
+    pub taken: Vec<u64>,
+}
+
 /// How an attempt ended, and its group with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
@@ -99,6 +114,10 @@ pub enum Note {
     View { since: usize, reads: Vec<Read> },
     /// Its group merges with that of another attempt; `None` if that is not on this tape.
     Merged { into: Option<Serial> },
+    /// A step that counts has dealt with a pool, or its group has undone such a dealing or dropped a permit.
+    Dealt { var: Var, dealing: Dealing },
+    /// Its group is about to commit this change to the number of a pool's parts.
+    Settled { var: Var, change: i128 },
     /// Its group ends. Nobody has yet seen what that installs.
     Ended { fate: Fate, installs: Vec<Install> },
 }

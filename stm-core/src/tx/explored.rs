@@ -38,6 +38,27 @@ pub struct Choices {
     pub looks: Vec<Look>,
     /// Where the plain transaction that is about to begin was started.
     pub source: Option<&'static Location<'static>>,
+    /// What the transaction that is about to begin is for.
+    pub purpose: Purpose,
+}
+
+/// The checker knows the transactions of a service itself, and so need not try them in every order.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Purpose {
+    /// It is a user's.
+    #[default]
+    Any,
+    /// It lists a service at its endpoint.
+    Listing,
+    /// It only waits for an endpoint to close, which is for good, and nothing else can end it.
+    AwaitingClose,
+}
+
+/// Tells the checker, if there is one, what the next transaction to begin is for.
+pub fn announce(purpose: Purpose) {
+    if is_on() {
+        choices(|choices| choices.purpose = purpose);
+    }
 }
 
 /// The runs of one step in one move.
@@ -57,6 +78,8 @@ pub struct Turn {
     pub draws: Vec<(Arc<AtomicU64>, u64)>,
     /// Whether the checker has suspended the step.
     pub is_suspended: bool,
+    /// What this run has done to maps, if the schedule is to be reported.
+    pub entries: Option<Vec<String>>,
     /// Whether a sample was out of date. Suspending the step after that could go on for ever.
     has_conflicted: bool,
 }
@@ -220,4 +243,55 @@ pub(crate) fn read_untracked<T: Clone + 'static>(tx: &Tx, var: &TVar<T>) -> Step
     }
     let latest = crate::parts::glance(tx, |tx| tx.read(var))?;
     sample(tx, var.0.cell().id(), || Ok((latest, None)))
+}
+
+/// Tells a report what the step does at a key of a map, and the value that the key then has.
+#[inline]
+pub(crate) fn tell_entry<K: 'static, V: 'static>(
+    verb: &str,
+    key: impl FnOnce() -> K,
+    value: Option<&Option<V>>,
+) {
+    if is_on() && is_reported() {
+        let value = value.map(|value| value.as_ref().map_or("nothing".to_owned(), describe));
+        let entry = format!("{verb} key {}", describe(&key()));
+        let entry = value.into_iter().fold(entry, |entry, value| format!("{entry} = {value}"));
+        choices(|choices| choices.turn.as_mut()?.entries.as_mut().map(|all| all.push(entry)));
+    }
+}
+
+#[cold]
+fn is_reported() -> bool {
+    choices(|choices| choices.turn.as_ref().is_some_and(|turn| turn.entries.is_some()))
+}
+
+fn describe<T: 'static>(value: &T) -> String {
+    describe_any(value).unwrap_or_else(|| format!("<{}>", std::any::type_name::<T>()))
+}
+
+/// Keys and values need not be `Debug`, so only the commonest types can be shown.
+fn describe_any(value: &dyn Any) -> Option<String> {
+    macro_rules! one_of {
+        ($($known:ty),*) => { None$(.or_else(|| value.downcast_ref::<$known>().map(|one| format!("{one:?}"))))* };
+    }
+    one_of!(
+        u8,
+        u16,
+        u32,
+        u64,
+        u128,
+        usize,
+        i8,
+        i16,
+        i32,
+        i64,
+        i128,
+        isize,
+        f32,
+        f64,
+        bool,
+        char,
+        ()
+    )
+    .or_else(|| one_of!(String, &'static str, Box<str>, Arc<str>))
 }

@@ -165,8 +165,9 @@ impl Tx {
     /// A new variable. If the code that creates it is undone, it keeps its last written value, so an
     /// exception can carry it out.
     #[doc(alias = "newTVar", alias = "newATVar", alias = "leak")]
+    #[track_caller]
     pub fn new_var<T: Send + Sync + 'static>(&self, value: T) -> Step<TVar<T>> {
-        Ok(TVar(self.log.create(value)).with_name(Label::current().name()))
+        Ok(TVar(self.log.create(value)).with_name(Label::of_variable()))
     }
 
     /// Undoes this step, and runs it again when something that it read has changed.

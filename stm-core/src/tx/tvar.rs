@@ -22,8 +22,9 @@ pub type ATVar<T> = TVar<T>;
 
 impl<T: Send + Sync + 'static> TVar<T> {
     /// A new variable. Inside a transaction, prefer [`Tx::new_var`].
+    #[track_caller]
     pub fn new(value: T) -> Self {
-        Self(Typed::new(value)).with_name(Label::current().name())
+        Self(Typed::new(value)).with_name(Label::of_variable())
     }
 
     #[inline]

@@ -3,19 +3,19 @@
 //! A [`Plan`] gives a test one [`Simulator`] for each seed. Tasks are polled only inside the
 //! simulator's `run_` and `join` methods. `docs/internals/simulator.md` is the manual.
 
-mod scheduler;
 mod machine;
 mod plan;
 mod running;
+mod scheduler;
 mod setup;
 mod sleep;
 mod task;
 mod transactions;
 
-pub use scheduler::Polled;
 pub use machine::Machine;
 pub use plan::Plan;
 pub use running::Simulator;
+pub use scheduler::Polled;
 pub use setup::Setup;
 pub use sleep::{now, sleep};
 pub use task::Task;

@@ -40,9 +40,7 @@ fn callers_of_a_server_stay_apart() {
             cx.run(desk.call(())).await?;
             cx.isolated(stock.write(left - 1)).await
         });
-        let server = async {
-            while atomic(desk.serve(async |_, ()| Ok(()))).await.is_ok() {}
-        };
+        let server = async { while atomic(desk.serve(async |_, ()| Ok(()))).await.is_ok() {} };
         scene.until_rest(join3(atomic(&order), atomic(&order), server)).await;
         stock.get()
     });
@@ -65,7 +63,8 @@ fn a_handler_that_calls_its_own_full_service_is_told() {
     let is_told = results(async |scene| {
         let desk = Endpoint::<u32, ()>::new();
         let again = desk.clone();
-        let handler = async move |cx: Cx, n| if n > 0 { cx.run(again.call(n - 1)).await } else { Ok(()) };
+        let handler =
+            async move |cx: Cx, n| if n > 0 { cx.run(again.call(n - 1)).await } else { Ok(()) };
         scene.spawn(serve(desk.service(1, handler)));
         matches!(atomic(desk.call(1)).await, Err(Exception::Misuse(Misuse::CallCycle)))
     });
@@ -76,7 +75,8 @@ fn a_handler_that_calls_its_own_full_service_is_told() {
 fn tasks_run_side_by_side() {
     let bought = results(async |scene| {
         let stock = TVar::new(1);
-        let buyer = |stock: TVar<i32>| scene.spawn(async move { atomic(buy(&stock)).await.unwrap() });
+        let buyer =
+            |stock: TVar<i32>| scene.spawn(async move { atomic(buy(&stock)).await.unwrap() });
         join(buyer(stock.clone()), buyer(stock)).await
     });
     assert_eq!(bought, [(false, true), (true, false)]);
@@ -147,7 +147,8 @@ fn a_transaction_that_loses_a_select_has_not_committed() {
             tx.on_commit(|| ())?;
             tx.write(&flag, true)
         });
-        let has_won = matches!(select(Box::pin(set), Box::pin(sleep(MINUTE))).await, Either::Left(_));
+        let has_won =
+            matches!(select(Box::pin(set), Box::pin(sleep(MINUTE))).await, Either::Left(_));
         (has_won, flag.get())
     });
     assert_eq!(found, [(false, false), (true, true)]);
@@ -171,7 +172,9 @@ async fn sale(scene: Scene, store: MemoryStore<()>) -> (String, bool, bool) {
 fn a_store_refuses_and_loses_its_answer_at_every_point() {
     let ends = |store: fn() -> MemoryStore<()>| {
         let ends = results(async move |scene| sale(scene, store()).await);
-        ends.into_iter().map(|(end, memory, store)| format!("{end} {memory} {store}")).collect::<Vec<_>>()
+        ends.into_iter()
+            .map(|(end, memory, store)| format!("{end} {memory} {store}"))
+            .collect::<Vec<_>>()
     };
     let reliable = ["dropped false false", "dropped true true", "sold true true"];
     assert_eq!(ends(MemoryStore::new), reliable);
@@ -256,7 +259,10 @@ fn a_goal_must_be_reached() {
 
 fn assert_unsupported(words: &str, test: impl AsyncFn(Scene) + Send + Sync + 'static) {
     let failure = watched(|| Explorer::new().explore(test).unwrap_err());
-    assert!(failure.cause() == Cause::Unsupported && failure.to_string().contains(words), "{failure}");
+    assert!(
+        failure.cause() == Cause::Unsupported && failure.to_string().contains(words),
+        "{failure}"
+    );
 }
 
 #[test]

@@ -3,32 +3,38 @@
 use std::time::Duration;
 
 use futures::future::{join, join_all, join3};
-use stm_async::{atomic, atomically};
+use stm_async::{atomic, atomic_with, atomically};
 use stm_atm::containers::{
     Broadcast, Counter, Promise, Queue, Semaphore, TMVar, TMap, TOrdMap, TPriorityQueue, TRwLock,
     Timer,
 };
 use stm_atm::joins::Mailbox;
 use stm_atm::meetings::{Barrier, Channel, Exchanger, Select};
-use stm_atm::{Atm, TVar, Tx, isolated};
+use stm_atm::{Atm, Options, TVar, Tx, isolated};
 
-use super::results;
+use super::{on_conflict, results};
 
 #[test]
 fn a_bounded_queue_keeps_each_producers_order() {
-    let found = results(async |_| {
-        let queue = &Queue::bounded(1);
-        let push_both = atomic(Atm::new(async |cx| {
-            cx.isolated(|tx| queue.push(tx, 1)).await?;
-            cx.isolated(|tx| queue.push(tx, 2)).await
-        }));
-        let pop_all = atomic(Atm::new(async |cx| {
-            let pop = || cx.isolated(|tx| queue.pop(tx));
-            Ok([pop().await?, pop().await?, pop().await?])
-        }));
-        join3(push_both, atomic(isolated(|tx| queue.push(tx, 9))), pop_all).await.2.unwrap()
-    });
-    assert_eq!(found, [[1, 2, 9], [1, 9, 2], [9, 1, 2]]);
+    let found = |options: Options| {
+        results(async move |_| {
+            let queue = &Queue::bounded(1);
+            let push_both = Atm::new(async |cx| {
+                cx.isolated(|tx| queue.push(tx, 1)).await?;
+                cx.isolated(|tx| queue.push(tx, 2)).await
+            });
+            let pop_all = Atm::new(async |cx| {
+                let pop = || cx.isolated(|tx| queue.pop(tx));
+                Ok([pop().await?, pop().await?, pop().await?])
+            });
+            let pushes =
+                [push_both, isolated(|tx| queue.push(tx, 9))].map(|one| atomic_with(&options, one));
+            join(join_all(pushes), atomic_with(&options, pop_all)).await.1.unwrap()
+        })
+    };
+    assert_eq!(found(on_conflict()), [[1, 2, 9], [1, 9, 2], [9, 1, 2]]);
+    // The single push need not wait, so it joins nobody, and the others cannot end without it.
+    assert_eq!(found(Options::new()), [[9, 1, 2]]);
 }
 
 #[test]

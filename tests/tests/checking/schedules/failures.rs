@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use futures::future::{join, join_all};
 use stm_async::{atomic, atomic_with, atomically};
+use stm_atm::containers::{Semaphore, TMap};
 use stm_atm::{Atm, Options, TVar, atm, isolated};
 use stm_check::schedules::{Cause, Explorer, Failure, Scene};
 use stm_test_support::watched;
@@ -158,4 +159,29 @@ fn a_panic_in_a_step_of_a_fork_is_a_failure() {
         atomic(stm_atm::fork(fork)).await.unwrap();
     });
     assert!(failure.to_string().starts_with("the test panicked: in the fork"), "{failure}");
+}
+
+#[test]
+fn a_report_names_containers_and_shows_entries_errors_and_lines() {
+    let failure = failure(async |scene| {
+        let (seats, names, count) = (Semaphore::new(2), TMap::new(), TVar::new(0));
+        let left = seats.clone();
+        scene.show("seats", move |tx| left.available(tx));
+        let book = atomically(|tx| {
+            seats.acquire(tx)?;
+            tx.write(&count, 1)?;
+            names.insert(tx, 7, "ann".to_owned())
+        });
+        book.await.unwrap();
+        atomic(Atm::new(async |cx| cx.throw::<()>("the hall is shut"))).await.unwrap();
+    });
+    let (report, line) = (failure.to_string(), line!());
+    let (made, booked) =
+        (format!("of failures.rs:{}", line - 11), format!("failures.rs:{}:", line - 8));
+    let texts =
+        ["semaphore 1", "\"map ", r#"sets key 7 = "ann""#, "seats = 1", "error `the hall is shut`"];
+    for text in texts.into_iter().chain([&*made, &booked]) {
+        assert!(report.contains(text), "{text} is not in\n{report}");
+    }
+    assert!(!report.contains("0x"), "{report}");
 }

@@ -59,7 +59,8 @@ async fn shop(scene: Scene, stock: i32, buyers: &[&str]) {
 
 async fn shop_with(options: Options, scene: Scene, stock: i32, buyers: &[&str]) {
     let stock = scene.var("stock", stock);
-    join_all(buyers.iter().map(|&name| atomic_with(&options.clone().name(name), buy(&stock)))).await;
+    join_all(buyers.iter().map(|&name| atomic_with(&options.clone().name(name), buy(&stock))))
+        .await;
     assert!(stock.get() >= 0, "oversold");
 }
 
@@ -73,7 +74,8 @@ fn count_up(counter: &TVar<u32>, steps: u32) -> Atm<'_, ()> {
 }
 
 fn agreement(explorer: &Explorer, program: &Program) -> Agreement {
-    compare(explorer, program, Merge::OnConflict).unwrap_or_else(|error| panic!("{error}\n{program}"))
+    compare(explorer, program, Merge::OnConflict)
+        .unwrap_or_else(|error| panic!("{error}\n{program}"))
 }
 
 #[test]
@@ -120,12 +122,15 @@ fn every_order_of_dependent_steps_is_tried() {
     let orders = results(async |_| {
         let log = &TVar::new(Vec::new());
         let write = |me: u8| {
-            atomic_with(&on_conflict(), Atm::new(async move |cx| {
-                for _ in 0..3 {
-                    cx.isolated(|tx| tx.update(log, |log| log.push(me))).await?;
-                }
-                Ok(())
-            }))
+            atomic_with(
+                &on_conflict(),
+                Atm::new(async move |cx| {
+                    for _ in 0..3 {
+                        cx.isolated(|tx| tx.update(log, |log| log.push(me))).await?;
+                    }
+                    Ok(())
+                }),
+            )
         };
         join_all([0, 1, 2].map(write)).await;
         log.get()
@@ -233,10 +238,13 @@ fn closing_actions_run_last_in_every_order() {
         let log = &TVar::new(String::new());
         let push = |letter| log.modify(move |log| format!("{log}{letter}"));
         let write = |letter: char| {
-            atomic_with(&on_conflict(), Atm::new(async move |cx| {
-                cx.before_commit(stm_atm::isolated(push(letter.to_ascii_uppercase())))?;
-                cx.isolated(push(letter)).await
-            }))
+            atomic_with(
+                &on_conflict(),
+                Atm::new(async move |cx| {
+                    cx.before_commit(stm_atm::isolated(push(letter.to_ascii_uppercase())))?;
+                    cx.isolated(push(letter)).await
+                }),
+            )
         };
         join_all(['a', 'b'].map(write)).await;
         log.get()

@@ -214,7 +214,8 @@ fn a_giver_can_be_merged_with_after_its_need_has_passed() {
         });
         let take = Atm::new(async |cx| {
             cx.isolated(|tx| tx.check(tx.read(&told)?)).await?;
-            cx.isolated(|tx| tx.read(&offer).and_then(|seen| tx.check(seen > 0).map(|()| seen))).await
+            cx.isolated(|tx| tx.read(&offer).and_then(|seen| tx.check(seen > 0).map(|()| seen)))
+                .await
         });
         let free = atomically(|tx| tx.write(&go, true).and_then(|()| tx.write(&told, true)));
         join3(atomic(take), atomic(give), free).await.0.unwrap()
@@ -229,7 +230,10 @@ fn a_call_can_be_seen_between_its_last_step_and_its_undoing() {
         let fail = isolated(draft.write(1)).then(async |cx, ()| cx.throw::<()>("no")).undoable();
         let caught = fail.catch(|_: Exception| Atm::new(async |_| Ok(())));
         let options = on_conflict();
-        join(atomic_with(&options, caught), atomic_with(&options, isolated(draft.read()))).await.0.is_ok()
+        join(atomic_with(&options, caught), atomic_with(&options, isolated(draft.read())))
+            .await
+            .0
+            .is_ok()
     });
     assert_eq!(is_caught, [false, true]);
 }

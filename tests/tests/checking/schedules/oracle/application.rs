@@ -97,7 +97,9 @@ fn access(rng: &mut Rng, themes: &[u8]) -> Access {
     let cell = usize::from(rng.u8(..4) == 0);
     let accesses: &[Access] = match rng.choice(themes).unwrap() {
         0 => &[Access::Read(cell), Access::Write(cell), Access::Add(cell), Access::Peek(cell)],
-        1 => &[Access::Add(cell), Access::Add(cell), Access::Await(cell, 1), Access::Await(cell, 2)],
+        1 => {
+            &[Access::Add(cell), Access::Add(cell), Access::Await(cell, 1), Access::Await(cell, 2)]
+        }
         2 => &[Access::Acquire, Access::Acquire, Access::TryAcquire, Access::Release],
         3 => &[Access::Put, Access::Take],
         4 => &[Access::Draw],
@@ -134,7 +136,9 @@ impl Application {
             let is_plain = rng.u8(..5) == 0;
             let mut ops = match is_plain {
                 true => vec![step(rng, &themes, 3)],
-                false => (0..rng.usize(1..=5 - count)).map(|_| op(rng, &themes, has_channel, 0)).collect(),
+                false => (0..rng.usize(1..=5 - count))
+                    .map(|_| op(rng, &themes, has_channel, 0))
+                    .collect(),
             };
             ops.extend((!is_plain && rng.u8(..10) == 0).then_some(Op::Throw));
             let (merges_on_conflict, has_timeout) = (rng.u8(..2) < on_conflict, rng.u8(..12) == 0);
@@ -201,9 +205,10 @@ impl World {
                 }
                 Access::Acquire => self.permits.acquire(tx)?,
                 Access::TryAcquire => {
-let has_one = tx.or_else(|tx| self.permits.acquire(tx).map(|()| 1), |_| Ok(0))?;
-seen.push(Seen::Value(has_one));
-}
+                    let has_one =
+                        tx.or_else(|tx| self.permits.acquire(tx).map(|()| 1), |_| Ok(0))?;
+                    seen.push(Seen::Value(has_one));
+                }
                 Access::Release => self.permits.release(tx)?,
                 Access::Put => self.mailbox.put(tx, me)?,
                 Access::Take => seen.push(Seen::Value(self.mailbox.take(tx)?)),
@@ -245,7 +250,8 @@ seen.push(Seen::Value(has_one));
     }
 
     pub(super) fn note_end(&self, me: u64, end: Result<Vec<Seen>, Exception>) {
-        self.outcome.lock().unwrap().ends[me as usize - 1] = Some(end.map_err(|one| one.to_string()));
+        self.outcome.lock().unwrap().ends[me as usize - 1] =
+            Some(end.map_err(|one| one.to_string()));
     }
 
     /// No client is under way.

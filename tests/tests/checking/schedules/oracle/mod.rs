@@ -12,9 +12,11 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{join, join_all};
+use quickcheck::{Gen, QuickCheck};
 use stm_atm::{Options, Tx};
 use stm_check::generate;
 use stm_check::real::{Executor, Runner};
+use stm_check::record::Recorder;
 use stm_check::reference::{DEFAULT_LIMIT, Merge, explore_with};
 use stm_check::schedules::{self, Cause, Explorer, Scene};
 use stm_test_support::{setting, watched};
@@ -37,10 +39,12 @@ fn for_most(seeds: Range<u64>, check: impl Fn(u64) -> bool + Copy + Send + 'stat
 }
 
 fn litmus_outcomes_are_found(seed: u64) -> bool {
-    let generate = if seed % 2 == 0 { generate::program } else { generate::program_with_containers };
+    let generate =
+        if seed % 2 == 0 { generate::program } else { generate::program_with_containers };
     let merge = if seed % 8 < 6 { Merge::FromNeed } else { Merge::OnConflict };
     let (program, explorer) = (generate(seed), Explorer::new().limit(2000).samples(0));
-    let fail = |error: String| -> ! { panic!("STM_FIRST_SEED={seed}, {merge}: {error}\n{program}") };
+    let fail =
+        |error: String| -> ! { panic!("STM_FIRST_SEED={seed}, {merge}: {error}\n{program}") };
     let (found, is_exhaustive) =
         schedules::outcomes(&explorer, &program, merge).unwrap_or_else(|error| fail(error));
     let allowed = explore_with(&program, merge, DEFAULT_LIMIT).unwrap().outcomes;
@@ -77,7 +81,9 @@ async fn explored(scene: Scene, application: &Application) -> Outcome {
             Op::Step(accesses) if client.is_plain => {
                 stm_async::atomically_with(&options, |tx| world.step(tx, me, accesses)).await
             }
-            _ => stm_async::atomic_with(&options, world.clone().action(me, client.ops.clone())).await,
+            _ => {
+                stm_async::atomic_with(&options, world.clone().action(me, client.ops.clone())).await
+            }
         };
         world.note_end(me, end);
     });
@@ -90,7 +96,8 @@ fn simulated(sim: &Simulator, application: &Application) -> Outcome {
     // Some delays outlast the engine's patience.
     let pause: Pause = Arc::new(move |sleeps| {
         let delays = [0, 0, 0, 1, 5, if is_slow { 400 } else { 2 }].map(Duration::from_millis);
-        simulator::sleep(if sleeps { SLEEP } else { rng.lock().unwrap().choice(delays).unwrap() }).boxed()
+        simulator::sleep(if sleeps { SLEEP } else { rng.lock().unwrap().choice(delays).unwrap() })
+            .boxed()
     });
     let (world, service) = World::new(application, pause.clone());
     let service = sim.service(service);
@@ -121,7 +128,8 @@ fn application_outcomes_are_found(seed: u64) -> bool {
         let outcome = explored(scene, &application).await;
         found.lock().unwrap().insert(outcome);
     });
-    let (found, context) = (found.into_inner().unwrap(), format!("STM_FIRST_SEED={seed}\n{application:?}"));
+    let (found, context) =
+        (found.into_inner().unwrap(), format!("STM_FIRST_SEED={seed}\n{application:?}"));
     match report {
         Ok(report) if report.is_exhaustive => {}
         Err(failure) if failure.cause() != Cause::Endless => panic!("{failure}\n{context}"),
@@ -129,10 +137,15 @@ fn application_outcomes_are_found(seed: u64) -> bool {
     }
     let machines = [Machine::Fast, Machine::Loaded, Machine::Stalling];
     for (seed, machine) in (0..18).zip(machines.into_iter().cycle()) {
-        let (setup, application) = (Setup { seed, machine, is_searching: true }, application.clone());
+        let (setup, application) =
+            (Setup { seed, machine, is_searching: true }, application.clone());
         let outcome = setup.run(move |sim| simulated(sim, &application));
         let all: Vec<_> = found.iter().map(|one| format!("{one:?}")).collect();
-        assert!(found.contains(&outcome), "{context}\nmissed:\n{outcome:?}\nfound:\n{}", all.join("\n"));
+        assert!(
+            found.contains(&outcome),
+            "{context}\nmissed:\n{outcome:?}\nfound:\n{}",
+            all.join("\n")
+        );
     }
     true
 }
@@ -140,4 +153,21 @@ fn application_outcomes_are_found(seed: u64) -> bool {
 #[test]
 fn of_applications() {
     for_most(seeds(60), application_outcomes_are_found);
+}
+
+#[test]
+fn applications_on_the_real_engine_are_opaque() {
+    fn is_opaque(program: u64, seed: u64) -> Result<(), String> {
+        let application = Application::generate(program);
+        Setup { seed, machine: Machine::Loaded, is_searching: true }.run(move |sim| {
+            let recorder = Recorder::new();
+            sim.set_monitor(recorder.monitor());
+            simulated(sim, &application);
+            recorder.check().map(drop).map_err(|fault| format!("{fault}\n{application:?}"))
+        })
+    }
+
+    let (source, tests) = (Gen::from_size_and_seed(1, seeds(0).start), setting("STM_SEEDS", 300));
+    let property: fn(u64, u64) -> Result<(), String> = is_opaque;
+    QuickCheck::new().rng(source).tests(tests).max_tests(tests).quickcheck(property);
 }
