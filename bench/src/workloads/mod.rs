@@ -291,7 +291,12 @@ pub fn all() -> Vec<Workload> {
     catalogue.open();
     catalogue.services();
     catalogue.section = "Exploring schedules";
-    catalogue.sized("schedules", &[3], "ns/schedule", &[(OURS, Timed(schedules::exhaust))]);
+    let explorers = [
+        (OURS, Timed(schedules::exhaust)),
+        #[cfg(feature = "peers")]
+        ("shuttle", Timed(schedules::exhaust_on_shuttle)),
+    ];
+    catalogue.sized("schedules", &[3], "ns/schedule", &explorers);
     catalogue.section = "Memory";
     let cells = each_stm!(A of u64 => Gauge(accounts::footprint::<A>));
     catalogue.one("memory", 1, "bytes/variable", &cells);

@@ -210,7 +210,12 @@ impl Session {
             return self.end_outside(Some(exception));
         };
         let id = self.root.0.id().expect("it has entered");
+        // Under an explorer a timeout waits for its turn, and the root is woken then.
+        let is_deferred = domain.turns.is_some() && matches!(exception, Exception::TimedOut);
         domain.abort(id, Verdict::Failed(exception));
+        if is_deferred {
+            return News::Nothing;
+        }
         domain.engine.collect(id, matches!(self.phase, Phase::Returned))
     }
 

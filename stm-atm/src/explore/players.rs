@@ -14,7 +14,7 @@ use std::panic::Location;
 use rustc_hash::FxBuildHasher;
 use stm_core::Exception;
 use stm_core::diagnostics::Monitor;
-use stm_core::seam::Spawn;
+use stm_core::seam::{Spawn, clock};
 use stm_core::seam::explored::{self, Look, Purpose, Turn};
 use stm_core::seam::parts::Pool;
 use stm_core::seam::sync::Arc;
@@ -74,8 +74,8 @@ pub(super) struct Progress {
     pub(super) suspended: Vec<(u64, u64)>,
     /// While it is in a trial, how many steps it takes alone.
     pub(super) steps_alone: Option<u32>,
-    /// The points at which its participants have awaited something that is not a step.
-    absences: Vec<u64>,
+    /// The points at which its participants await something that is not a step, each with how and when it began.
+    absences: Vec<(u64, u64, u64)>,
     /// What it has read without a claim: the node, its last commit then, and the step's trace.
     glances: Vec<(NodeId, u64, u64)>,
     /// Of its tentative values, and of its latest dealing with each pool.
@@ -107,6 +107,9 @@ pub(crate) struct Director {
     /// A sum over what no rollback takes back: the numbers that were drawn, and the attempts that were undone.
     pub(super) spent: u64,
     pub(super) has_pools: bool,
+    /// The time, and whether the move under way has let some pass. Only lengths of time are hashed.
+    pub(super) now: u64,
+    pub(super) is_ticking: bool,
     /// Who may run a step.
     pub(super) turn: Option<ParticipantId>,
     /// A plain transaction that has passed on committed state, and so ends in the same move.
@@ -179,6 +182,8 @@ impl Director {
             past: 0,
             spent: 0,
             has_pools: false,
+now: 0,
+is_ticking: false,
             turn: None,
             hasty: None,
             committer: None,
@@ -266,6 +271,10 @@ impl Director {
             engine.transactions.get(player.id).is_none_or(|transaction| transaction.has_ended())
         };
         let count = self.players.iter().filter(|player| has_ended(engine, player)).count();
+        // A timer has fired, in a transaction that has taken no turn.
+        if count == 0 && self.is_ticking {
+            self.past = mix(self.past, 7);
+        }
         self.players.retain_mut(|player| {
             if !has_ended(engine, player) {
                 player.check_glances(engine, self.past);
@@ -386,6 +395,7 @@ impl Director {
     /// Takes in what code has seen without a step.
     pub(super) fn note_look(&mut self, engine: &mut Engine, Look { by, value }: Look) {
         if by == 0 {
+            self.past = value.into_iter().fold(self.past, mix);
             self.effect.has_looked = true;
             return;
         }
@@ -408,18 +418,25 @@ impl Director {
         }
     }
 
-    /// Anchors those who await something that is not a step, since it matters when they began to.
-    pub(super) fn note_absences(&mut self, engine: &Engine) {
+    /// Anchors those who await something that is not a step. Until that ends, it matters that they began to in
+    /// these `circumstances`. Afterwards it matters only whether time has ended it, or else what.
+    pub(super) fn note_absences(&mut self, engine: &Engine, circumstances: u64) {
         for player in &mut self.players {
-            let transaction = &engine.transactions[player.id];
-            for id in transaction.participants() {
-                let participant = &engine.participants[id];
-                let trace = participant.script.as_ref().map_or(0, |script| script.trace);
-                let absence = participant.state.runs().then(|| mix(trace, path_of(engine, id)));
-                if let Some(absence) = absence.filter(|one| !player.progress.absences.contains(one))
-                {
-                    player.progress.absences.push(absence);
-                    player.anchor(mix(absence, self.past));
+            let absentees = engine.transactions[player.id].participants();
+            let absentees = absentees.filter(|&id| engine.participants[id].state.runs());
+            let point = |id| {
+                let trace = engine.participants[id].script.as_ref().map_or(0, |one| one.trace);
+                mix(trace, path_of(engine, id))
+            };
+            let earlier = mem::take(&mut player.progress.absences);
+            for point in absentees.map(point) {
+                let absence = earlier.iter().find(|one| one.0 == point);
+                player.progress.absences.push(*absence.unwrap_or(&(point, circumstances, self.now)));
+                player.progress.is_anchored = true;
+            }
+            for (point, ..) in earlier {
+                if player.progress.absences.iter().all(|one| one.0 != point) {
+                    player.add(mix(point, if self.is_ticking { 0 } else { self.past }));
                 }
             }
         }
@@ -510,10 +527,13 @@ impl Director {
                     state << 2 | u64::from(participant.is_waiting) << 1 | u64::from(wants_own);
                 mix(path_of(engine, id), status)
             });
+            let status = status.chain(progress.absences.iter().map(|one| mix(mix(one.0, one.1), self.now - one.2)));
             let status = sum(status.chain(progress.suspended.iter().map(|one| one.1)));
+            let deadline = engine.root_of(player.id).handle.profile().deadline;
+            let time_left = deadline.map_or(0, |at| at.saturating_duration_since(clock::now()).as_nanos() as u64);
             let trial = progress.steps_alone.map_or(0, |steps| u64::from(steps) + 1);
             let flags = u64::from(player.is_late) | u64::from(player.has_restarted) << 1;
-            mix(player.hash() ^ status, u64::from(leader) << 32 | trial << 2 | flags)
+            mix(player.hash() ^ mix(status, time_left), u64::from(leader) << 32 | trial << 2 | flags)
         };
         let withheld = self.withheld(engine).map(|ended| mix(ended.number.into(), 2));
         mix(self.past, sum(self.players.iter().map(player).chain(withheld).chain([self.spent])))

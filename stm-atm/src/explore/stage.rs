@@ -122,6 +122,7 @@ impl Stage {
                 let kept = self.samples.iter().find(|kept| kept.0 == owner);
                 (turn.epoch, turn.samples) =
                     (turns.past, kept.map_or(Vec::new(), |one| one.1.clone()));
+                turn.mixes = engine.groups[engine.group_of(id)].mixes;
                 turn.entries = turns.monitor.as_ref().map(|_| Vec::new());
                 explored::choices(|choices| choices.turn = Some(turn));
                 self.stepping = Some(owner);
@@ -135,6 +136,14 @@ impl Stage {
     pub fn start_outside(&self, incident: u64, is_late: bool) {
         on_stage(|turns, engine| {
             (turns.past, engine.gate.withholds) = (mix(turns.past, incident), is_late);
+            turns.effect.is_idle = true;
+        });
+    }
+
+    /// Begins a move in which time passes until `now`.
+    pub fn start_tick(&self, now: u64, is_late: bool) {
+        on_stage(|turns, engine| {
+            (turns.now, turns.is_ticking, engine.gate.withholds) = (now, true, is_late);
             turns.effect.is_idle = true;
         });
     }
@@ -163,17 +172,22 @@ impl Stage {
         })
     }
 
-    /// What came of the move.
-    pub fn finish(&mut self) -> Effect {
-        let Choices { widths, mut turn, looks, .. } = explored::choices(mem::take);
+    /// What came of the move. `awaited` tells apart what code has begun to await in it, other than time.
+    pub fn finish(&mut self, awaited: u64) -> Effect {
+        let Choices { widths, mut turn, looks, has_woken, .. } = explored::choices(mem::take);
         let effect = on_stage(|turns, engine| {
+            if has_woken {
+                turns.past = mix(turns.past, 8);
+            }
             let has_seen_more = looks.iter().any(|look| look.by != 0);
             looks.into_iter().for_each(|look| turns.note_look(engine, look));
             let refused = turns.turn.take().filter(|&id| engine.participants.get(id).is_some());
             if let Some((id, turn)) = refused.zip(turn.as_mut()) {
                 turns.effect.tried = turns.note_refusal(engine, id, turn, has_seen_more);
             }
-            turns.review(engine);
+            turns.note_absences(engine, awaited);
+turns.is_ticking = false;
+turns.review(engine);
             let gate = &mut engine.gate;
             turns.effect.has_run_hooks = mem::take(&mut gate.has_delivered_hooks);
             (gate.withholds, gate.refusal, turns.committer) = (false, None, None);
@@ -409,7 +423,6 @@ impl Director {
 
     /// Does what the engine and its supervisor would do by themselves after the move.
     fn review(&mut self, engine: &mut Engine) {
-        self.note_absences(engine);
         self.ended
             .retain(|ended| engine.transactions.get(ended.id).is_some_and(|one| one.has_ended()));
         for at in 0..self.players.len() {

@@ -213,9 +213,12 @@ async fn serve<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'stati
     explored::announce(Purpose::Listing);
     seam::run_plain_on(&Options::new(), list, host, source).await?;
     // As an open transaction, this keeps the endpoint in one domain, where all its callers then begin.
-    let (options, closing) =
-        (options.alone(), isolated(|tx: &Tx| tx.check(endpoint.board.is_closed(tx)?)));
-    loop {
+    let options = options.alone();
+    let closing = isolated(|tx: &Tx| {
+        tx.check(endpoint.board.is_closed(tx)?)?;
+        tx.read(&endpoint.drain)
+    });
+    let drain = loop {
         let mut options = options.clone();
         let _timeout = host.runtime.map(|runtime| (runtime.start_timeout)(&mut options));
         if seam::token(&options).is_none() && seam::timeout(&mut options).is_none() {
@@ -228,10 +231,10 @@ async fn serve<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'stati
         if !(was_busy && matches!(ended, Err(Exception::TimedOut))) {
             break ended?;
         }
-    }
+    };
     drop(token);
     let _ = listed.usage.has_ended.await;
-    if let Some(drain) = endpoint.drain.get() {
+    if let Some(drain) = drain {
         drain.wait().await;
     }
     Ok(())

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::channel::oneshot;
 use futures::future::FutureExt;
-use stm_atm::seam::{Alarm, clock, explored};
+use stm_atm::seam::{self, Alarm, Place, clock, explored};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Pause {
@@ -38,6 +38,11 @@ impl Pauses {
         let all = self.all.iter().enumerate();
         all.filter(move |one| one.1.1.as_ref().is_some_and(is_open))
             .map(|(number, one)| (number, one.0))
+    }
+
+    /// How many there have been.
+    pub(super) fn count(&self) -> usize {
+        self.all.len()
     }
 
     /// False if there is no such pause.
@@ -97,5 +102,9 @@ pub async fn sleep(duration: Duration) {
     let Some(end) = clock::now().checked_add(duration) else { return pending().await };
     let mut alarm = Alarm::new(end);
     poll_fn(|cx| alarm.poll(cx)).await;
+    // Code outside transactions may do anything next, so its place among their ends is part of the schedule.
+    if seam::place() == Place::Outside {
+        explored::choices(|choices| choices.has_woken = true);
+    }
     if_late().await;
 }

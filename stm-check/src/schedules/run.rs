@@ -4,18 +4,20 @@
 //! Between two moves every task waits, so the same moves always lead to the same position.
 
 use std::any::Any;
+use std::hash::BuildHasher;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::time::Instant;
 
 use futures::future::LocalBoxFuture;
+use rustc_hash::FxBuildHasher;
 use stm_atm::diagnostics::Monitor;
 use stm_atm::open_seam::{self, Act, Deed, Effect, Position, Stage, Tried};
 use stm_atm::seam::clock::{self, VirtualClock};
 use stm_atm::seam::explored;
 
 use super::failure::{Cause, Fault};
-use super::pauses::{PAUSES, Pause};
+use super::pauses::{PAUSES, Pause, Pauses};
 use super::scene::Props;
 use super::schedule::Choice;
 use crate::executor::{self, Executor, TaskId};
@@ -102,8 +104,8 @@ impl<'a> Run<'a> {
     }
 
     pub(super) fn fingerprint(&self) -> u64 {
-        let alarm = self.clock.next_alarm().map_or(0, |alarm| (alarm - self.began).as_nanos() + 1);
-        self.stage.fingerprint().wrapping_add(alarm as u64)
+        let alarms = self.clock.alarms().into_iter().map(|alarm| alarm - clock::now());
+        FxBuildHasher.hash_one((self.stage.fingerprint(), Vec::from_iter(alarms)))
     }
 
     pub(super) fn position(&self) -> (Position, Vec<Move>) {
@@ -140,10 +142,7 @@ impl<'a> Run<'a> {
         let is_possible = match chosen {
             Move::Engine(chosen) => self.stage.start(&chosen, picks, *is_late),
             Move::Trial => self.stage.start_trial(picks),
-            Move::Tick => {
-                outside(&self.stage, 0, 0);
-                self.clock.next_alarm().map(|alarm| self.pass_time(alarm)).is_some()
-            }
+            Move::Tick => self.clock.next_alarm().map(|at| self.pass_time(at, *is_late)).is_some(),
             Move::Start => {
                 outside(&self.stage, 1, (*is_late).into());
                 PAUSES.with_borrow_mut(|pauses| {
@@ -192,7 +191,8 @@ impl<'a> Run<'a> {
         Ok(effect)
     }
 
-    fn pass_time(&mut self, alarm: Instant) {
+    fn pass_time(&mut self, alarm: Instant, is_late: bool) {
+        self.stage.start_tick((alarm - self.began).as_nanos() as u64, is_late);
         self.tell(|| format!("{:?} pass", alarm - clock::now()));
         // A timer's own transaction takes no turn.
         explored::set(false);
@@ -202,8 +202,12 @@ impl<'a> Run<'a> {
 
     /// Lets the tasks run until they all wait, and gives what has come of the move.
     fn finish(&mut self) -> Result<Effect, Fault> {
+        let pauses = PAUSES.with_borrow(Pauses::count);
         let settled = catch_unwind(AssertUnwindSafe(|| self.settle()));
-        let effect = Effect { is_over: self.is_over(), ..self.stage.finish() };
+        // A pause is known by its number, so it matters who has got which.
+        let last_pause = Some(PAUSES.with_borrow(Pauses::count)).filter(|&count| count > pauses);
+        let effect = self.stage.finish(last_pause.unwrap_or(0) as u64);
+        let effect = Effect { is_over: self.is_over(), ..effect };
         self.catch_up();
         let stray = self.tasks.was_woken_by_another_thread().then_some(
             "another thread has woken the test; use `Scene::spawn` and `schedules::sleep`",

@@ -252,6 +252,10 @@ impl Dealer<'_, Stock> {
             .collect();
         let mut all: Vec<_> = all.into_iter().zip(places).collect();
         explored::rotate(&mut all);
+        // From need, an offer is taken only if nothing else will do.
+        if !explored::choices(|all| all.turn.as_ref().is_some_and(|turn| turn.mixes)) {
+            all.sort_by_key(|(candidate, _)| candidate.0.giver.is_some());
+        }
         for (candidate, place) in all {
             if is_wanted(&candidate)? {
                 let result = [place, candidate.1.into(), candidate.0.giver.is_some().into()];

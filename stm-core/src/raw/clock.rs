@@ -75,6 +75,11 @@ impl VirtualClock {
         if_virtual(|clock| Some(clock.alarms.first_key_value()?.0.0)).flatten()
     }
 
+    /// When each alarm is due, in order.
+    pub fn alarms(&self) -> Vec<Instant> {
+        if_virtual(|clock| clock.alarms.keys().map(|key| key.0).collect()).unwrap_or_default()
+    }
+
     /// Moves the time on to `moment`, and rings the alarms that are then due, in order.
     pub fn advance_to(&self, moment: Instant) {
         let pop_due = |clock: &mut Virtual| {

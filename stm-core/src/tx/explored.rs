@@ -36,6 +36,8 @@ pub struct Choices {
     pub turn: Option<Turn>,
     /// What code has seen without a step.
     pub looks: Vec<Look>,
+    /// Whether time has woken code outside transactions.
+    pub has_woken: bool,
     /// Where the plain transaction that is about to begin was started.
     pub source: Option<&'static Location<'static>>,
     /// What the transaction that is about to begin is for.
@@ -66,6 +68,8 @@ pub fn announce(purpose: Purpose) {
 pub struct Turn {
     /// Whether it is a plain transaction that has not merged, and so reads untracked at first.
     pub is_plain: bool,
+    /// Whether its group merges on conflict.
+    pub mixes: bool,
     /// How many runs have begun.
     pub runs: u32,
     /// The step's samples, in their order.
