@@ -48,7 +48,9 @@ pub fn exhaust_on_shuttle(job: Job) -> Checked<Timing> {
         let counter = Arc::new(Mutex::new(job.fault));
         let count = |_| {
             let counter = counter.clone();
-            spawn(async move { (0..STEPS).for_each(|_| *counter.lock().expect("it is sound") += 1) })
+            spawn(
+                async move { (0..STEPS).for_each(|_| *counter.lock().expect("it is sound") += 1) },
+            )
         };
         block_on(join_all((0..job.size).map(count)));
         let count = *counter.lock().expect("it is sound");
@@ -56,7 +58,8 @@ pub fn exhaust_on_shuttle(job: Job) -> Checked<Timing> {
     };
     let (start, mut operations) = (Instant::now(), 0);
     for _ in 0..job.repeats {
-        let runner = shuttle::Runner::new(DfsScheduler::new(Some(SCHEDULES), false), Default::default());
+        let runner =
+            shuttle::Runner::new(DfsScheduler::new(Some(SCHEDULES), false), Default::default());
         operations += runner.run(test) as u64;
     }
     Ok(Timing { elapsed: start.elapsed(), operations })

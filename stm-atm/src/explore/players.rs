@@ -14,10 +14,10 @@ use std::panic::Location;
 use rustc_hash::FxBuildHasher;
 use stm_core::Exception;
 use stm_core::diagnostics::Monitor;
-use stm_core::seam::{Spawn, clock};
 use stm_core::seam::explored::{self, Look, Purpose, Turn};
 use stm_core::seam::parts::Pool;
 use stm_core::seam::sync::Arc;
+use stm_core::seam::{Spawn, clock};
 
 use super::{Deed, Effect, Seats, Site, Tried};
 use crate::engine::{
@@ -182,8 +182,8 @@ impl Director {
             past: 0,
             spent: 0,
             has_pools: false,
-now: 0,
-is_ticking: false,
+            now: 0,
+            is_ticking: false,
             turn: None,
             hasty: None,
             committer: None,
@@ -431,7 +431,11 @@ is_ticking: false,
             let earlier = mem::take(&mut player.progress.absences);
             for point in absentees.map(point) {
                 let absence = earlier.iter().find(|one| one.0 == point);
-                player.progress.absences.push(*absence.unwrap_or(&(point, circumstances, self.now)));
+                player.progress.absences.push(*absence.unwrap_or(&(
+                    point,
+                    circumstances,
+                    self.now,
+                )));
                 player.progress.is_anchored = true;
             }
             for (point, ..) in earlier {
@@ -527,13 +531,19 @@ is_ticking: false,
                     state << 2 | u64::from(participant.is_waiting) << 1 | u64::from(wants_own);
                 mix(path_of(engine, id), status)
             });
-            let status = status.chain(progress.absences.iter().map(|one| mix(mix(one.0, one.1), self.now - one.2)));
+            let status = status.chain(
+                progress.absences.iter().map(|one| mix(mix(one.0, one.1), self.now - one.2)),
+            );
             let status = sum(status.chain(progress.suspended.iter().map(|one| one.1)));
             let deadline = engine.root_of(player.id).handle.profile().deadline;
-            let time_left = deadline.map_or(0, |at| at.saturating_duration_since(clock::now()).as_nanos() as u64);
+            let time_left = deadline
+                .map_or(0, |at| at.saturating_duration_since(clock::now()).as_nanos() as u64);
             let trial = progress.steps_alone.map_or(0, |steps| u64::from(steps) + 1);
             let flags = u64::from(player.is_late) | u64::from(player.has_restarted) << 1;
-            mix(player.hash() ^ mix(status, time_left), u64::from(leader) << 32 | trial << 2 | flags)
+            mix(
+                player.hash() ^ mix(status, time_left),
+                u64::from(leader) << 32 | trial << 2 | flags,
+            )
         };
         let withheld = self.withheld(engine).map(|ended| mix(ended.number.into(), 2));
         mix(self.past, sum(self.players.iter().map(player).chain(withheld).chain([self.spent])))

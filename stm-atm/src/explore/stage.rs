@@ -186,8 +186,8 @@ impl Stage {
                 turns.effect.tried = turns.note_refusal(engine, id, turn, has_seen_more);
             }
             turns.note_absences(engine, awaited);
-turns.is_ticking = false;
-turns.review(engine);
+            turns.is_ticking = false;
+            turns.review(engine);
             let gate = &mut engine.gate;
             turns.effect.has_run_hooks = mem::take(&mut gate.has_delivered_hooks);
             (gate.withholds, gate.refusal, turns.committer) = (false, None, None);

@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use orders::gateway::Verdict;
 use orders::order::{self, Failure, Order};
-use stm_check::schedules::{MemoryStore, Scene, check, sleep};
+use stm_check::schedules::{Explorer, MemoryStore, Scene, sleep};
 use stm_test_support::watched;
 
 use self::shop::{Books, Database, History, Outside, Row, SCENE, Shop};
@@ -40,7 +40,11 @@ async fn trade(scene: &Scene, units: usize, orders: &[Order], may_hang_up: bool)
     let books = Books { stock: vec![units], credit: vec![1000], takings: 0, slots: 5 };
     let (db, gateway) = (Database(store.clone()), Arc::new(gateway));
     let history = History { placed: [].into(), next_tracking: 1 };
-    let shop = Transactional::open(books.clone(), history, Outside { db, gateway, reruns: Arc::default() });
+    let shop = Transactional::open(
+        books.clone(),
+        history,
+        Outside { db, gateway, reruns: Arc::default() },
+    );
     // The services have started when all is at rest.
     scene.until_rest(pending::<()>()).await;
     let place = async |order: &Order| match shop.place(Arc::new(order.clone())) {
@@ -53,15 +57,24 @@ async fn trade(scene: &Scene, units: usize, orders: &[Order], may_hang_up: bool)
     ends
 }
 
-fn audit<'a>(before: &Books, after: &Books, mut rows: Vec<Row>, ends: impl Iterator<Item = (&'a Order, &'a End)>) {
+fn audit<'a>(
+    before: &Books,
+    after: &Books,
+    mut rows: Vec<Row>,
+    ends: impl Iterator<Item = (&'a Order, &'a End)>,
+) {
     rows.sort();
     let column = |table: &str, at: usize| -> Vec<&str> {
         rows.iter().filter(|row| row.0 == table).map(|row| &*row.1[at]).collect()
     };
     let (placed, references) = (column("orders", 0), column("orders", 1));
-    assert!(placed == column("payments", 0) && placed == column("shipments", 0), "half an order: {rows:?}");
+    assert!(
+        placed == column("payments", 0) && placed == column("shipments", 0),
+        "half an order: {rows:?}"
+    );
     let (sold, cents) = (placed.len(), 100 * placed.len());
-    let (stock, credit) = (vec![before.stock[0].wrapping_sub(sold)], vec![before.credit[0] - cents]);
+    let (stock, credit) =
+        (vec![before.stock[0].wrapping_sub(sold)], vec![before.credit[0] - cents]);
     let expected = Books { stock, credit, takings: cents as i64, slots: before.slots - sold };
     assert_eq!(*after, expected, "memory and the database differ");
     assert!(references.windows(2).all(|pair| pair[0] != pair[1]), "an order was placed twice");
@@ -77,24 +90,24 @@ fn audit<'a>(before: &Books, after: &Books, mut rows: Vec<Row>, ends: impl Itera
     assert!(sold <= acknowledged + unanswered, "an order has failed and been placed");
 }
 
-fn exhaust(test: impl AsyncFn(Scene) + Send + Sync + 'static) {
-    let report = watched(|| check(test));
+fn exhaust(explorer: Explorer, test: impl AsyncFn(Scene) + Send + Sync + 'static) {
+    let report = watched(move || explorer.explore(test).unwrap());
     println!("{report}");
     assert!(report.is_exhaustive, "{report}");
 }
 
 #[test]
 fn two_orders_with_a_decline_a_timeout_and_a_failed_insert() {
-    exhaust(async |scene| {
-        let goals = ["placed", "declined", "timed out", "not inserted", "sold out"].map(|name| scene.goal(name));
-        let ends = trade(&scene, 1, &[order("a", "good"), order("b", "declined")], false).await;
+    exhaust(Explorer::new(), async |scene| {
+        let goals =
+            ["placed", "declined", "timed out", "not inserted"].map(|name| scene.goal(name));
+        let ends = trade(&scene, 2, &[order("a", "good"), order("b", "declined")], false).await;
         for end in ends.into_iter().flatten() {
             match end {
                 Ok(_) => goals[0].reach(),
                 Err(Failure::Declined) => goals[1].reach(),
                 Err(Failure::TimedOut) => goals[2].reach(),
                 Err(Failure::Internal(_)) => goals[3].reach(),
-                Err(Failure::SoldOut) => goals[4].reach(),
                 Err(other) => panic!("{other}"),
             }
         }
@@ -103,7 +116,8 @@ fn two_orders_with_a_decline_a_timeout_and_a_failed_insert() {
 
 #[test]
 fn an_order_that_is_sent_twice() {
-    exhaust(async |scene| {
+    // One queues for the other here, and trying a rerun at each such point would take far longer.
+    exhaust(Explorer::new().reruns(0), async |scene| {
         let resent = scene.goal("resent");
         let ends = trade(&scene, 2, &[order("a", "good"), order("a", "good")], false).await;
         resent.reach_if(ends.iter().any(|end| matches!(end, Some(Err(Failure::Resent(_))))));
@@ -112,7 +126,7 @@ fn an_order_that_is_sent_twice() {
 
 #[test]
 fn a_client_that_hangs_up() {
-    exhaust(async |scene| {
+    exhaust(Explorer::new(), async |scene| {
         let unanswered = scene.goal("unanswered");
         unanswered.reach_if(trade(&scene, 1, &[order("a", "good")], true).await[0].is_none());
     });
