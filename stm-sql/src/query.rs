@@ -43,9 +43,9 @@ impl Query {
         added.map(|()| self).map_err(sqlx::Error::Encode)
     }
 
-    /// Whether it begins or ends a transaction or a savepoint, which would tear its batch apart.
-    pub(crate) fn controls_transaction(&self) -> bool {
-        const WORDS: [&str; 9] = [
+    /// Refuses a user's statement that would tear its batch apart, or would write other values than it was given.
+    pub(crate) fn check(&self) -> sqlx::Result<()> {
+        const CONTROL: [&str; 9] = [
             "ABORT",
             "BEGIN",
             "COMMIT",
@@ -57,7 +57,24 @@ impl Query {
             "START",
         ];
         let first = first_word(self.sql);
-        WORDS.iter().any(|word| word.eq_ignore_ascii_case(first))
+        if CONTROL.iter().any(|word| word.eq_ignore_ascii_case(first)) {
+            return Err(control_error());
+        }
+        // PostgreSQL refuses a parameter without a value. SQLite would take it for NULL.
+        let Values::Sqlite(values) = &self.values else { return Ok(()) };
+        let (bound, mut last) = (values.len(), 0);
+        let mismatch =
+            |what| sqlx::Error::InvalidArgument(format!("{what} in the statement {:?}", self.sql));
+        for number in sqlite_parameters(self.sql) {
+            if !(1..=bound).contains(&number) {
+                return Err(mismatch(format!("no value is bound to ${number}")));
+            }
+            last = last.max(number);
+        }
+        if last < bound {
+            return Err(mismatch(format!("a value is bound to ${bound}, which is not")));
+        }
+        Ok(())
     }
 }
 
@@ -76,4 +93,32 @@ fn first_word(mut sql: &str) -> &str {
         };
         sql = sql[2..].split_once(comment_end).map_or("", |(_, rest)| rest);
     }
+}
+
+/// The number of each `$1`, `?1` or `?` outside quotes and comments. `sqlx` counts each bare `?` from 1.
+fn sqlite_parameters(mut sql: &str) -> impl Iterator<Item = usize> {
+    let mut bare = 0;
+    std::iter::from_fn(move || {
+        loop {
+            let at = sql.bytes().position(|one| b"$?'\"`[-/".contains(&one))?;
+            let (before, mark, rest) = (&sql[..at], sql.as_bytes()[at], &sql[at + 1..]);
+            let skip_to = |from: usize, end| rest[from..].split_once(end).map_or("", |one| one.1);
+            sql = match (mark, rest.bytes().next()) {
+                (b'-', Some(b'-')) => skip_to(1, "\n"),
+                (b'/', Some(b'*')) => skip_to(1, "*/"),
+                (b'[', _) => skip_to(0, "]"),
+                (b'\'' | b'"' | b'`', _) => skip_to(0, &sql[at..=at]),
+                _ => rest,
+            };
+            let digits = &rest[..rest.bytes().take_while(u8::is_ascii_digit).count()];
+            // A name may have a `$` in it.
+            let is_in_name = || before.ends_with(|one: char| one.is_alphanumeric() || one == '_');
+            if mark == b'?' && digits.is_empty() {
+                bare += 1;
+                return Some(bare);
+            } else if mark == b'?' || mark == b'$' && !digits.is_empty() && !is_in_name() {
+                return Some(digits.parse().unwrap_or(usize::MAX));
+            }
+        }
+    })
 }

@@ -9,7 +9,7 @@ use stm_atm::{Cx, Step, Tx};
 
 use crate::Database;
 use crate::batch::Record;
-use crate::query::{Query, control_error};
+use crate::query::Query;
 
 /// SQL with bound values, from [`Database::statement`].
 #[derive(Clone)]
@@ -41,13 +41,11 @@ impl<'a> Statement<'a> {
     /// start again.
     ///
     /// # Errors
-    /// Throws an [`sqlx::Error`] if a value could not be encoded, or if the statement is one such as
-    /// `COMMIT`, which begins or ends a transaction.
+    /// Throws an [`sqlx::Error`] if a value could not be encoded, if the values of an SQLite statement do not
+    /// match its parameters, or if the statement is one such as `COMMIT`, which begins or ends a transaction.
     pub fn add_to(self, log: &impl Log) -> Step<()> {
         let query = self.query.map_err(sqlx::Error::InvalidArgument)?;
-        if query.controls_transaction() {
-            return Err(control_error().into());
-        }
+        query.check()?;
         log.add_record(&self.database.writer, Record { member: self.database.member, query })
     }
 }

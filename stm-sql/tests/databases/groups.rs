@@ -16,6 +16,7 @@ on_both!(
     a_failed_statement_undoes_its_own_group_only,
     a_deferred_constraint_undoes_its_own_group_only,
     a_clash_with_a_group_that_then_fails_is_no_failure,
+    a_parameter_without_a_value_is_refused,
     a_statement_cannot_end_the_transaction,
     a_closed_database_finishes_its_groups_and_refuses_more,
     two_that_have_not_joined_are_two_deciders,
@@ -130,6 +131,41 @@ async fn a_clash_with_a_group_that_then_fails_is_no_failure(site: Site) {
     let results = store_together(&site.open().await, &[vec![1, -7], vec![1]]).await;
     assert!(results[0].is_err() && results[1].is_ok(), "{results:?}");
     assert_eq!(site.numbers().await, [1]);
+}
+
+async fn a_parameter_without_a_value_is_refused(site: Site) {
+    site.run("CREATE TABLE pairs (one BIGINT, other BIGINT)").await;
+    let db = site.open().await;
+    for sql in [
+        "INSERT INTO pairs VALUES ($1, $2)",
+        "INSERT INTO pairs VALUES ($2, $2)",
+        "INSERT INTO pairs VALUES ($0, $1)",
+    ] {
+        let result = atomically(|tx| db.statement(sql).bind(1_i64).add_to(tx)).await;
+        assert!(result.unwrap_err().is::<sqlx::Error>(), "{sql}");
+    }
+    let disguised = "INSERT INTO numbers /* $2 */ SELECT $1 - 0/1 AS \"$3\" FROM (SELECT 'it''s $4?' AS a$5) AS t -- $6";
+    atomically(|tx| db.statement(disguised).bind(1_i64).add_to(tx)).await.unwrap();
+    assert_eq!(site.numbers().await, [1]);
+}
+
+#[test]
+fn sqlite_is_given_as_many_values_as_its_statement_has_parameters() {
+    watched(async || {
+        let db = Database::open("sqlite::memory:", "test").await.unwrap();
+        let run = async |sql| atomically(|tx| db.statement(sql).bind(1).bind(2).add_to(tx)).await;
+        for sql in ["SELECT $2, $1, $1", "SELECT ?, ?", "SELECT ?2, ?1 AS [?3]"] {
+            run(sql).await.unwrap();
+        }
+        for (sql, cause) in [
+            ("SELECT $1", "a value is bound to $2, which is not in"),
+            ("SELECT $1, $3", "no value is bound to $3"),
+            ("SELECT ?, ?, ?", "no value is bound to $3"),
+        ] {
+            let error = run(sql).await.unwrap_err().to_string();
+            assert!(error.contains(cause), "{error}");
+        }
+    });
 }
 
 async fn a_statement_cannot_end_the_transaction(site: Site) {
