@@ -6,7 +6,7 @@ use stm_atm::containers::{Semaphore, TSet};
 use stm_atm::meetings::{Endpoint, close_together};
 use stm_atm::{Atm, Cx, Exception, Options, Step, Tx};
 use stm_sql::Database;
-use stm_sql::sqlx::{self, Connection, SqliteConnection};
+use stm_sql::sqlx::{self, Connection, Executor, SqliteConnection};
 use tokio::task::JoinHandle;
 
 #[derive(Clone)]
@@ -44,8 +44,8 @@ impl BoxOffice {
         let db = Database::open(url, "box-office").await?;
 
         let mut reader = SqliteConnection::connect(url).await?;
-        sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&mut reader).await?;
-        sqlx::raw_sql(SCHEMA).execute(&mut reader).await?;
+        reader.execute("PRAGMA journal_mode = WAL").await?;
+        reader.execute(SCHEMA).await?;
         let bookings: Vec<(String, u32)> =
             sqlx::query_as("SELECT reference, seats FROM bookings").fetch_all(&mut reader).await?;
         reader.close().await?;
