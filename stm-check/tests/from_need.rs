@@ -188,3 +188,43 @@ fn where_the_rules_differ_the_engine_merges_only_from_need() {
     let found = found.unwrap_or_else(|failure| panic!("{failure}"));
     assert!(found.programs == count && found.merged > 0, "{found}");
 }
+
+#[track_caller]
+fn assert_sound(text: &str, seeds: std::ops::Range<u64>) {
+    let (program, properties) = (text.parse().unwrap(), Properties::new().unwrap());
+    for seed in seeds {
+        let found = properties.check(&program, seed).unwrap_or_else(|failure| panic!("{failure}"));
+        assert_eq!(found.programs, 1);
+    }
+}
+
+/// The count is 4 only between the two releases, which the search must try although nobody queues.
+#[test]
+fn a_count_is_seen_between_two_steps_of_a_dealer() {
+    let text = "
+        semaphore s = 3
+        thread a { atomic { isolated { release s 2 } isolated { release s 2 } isolated { acquire s 8 } } }
+        thread b { atomic { isolated { acquire s; check s == 4 } isolated { release s 3 } } }
+    ";
+    assert_sound(text, 102_280..102_292);
+}
+
+/// A taker and its stuck giver come to rest, and only then does another giver make its offer.
+#[test]
+fn a_resting_group_is_reviewed_when_a_search_waits_for_it() {
+    let text = "
+        var x = 1  var y = 1  semaphore s = 0  semaphore t = 0
+        thread a {
+          atomic { try { fork { isolated { $result := x; release t } } isolated { check s == 0; release t 2 } throw 9 } catch { } }
+          atomic { isolated { release s 2 } isolated { $result := x; acquire s 3 } }
+        }
+        thread b { atomic { isolated { release s 2 } isolated { $result := x; acquire s 3 } } }
+        thread c {
+          atomic {
+            isolated { release s }
+            isolated { try { check x == -1; $result := 1; throw 1 } catch { check t == 0 } }
+          }
+        }
+    ";
+    assert_sound(text, 100_100..100_104);
+}

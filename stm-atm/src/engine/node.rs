@@ -83,8 +83,8 @@ pub(crate) struct Memory {
     pub(crate) has_valid_reads: bool,
     /// Whether a holder that waited here has been rolled back since the last commit.
     pub(crate) is_dead_end: bool,
-    /// How often the patience of its holders is doubled.
-    pub(crate) doublings: u32,
+    /// How many of its holders have overrun their patience.
+    pub(crate) overruns: u64,
     /// When a queuer last got its rank back.
     pub(crate) promoted_at: Duration,
     /// Until when the work that has been in vain here has used up its share of the time.

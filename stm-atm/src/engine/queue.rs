@@ -412,7 +412,7 @@ impl Engine {
             Kind::Claim(_) => {
                 // Patience is inherited only for as long as there is a queue.
                 if crowd.queue.is_empty() && !crowd.turns.is_any() {
-                    crowd.memory.doublings = 0;
+                    crowd.memory.overruns = 0;
                 }
                 crowd.queue.insert((rank, id));
             }

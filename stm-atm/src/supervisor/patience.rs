@@ -16,8 +16,7 @@ use crate::engine::{
     Trial,
 };
 
-/// An overrun doubles the patience this many times. Later holders of the claim inherit one overrun's worth
-/// at most, or else each of a row of endless holders would multiply the wait of those behind them.
+/// An overrun doubles the patience this many times.
 pub(super) const DOUBLINGS: u32 = 2;
 
 /// One who is kept waiting, and where.
@@ -173,6 +172,17 @@ impl Round<'_> {
         doubled(stated.unwrap_or(PATIENCE).max(Duration::from_nanos(1)), doublings.max(inherited))
     }
 
+    /// The doublings that a holder inherits from those who have overrun at the node before it. Most inherit one
+    /// overrun's worth, or else each of a row of endless holders would multiply the wait of those behind them.
+    /// The eighth gets eight times the patience, the sixteenth sixteen times, and so on, as do those who follow
+    /// if it commits. So a long queue of slow holders delivers before each of them has failed once.
+    fn inherited_at(&self, node: NodeId) -> u32 {
+        match self.engine.nodes[node].crowd.as_ref().map_or(0, |crowd| crowd.memory.overruns) {
+            0 => 0,
+            overruns => DOUBLINGS.max((overruns + 1).trailing_zeros()),
+        }
+    }
+
     pub(super) fn patience_of(&self, id: GroupId, inherited: u32) -> Duration {
         self.engine.groups[id]
             .members
@@ -248,10 +258,7 @@ impl Round<'_> {
         };
         review.blocking_since = Some(now);
         let blocked_for = review.blocked_for;
-        let patience = self.patience_of(
-            id,
-            self.engine.nodes[node].crowd.as_ref().map_or(0, |crowd| crowd.memory.doublings),
-        );
+        let patience = self.patience_of(id, self.inherited_at(node));
         if !self.has_come(id, now.saturating_add(patience.saturating_sub(blocked_for))) {
             return false;
         } else if wants_place.is_some() && self.ping(id) {
@@ -291,9 +298,7 @@ impl Round<'_> {
             .and_then(|cause| cause.1)
             .map(|queuer| engine.participants[queuer.id].transaction);
         let at = cause.map(|cause| cause.0);
-        let inherited = at
-            .and_then(|node| engine.nodes[node].crowd.as_ref())
-            .map_or(0, |crowd| crowd.memory.doublings);
+        let inherited = at.map_or(0, |node| self.inherited_at(node));
         let has_overrun =
             |one: &TransactionId| engine.file(*one).is_some_and(|file| file.doublings > 0);
         // One that overruns again may never end. It stays out for as long as it has held, and so do those like
@@ -305,11 +310,11 @@ impl Round<'_> {
             benched.extend(queuers.filter(has_overrun));
         }
         self.engine.roll_back(id, Reason { cause: Cause::Overran, by, at });
+        at.into_iter().for_each(|node| self.engine.nodes[node].crowd_mut().memory.overruns += 1);
         for member in slow {
             let file = self.engine.file_mut(member);
             file.doublings = file.doublings.max(inherited) + DOUBLINGS;
-            at.into_iter()
-                .for_each(|node| self.engine.nodes[node].crowd_mut().memory.doublings = DOUBLINGS);
+
             if !self.engine.transactions[member].rank.is_demoted() {
                 self.engine.set_rank(member, Rank::of(Ticket::next()));
             }

@@ -63,6 +63,10 @@ impl Round<'_> {
                     && (self.has_other_giver(group) || self.deserves_restart(group))
                 || self.engine.groups[group].queued > 0
                     && self.knowledge_of(group) == Knowledge::Untried;
+            // It may have come to rest before there was anything left to try for it.
+            if is_pending && self.engine.groups[group].is_resting {
+                self.engine.put_on_agenda(group);
+            }
             let since = if is_pending { self.now } else { self.progress_time(group) };
             start = start.max(since.saturating_add(self.quiet_for(group)));
         }

@@ -189,7 +189,19 @@ impl Round<'_> {
                 .take_while(move |_| is_counted)
                 .filter(|&other| other != id)
         });
+        // A count is seen only as each dealer has left it, and may have been right after an earlier step.
+        let has_several_steps = |other: GroupId| {
+            let members = engine.groups[other].members.iter();
+            other != id && members.map(|&one| engine.transactions[one].steps).sum::<u32>() > 1
+        };
+        let misses_counts =
+            engine.participants_of(id).any(|one| engine.participants[one].has_counted)
+                && self
+                    .waits(id)
+                    .filter(|&node| engine.nodes[node].pool.is_some())
+                    .any(|node| engine.holders(node, Part::Writer).any(has_several_steps));
         group.members.len() > 1
+            || misses_counts
             || engine.file(member).is_some_and(|file| file.taste != Taste::Any)
             || engine.transactions[member].has_branched
             || behind.first.is_some()

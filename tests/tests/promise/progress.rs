@@ -8,7 +8,7 @@ use stm_atm::meetings::{Barrier, Rendezvous};
 use stm_atm::{Atm, Options, isolated, itm};
 use stm_test_support::watched;
 use stm_tests::actions::*;
-use stm_tests::simulator::{Machine, Plan, Simulator, atomically, sleep};
+use stm_tests::simulator::{Machine, Plan, Simulator, atomic, atomically, sleep};
 use stm_tests::{Event, Language, Tally, forever, var};
 use tokio::runtime::Builder;
 
@@ -215,4 +215,22 @@ fn endless_holders_leave_the_others_a_share_of_the_time() {
         sim.within(4 * ROUNDS * ms(10), || sim.join(passer));
         assert_eq!(x.get(), i64::from(ROUNDS));
     });
+}
+
+/// Each sale takes longer than the time that most holders inherit.
+#[test]
+fn a_long_queue_of_slow_holders_delivers_before_each_has_overrun() {
+    for (seats, buyers, bank) in [(1, 50, 1100), (10, 500, 1500), (1, 100, 3000)] {
+        Plan::on(&[Machine::Fast, Machine::Loaded]).run(move |sim| {
+            let (unsold, sold) = (forever(Semaphore::new(seats)), Tally::zero());
+            let sale = chain([steps![itm(move |tx| unsold.acquire(tx))], pause(ms(bank))]);
+            for sale in vec![sale; buyers] {
+                sim.spawn(async move |options| {
+                    atomic(&options, sale).await.unwrap();
+                    sold.bump();
+                });
+            }
+            sim.within(ms(25_000), || sim.run_until(|| sold.get() == seats as u64));
+        });
+    }
 }

@@ -91,20 +91,23 @@ fn callers_of_a_server_that_never_replies_come_to_rest() {
 
 /// The slow one is still running when the others are searched, and belongs to their tangle when that ends.
 #[test]
-fn a_tangle_with_a_member_that_is_slower_than_its_patience_comes_to_rest() {
-    RESTING.seeds(4).run(|sim| {
+fn a_tangle_with_a_member_that_is_slower_than_its_patience_is_searched_with_it() {
+    RESTING.needing_search().seeds(4).run(|sim| {
         let (x, mail, permits) = (var(0), forever(Mailbox::new()), forever(Semaphore::new(0)));
         let put = itm(move |tx| mail.put(tx, ()));
         let take_mail = |count| itm(move |tx| mail.take_many(tx, count).map(drop));
         let release = itm(move |tx| permits.release(tx));
-        // Three messages are wanted, and there are two.
-        let members = [
+        // Three messages are wanted and there are two, so the third member is left out.
+        let [slow, adder, left_out, releaser] = [
             chain([pause(ms(400)), steps![put, take(x)]]),
             steps![add(x, 1), itm(move |tx| permits.acquire(tx))],
             chain([pause(ms(15)), steps![put, take_mail(2)]]),
             chain([pause(ms(3)), steps![release, x.read().map(drop), take_mail(1)]]),
-        ];
-        come_to_rest(sim, 0, members);
+        ]
+        .map(|member| sim.open(member));
+        sim.commit_all([slow, adder, releaser]);
+        sim.run_until_rest();
+        abort_waiting(sim, [left_out]);
     });
 }
 
