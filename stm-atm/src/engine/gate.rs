@@ -100,6 +100,12 @@ impl Engine {
         effects.is_some_and(|effects| !effects.hooks.is_empty() || !effects.resources.is_empty())
     }
 
+    /// How many hooks and closing actions the attempt has, and how many resources.
+    pub(crate) fn count_effects(&self, id: TransactionId) -> [usize; 2] {
+        let effects = self.transactions[id].post.as_ref().map(|post| &post.effects);
+        effects.map_or([0; 2], |all| [all.hooks.len() + all.closings.len(), all.resources.len()])
+    }
+
     /// The parts that all groups have put into the pool, less those that they have taken out.
     pub(crate) fn dealt(&self, node: NodeId) -> i128 {
         self.nodes[node].holds(Part::Writer).iter().map(|&hold| self.holds[hold].change).sum()

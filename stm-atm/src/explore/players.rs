@@ -74,6 +74,8 @@ pub(super) struct Progress {
     pub(super) suspended: Vec<(u64, u64)>,
     /// While it is in a trial, how many steps it takes alone.
     pub(super) steps_alone: Option<u32>,
+    /// How many hooks and closing actions it had after the last move, and how many resources.
+    effects: [usize; 2],
     /// The points at which its participants await something that is not a step, each with how and when it began.
     absences: Vec<(u64, u64, u64)>,
     /// What it has read without a claim: the node, its last commit then, and the step's trace.
@@ -107,6 +109,8 @@ pub(crate) struct Director {
     /// A sum over what no rollback takes back: the numbers that were drawn, and the attempts that were undone.
     pub(super) spent: u64,
     pub(super) has_pools: bool,
+    /// Whether it matters in which order strangers enlist, as it does if they may go on to merge.
+    pub(super) orders_resources: bool,
     /// The time, and whether the move under way has let some pass. Only lengths of time are hashed.
     pub(super) now: u64,
     pub(super) is_ticking: bool,
@@ -182,6 +186,7 @@ impl Director {
             past: 0,
             spent: 0,
             has_pools: false,
+            orders_resources: false,
             now: 0,
             is_ticking: false,
             turn: None,
@@ -304,6 +309,7 @@ impl Director {
         let is_committer = self.ended.iter().any(|ended| ended.id == id && ended.is_committer);
         let is_impossible = was_withheld && is_committer && !self.is_closing;
         self.effect.is_impossible |= is_impossible;
+        self.effect.has_dropped = true;
         is_impossible
     }
 
@@ -442,6 +448,23 @@ impl Director {
                 if player.progress.absences.iter().all(|one| one.0 != point) {
                     player.add(mix(point, if self.is_ticking { 0 } else { self.past }));
                 }
+            }
+        }
+    }
+
+    /// Hooks, closing actions and resources run in the order in which they were asked for. So asking for one
+    /// commutes with nothing else in its transaction, and enlisting does not with a partner's enlisting.
+    pub(super) fn note_effects(&mut self, engine: &Engine) {
+        for at in 0..self.players.len() {
+            let Player { id, progress: Progress { effects, traces, .. }, .. } = self.players[at];
+            let (counts, mut trace) = (engine.count_effects(id), traces);
+            if counts[1] > effects[1] && self.orders_resources {
+                let enlisted =
+                    |one: &Player| mix(one.number.into(), one.progress.effects[1] as u64);
+                trace = mix(trace, sum(self.players.iter().map(enlisted)));
+            }
+            if counts != mem::replace(&mut self.players[at].progress.effects, counts) {
+                self.players[at].add(trace);
             }
         }
     }

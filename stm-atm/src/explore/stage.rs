@@ -59,6 +59,10 @@ pub struct Effect {
     pub has_looked: bool,
     /// Whether hooks have run, so that it matters in which order too.
     pub has_run_hooks: bool,
+    /// Whether the future of a transaction has been dropped.
+    pub has_dropped: bool,
+    /// Whether it has sealed a group in which several members have resources.
+    pub has_sealed_partners: bool,
     /// Whether the test has ended. The stage cannot tell.
     pub is_over: bool,
     /// Whether the test has dropped a future where no real run could, so that the schedule is void.
@@ -91,6 +95,12 @@ impl Stage {
         DOMAIN.with(|number| number.set(domain.engine.number));
         explored::set(true);
         Self { samples: Vec::new(), stepping: None }
+    }
+
+    /// Has fingerprints tell apart the orders in which different transactions enlist. Those matter only once
+    /// a move [has sealed partners](Effect::has_sealed_partners).
+    pub fn order_resources(&self) {
+        on_stage(|turns, _| turns.orders_resources = true);
     }
 
     /// Every task must have got as far as it can.
@@ -186,6 +196,7 @@ impl Stage {
                 turns.effect.tried = turns.note_refusal(engine, id, turn, has_seen_more);
             }
             turns.note_absences(engine, awaited);
+            turns.note_effects(engine);
             turns.is_ticking = false;
             turns.review(engine);
             let gate = &mut engine.gate;
@@ -293,6 +304,9 @@ impl Director {
             }
         } else if engine.has_resources(group) {
             self.log_group(engine, group, "prepare");
+            let members = engine.groups[group].members.iter();
+            self.effect.has_sealed_partners =
+                members.filter(|&&one| engine.count_effects(one)[1] > 0).count() > 1;
             self.player(engine.groups[group].members[0]).progress.is_anchored = true;
         } else {
             self.log_group(engine, group, "commit");

@@ -68,7 +68,7 @@ pub(super) struct Run<'a> {
     props: Rc<Props>,
     /// What has happened, if the run is to be reported.
     pub(super) story: Option<Story>,
-    stage: Stage,
+    pub(super) stage: Stage,
     began: Instant,
     clock: VirtualClock,
 }

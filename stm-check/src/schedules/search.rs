@@ -61,7 +61,29 @@ struct Ways {
     can_lose: bool,
 }
 
+/// What most tests cannot tell apart, and so is tried only once a schedule has shown that this one can.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Needs {
+    /// Strangers that have enlisted go on to commit together.
+    order_of_resources: bool,
+    /// The end of one transaction drops the future of another, as in a `select!`.
+    order_of_results: bool,
+}
+
+impl Needs {
+    /// True if the move has shown a new one.
+    fn learn(&mut self, chosen: Move, effect: &Effect) -> bool {
+        let before = *self;
+        self.order_of_resources |= effect.has_sealed_partners;
+        let is_end = matches!(chosen, Move::Engine(one) if one.act != Act::TimeOut);
+        self.order_of_results |= effect.has_dropped && is_end;
+        *self != before
+    }
+}
+
 enum Stop {
+    /// The test has shown a new [need](Needs), so the search must begin again.
+    Refine,
     Spent,
     Failed(Fault),
 }
@@ -77,18 +99,26 @@ pub(super) struct Search<'a> {
     /// If present, it is at the end of the schedule.
     run: Option<Run<'a>>,
     met: FxHashMap<u64, Rc<Prospect>>,
+    needs: Needs,
     report: Report,
 }
 
 impl<'a> Search<'a> {
     pub(super) fn run(test: Test<'a>, bounds: Bounds, rng: Option<Rng>) -> Result<Report, Fault> {
-        let (schedule, taken, run, met) = Default::default();
         let report = Report { is_exhaustive: true, ..Report::default() };
-        let mut search = Self { test, bounds, rng, schedule, taken, run, met, report };
-        match search.visit(Trail::default()) {
-            Ok(_) => Ok(search.report),
-            Err(Stop::Spent) => Ok(Report { is_exhaustive: false, ..search.report }),
-            Err(Stop::Failed(fault)) => Err(Fault { schedule: search.schedule, ..fault }),
+        let (schedule, taken, run, met, needs) = Default::default();
+        let mut search = Self { test, bounds, rng, schedule, taken, run, met, needs, report };
+        loop {
+            match search.visit(Trail::default()) {
+                Ok(_) => return Ok(search.report),
+                Err(Stop::Spent) => return Ok(Report { is_exhaustive: false, ..search.report }),
+                Err(Stop::Failed(fault)) => {
+                    return Err(Fault { schedule: search.schedule, ..fault });
+                }
+                Err(Stop::Refine) => {
+                    (search.schedule, search.taken, search.run, search.met) = Default::default();
+                }
+            }
         }
     }
 
@@ -100,6 +130,9 @@ impl<'a> Search<'a> {
             }
             self.report.schedules += 1;
             let run = self.run.insert(Run::new(self.test, None));
+            if self.needs.order_of_resources {
+                run.stage.order_resources();
+            }
             run.begin().map_err(Stop::Failed)?;
             for (at, (&chosen, choice)) in self.taken.iter().zip(&self.schedule.0).enumerate() {
                 let fault = match (!run.is_over()).then(|| run.take(chosen, choice)) {
@@ -288,7 +321,7 @@ impl<'a> Search<'a> {
                         ways.can_lose |= !next.owes_commit;
                         node.prospect.absorb(next, movers);
                     }
-                    if Self::may_be_late(node, index, &effect) {
+                    if self.may_be_late(node, index, &effect) {
                         self.follow(node, Choice { is_late: true, ..turned })?;
                     }
                 }
@@ -305,7 +338,7 @@ impl<'a> Search<'a> {
     }
 
     /// Whether it could matter that the code which the move has let go on runs only after other moves.
-    fn may_be_late(node: &Node, index: usize, effect: &Effect) -> bool {
+    fn may_be_late(&self, node: &Node, index: usize, effect: &Effect) -> bool {
         let own = match node.moves[index] {
             Move::Engine(one) if effect.has_ended => one.group,
             Move::Engine(_) | Move::Trial | Move::Rest => return false,
@@ -328,7 +361,7 @@ impl<'a> Search<'a> {
         let is_ordered = effect.has_run_hooks || effect.has_looked && !effect.is_over;
         is_ordered && is_crowd
             || (effect.has_run_hooks || effect.has_looked) && others.clone().any(is_company)
-            || effect.has_ended_partners && others.any(may_drop)
+            || effect.has_ended_partners && (self.needs.order_of_results || others.any(may_drop))
     }
 
     /// Makes one move, and searches the position that it leads to, if any.
@@ -367,6 +400,8 @@ impl<'a> Search<'a> {
     ) -> Result<(Effect, Option<Rc<Prospect>>), Stop> {
         if !matches!(effect.tried, Tried::Done | Tried::Suspended) {
             return Ok((effect, None));
+        } else if self.needs.learn(chosen, &effect) {
+            return Err(Stop::Refine);
         } else if effect.is_impossible {
             self.run = None;
             return Ok((effect, None));

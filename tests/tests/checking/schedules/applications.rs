@@ -154,6 +154,18 @@ fn a_transaction_that_loses_a_select_has_not_committed() {
     assert_eq!(found, [(false, false), (true, true)]);
 }
 
+#[test]
+fn an_exchange_that_loses_a_select_may_have_committed() {
+    let found = results(async |scene| {
+        let stall = Exchanger::new();
+        let race = select(Box::pin(atomic(stall.exchange(1))), Box::pin(atomically(|_| Ok(()))));
+        let has_won = async { matches!(race.await, Either::Left(_)) };
+        let (has_won, other) = join(has_won, scene.until_rest(atomic(stall.exchange(2)))).await;
+        (has_won, other.is_some())
+    });
+    assert_eq!(found, [(false, false), (false, true), (true, true)]);
+}
+
 /// How a sale ended, and whether memory and the store have it.
 async fn sale(scene: Scene, store: MemoryStore<()>) -> (String, bool, bool) {
     let (sold, store) = (TVar::new(false), Arc::new(store));

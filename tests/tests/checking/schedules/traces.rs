@@ -6,8 +6,10 @@ use std::sync::{Arc, Mutex};
 use futures::future::{join, join_all, join3};
 use stm_async::{atomic, atomic_with, atomically};
 use stm_atm::containers::{Sequence, TOrdMap};
+use stm_atm::meetings::Channel;
+use stm_atm::resources::add_record;
 use stm_atm::{Atm, Exception, Options, TVar, Tx, isolated};
-use stm_check::schedules::{self, Explorer};
+use stm_check::schedules::{self, Explorer, MemoryStore};
 use stm_test_support::watched;
 
 use super::{count_up, on_conflict, results};
@@ -256,4 +258,27 @@ fn every_order_of_yields_is_tried() {
         log.lock().unwrap().clone()
     });
     assert_eq!(logs, ["aabb", "abab", "abba", "baab", "baba", "bbaa"]);
+}
+
+#[test]
+fn forks_and_partners_add_their_records_in_every_order() {
+    let orders = results(async |_| {
+        let (store, channel) = (Arc::new(MemoryStore::new()), Channel::new());
+        let add = |letter: char| {
+            let store = store.clone();
+            isolated(move |tx: &Tx| add_record(tx, &store, letter))
+        };
+        let send = Atm::new(async |cx| {
+            cx.fork(add('a')).await?;
+            cx.run(add('b')).await?;
+            cx.run(channel.send(())).await
+        });
+        let receive = Atm::new(async |cx| {
+            cx.run(add('c')).await?;
+            cx.run(channel.recv()).await
+        });
+        join_all([send, receive].map(atomic)).await;
+        String::from_iter(store.records())
+    });
+    assert_eq!(orders, ["abc", "acb", "bac", "bca", "cab", "cba"]);
 }
