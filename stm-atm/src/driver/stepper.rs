@@ -38,10 +38,12 @@ impl Stepper {
     ) -> Poll<()> {
         for _ in 0..RUNS_PER_POLL {
             ready!(self.poll_turn(cx, actor));
-            if actor.0.root().is_gated.load(Ordering::Relaxed) && !actor.arrive(at) {
-                // An explorer's refusals must leave no trace, so they earn no reservation.
+            if actor.0.root().is_gated.load(Ordering::Relaxed) {
+                // An explorer's refusals must leave no trace, so they earn no reservation and no hold.
                 self.setbacks.take_if(|_| explored::is_on());
-                continue;
+                if !actor.arrive(at) {
+                    continue;
+                }
             }
             match self.run(actor, body) {
                 Next::Done(_) => return Poll::Ready(()),

@@ -326,6 +326,7 @@ impl Director {
         }
         self.log(engine, engine.transactions[id].root, || "hears of its end".to_owned());
         engine.gate.withheld.retain(|&other| other != id);
+        engine.gate.released.push(id);
         engine.summon(id);
         true
     }

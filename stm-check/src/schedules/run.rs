@@ -7,7 +7,6 @@ use std::any::Any;
 use std::hash::BuildHasher;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
-use std::time::Instant;
 
 use futures::future::LocalBoxFuture;
 use rustc_hash::FxBuildHasher;
@@ -15,6 +14,7 @@ use stm_atm::diagnostics::Monitor;
 use stm_atm::open_seam::{self, Act, Deed, Effect, Position, Stage, Tried};
 use stm_atm::seam::clock::{self, VirtualClock};
 use stm_atm::seam::explored;
+use stm_atm::seam::sync::Instant;
 
 use super::failure::{Cause, Fault};
 use super::pauses::{PAUSES, Pause, Pauses};
