@@ -40,9 +40,7 @@ impl Engine {
         // The head of the queue holds back those behind it.
         let head = match wish.kind {
             Kind::Claim(_) => crowd.queue.first(),
-            Kind::Take(_) if !is_short => {
-                crowd.takers.iter().find(|one| matches!(self.take_at(one.1, node).1, Kind::Take(_)))
-            }
+            Kind::Take(_) if !is_short => crowd.queued_takers.first(),
             _ => None,
         };
         let strangers = mode.into_iter().flat_map(move |mode| self.strangers(id, node, mode));

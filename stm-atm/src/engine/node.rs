@@ -58,8 +58,8 @@ pub(crate) struct Crowd {
     pub(crate) queue: Ranked<ParticipantId>,
     /// Those who wait or queue for parts.
     pub(crate) takers: Ranked<ParticipantId>,
-    /// How many of them queue.
-    pub(super) queued_takers: usize,
+    /// Those of them who queue for free parts. They may be behind thousands who wait.
+    pub(super) queued_takers: Ranked<ParticipantId>,
     /// No taker can be served by fewer parts than this.
     pub(super) least: usize,
     /// No taker that queues needs more committed parts than this.

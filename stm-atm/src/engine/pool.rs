@@ -75,12 +75,12 @@ impl Engine {
         };
         if self.free_parts_for(id, node) < need {
             return true;
-        } else if crowd.queued_takers == 0 || self.turn_at(id, node).free > 0 || self.preempts(id) {
-            return false;
         }
-        let entry = (self.rank_at(id, node), id);
-        let mut elders = crowd.takers.iter().take_while(|&other| other < entry);
-        elders.any(|(_, elder)| matches!(self.take_at(elder, node).1, Kind::Take(_)))
+        crowd.queued_takers.first().is_some_and(|eldest| {
+            self.turn_at(id, node).free == 0
+                && !self.preempts(id)
+                && eldest < (self.rank_at(id, node), id)
+        })
     }
 
     /// Works out what the step needs of each pool. False if what it has taken is no longer there.

@@ -204,7 +204,7 @@ impl Engine {
                 && self.nodes[touch.node]
                     .crowd
                     .as_ref()
-                    .is_some_and(|crowd| !crowd.queue.is_empty() || crowd.queued_takers > 0)
+                    .is_some_and(|crowd| !crowd.queue.is_empty() || !crowd.queued_takers.is_empty())
         };
         if has_queuers && (has_merged || self.touches.iter().any(is_contested)) {
             let members = self.participants_of(group_id);

@@ -430,7 +430,9 @@ impl Engine {
             Kind::Turn(turn) => crowd.turns = crowd.turns.minus(turn),
             Kind::Await(_) | Kind::Take(_) | Kind::TakeHeld(_) => {
                 crowd.takers.remove((rank, id));
-                crowd.queued_takers -= usize::from(matches!(kind, Kind::Take(_)));
+                if matches!(kind, Kind::Take(_)) {
+                    crowd.queued_takers.remove((rank, id));
+                }
             }
         }
     }

@@ -125,12 +125,12 @@ impl Engine {
         let least = match kind {
             Kind::Await(wanted) => wanted.saturating_sub(spare).saturating_add(listed),
             Kind::Take(need) => {
-                crowd.most = if crowd.queued_takers == 0 {
+                crowd.most = if crowd.queued_takers.is_empty() {
                     need + taken
                 } else {
                     crowd.most.max(need + taken)
                 };
-                crowd.queued_takers += 1;
+                crowd.queued_takers.insert((rank, id));
                 need
             }
             _ => usize::MAX,
@@ -222,7 +222,7 @@ impl Engine {
         let Some(crowd) = node
             .crowd
             .as_ref()
-            .filter(|crowd| crowd.queued_takers > 0 && node.count < crowd.most as i128)
+            .filter(|crowd| !crowd.queued_takers.is_empty() && node.count < crowd.most as i128)
         else {
             return;
         };
@@ -232,7 +232,7 @@ impl Engine {
             matches!(self.take_at(taker, id).1, Kind::Take(need) if node.count < (need + taken) as i128)
         };
         let takers: Vec<_> =
-            crowd.takers.iter().map(|entry| entry.1).filter(is_disappointed).collect();
+            crowd.queued_takers.iter().map(|entry| entry.1).filter(is_disappointed).collect();
         for taker in takers {
             // Without a turn it would go on holding back those behind it.
             self.give_turn(taker, self.take_at(taker, id).0, Turns::default());

@@ -54,7 +54,7 @@ impl Engine {
             holds.apply(node.holds.iter_mut().flatten());
             node.hold_sum = 0;
             let Some(crowd) = &mut node.crowd else { continue };
-            [&mut crowd.watchers, &mut crowd.queue, &mut crowd.takers]
+            [&mut crowd.watchers, &mut crowd.queue, &mut crowd.takers, &mut crowd.queued_takers]
                 .into_iter()
                 .for_each(|set| set.renumber(&participants));
             crowd.offers.renumber(&holds);
