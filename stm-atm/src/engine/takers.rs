@@ -154,9 +154,10 @@ impl Engine {
         // A step that needs an offer is worth running even if it must then queue for the rest.
         let supply =
             free.saturating_add(if offered > 0 { offered.saturating_add(held) } else { 0 });
-        let mut next = crowd.takers.first().filter(|_| has_risen || supply >= crowd.least);
-        let mut least = if next.is_some() { usize::MAX } else { crowd.least };
-        while let Some(entry @ (_, id)) = next {
+        let may_serve = supply >= crowd.least;
+        let mut next = crowd.takers.first();
+        let mut least = if may_serve && next.is_some() { usize::MAX } else { crowd.least };
+        while let Some(entry @ (_, id)) = next.filter(|_| may_serve || has_risen) {
             if free == 0 && offered == 0 {
                 least = 0;
                 break;
