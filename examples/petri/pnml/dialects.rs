@@ -3,13 +3,15 @@
 use roxmltree::Node;
 
 use super::arc_kind::ArcKind;
+use super::constants::Constants;
 use super::dots::Sorts;
-use super::label::{Label, allow_only, quote, refuse};
-use super::xml::{attribute, children, own_text, tag};
+use super::label::{Label, allow_only, quote};
+use super::timing::{ANY_TIME, Rank, TIMING, require_default_distribution};
+use super::xml::{attribute, children};
 use super::{Options, Refusal};
 
-/// These two leave a `u64` room for 2^31 firings of the heaviest arc.
-const MAX_TOKENS: u64 = i64::MAX as u64;
+/// These two fit a semaphore, and leave a `u64` room for 2^31 firings of the heaviest arc.
+const MAX_TOKENS: u64 = isize::MAX as u64;
 pub(super) const MAX_WEIGHT: u64 = u32::MAX as u64;
 
 const OF_PLACES: &str = "initialMarking capacity invariant finalMarking tagged type \
@@ -21,31 +23,30 @@ const OF_DISTRIBUTIONS: &str = "a b c p mean stddev logMean logStddev scale shap
 const OF_ARCS: &str = "source target inscription weight type arctype tagged arcpath transportID \
     hlinscription colorinterval";
 
-/// Of two enabled transitions, only the one of higher rank may fire.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Rank {
-    Timed,
-    Immediate { priority: Option<u64> },
-}
-
 /// Reads the nodes of one file.
 pub(super) struct NodeReader<'a> {
     options: &'a Options,
     sorts: Sorts<'a>,
+    constants: Constants<'a>,
+    /// Whether the file says that TAPAAL ignores the distributions of its transitions.
+    denies_delays: bool,
     /// Whether TAPAAL edits the net as a coloured one, if the file says.
     is_edited_in_colour: Option<bool>,
     /// The one class of PIPE's tokens that the net may use.
     colour: Option<String>,
 }
 
-const TIMING: &str = "which is a constraint on time or priority (--untimed ignores it)";
-const ANY_TIME: &str = "[0,inf) [0,inf[ [0,infty) [0,w[";
-
 impl<'a> NodeReader<'a> {
     pub(super) fn new(root: Node<'a, 'a>, options: &'a Options) -> Self {
-        let lens = children(root, "feature").find_map(|feature| attribute(feature, "isColored"));
-        let is_edited_in_colour = lens.map(|flag| flag == "true");
-        NodeReader { options, sorts: Sorts::declared_in(root), is_edited_in_colour, colour: None }
+        let feature = |name| children(root, "feature").find_map(|lens| attribute(lens, name));
+        NodeReader {
+            options,
+            sorts: Sorts::declared_in(root),
+            constants: Constants::declared_in(root),
+            denies_delays: feature("isStochastic") == Some("false"),
+            is_edited_in_colour: feature("isColored").map(|flag| flag == "true"),
+            colour: None,
+        }
     }
 
     /// A place's initial tokens, and its capacity if it has one.
@@ -55,7 +56,7 @@ impl<'a> NodeReader<'a> {
         self.require_no_ages(place, "colorinvariant", "<inf")?;
         require_untagged(place)?;
         if let Some(invariant) = Label::find(place, "invariant")? {
-            self.require_timeless(&invariant, invariant.is_one_of("<inf"))?;
+            self.require_any_age(invariant, "<inf")?;
         }
         let dots = self.sorts.count(place, "hlinitialMarking")?;
         let tokens = match agreed(dots, Label::find(place, "initialMarking")?)? {
@@ -81,36 +82,26 @@ impl<'a> NodeReader<'a> {
     }
 
     pub(super) fn transition(&self, transition: Node) -> Result<Rank, Refusal> {
+        // Taken for an unknown label, this would be refused with the advice to ignore it.
+        if let Ok(Some(kind)) = Label::find(transition, "type")
+            && kind.is_one_of("xor")
+        {
+            return Err(
+                kind.refuse("which chooses among its arcs; draw a transition for each choice")
+            );
+        }
         let parameters = attribute(transition, "distribution").map_or("", |_| OF_DISTRIBUTIONS);
         allow_only(transition, &format!("{OF_TRANSITIONS} {parameters}"), self.options)?;
         if let Some(guard) = Label::find(transition, "guard")?.filter(|g| !g.is_one_of("true")) {
             return Err(guard.refuse("which belongs to coloured (high-level) nets"));
         }
         if self.options.untimed {
-            return Ok(Rank::Timed);
+            return Ok(Rank::default());
         }
-        for delay in children(transition, "delay") {
-            let (at, text) = (delay, interval(delay));
-            let delay = Label { owner: transition, at, name: "delay", text };
-            self.require_timeless(&delay, delay.text.is_empty() || delay.is_one_of(ANY_TIME))?;
+        if !self.denies_delays {
+            require_default_distribution(transition)?;
         }
-        if attribute(transition, "delay").is_some() {
-            return Err(refuse(transition, &format!("has a delay, {TIMING}")));
-        }
-        // A positive rate only makes an order likelier or rarer.
-        if let Some(rate) = Label::find(transition, "rate")? {
-            self.require_timeless(&rate, !rate.text.parse().is_ok_and(|rate: f64| rate <= 0.0))?;
-        }
-        match Label::find(transition, "timed")? {
-            Some(timed) if timed.is_one_of("true 1") => return Ok(Rank::Timed),
-            Some(timed) if !timed.is_one_of("false 0") => {
-                return Err(timed.refuse("which is neither true nor false"));
-            }
-            _ => {}
-        }
-        let priority = Label::find(transition, "priority")?;
-        let priority = priority.map(|label| label.number(&label.text, u64::MAX)).transpose()?;
-        Ok(Rank::Immediate { priority })
+        Rank::of(transition)
     }
 
     /// An arc's weight.
@@ -126,9 +117,10 @@ impl<'a> NodeReader<'a> {
         if let Some(mut ages) = inscription.take_if(|l| l.text.starts_with(['[', '(', ']'])) {
             // A number after a colon pairs the two halves of a transport arc.
             ages.text.truncate(ages.text.find(':').unwrap_or(ages.text.len()));
-            self.require_timeless(&ages, ages.is_one_of(ANY_TIME))?;
+            self.require_any_age(ages, ANY_TIME)?;
         }
         let weight = Label::find(arc, "weight")?;
+        let weight = weight.map(|weight| self.constants.expand(weight)).transpose()?;
         inscription.take_if(|label| label.text == "1" && weight.is_some());
         let plain = agreed(weight, inscription)?;
         // TAPAAL saves both counts, and keeps only the one in use up to date.
@@ -150,16 +142,25 @@ impl<'a> NodeReader<'a> {
     }
 
     /// TAPAAL's limits on the age of one colour of token.
-    fn require_no_ages(&self, owner: Node, name: &str, any_age: &str) -> Result<(), Refusal> {
+    fn require_no_ages(
+        &self,
+        owner: Node<'a, 'a>,
+        name: &'a str,
+        any_age: &str,
+    ) -> Result<(), Refusal> {
         children(owner, name).try_for_each(|at| {
             let ages = children(at, "inscription").find_map(|part| attribute(part, "inscription"));
             let ages = Label { owner, at, name, text: ages.unwrap_or_default().to_owned() };
-            self.require_timeless(&ages, ages.is_one_of(any_age))
+            self.require_any_age(ages, any_age)
         })
     }
 
-    fn require_timeless(&self, label: &Label, timeless: bool) -> Result<(), Refusal> {
-        if timeless || self.options.untimed { Ok(()) } else { Err(label.refuse(TIMING)) }
+    fn require_any_age(&self, ages: Label<'a>, any_age: &str) -> Result<(), Refusal> {
+        if self.options.untimed {
+            return Ok(());
+        }
+        let ages = self.constants.expand(ages)?;
+        if ages.is_one_of(any_age) { Ok(()) } else { Err(ages.refuse(TIMING)) }
     }
 
     /// A number of tokens: `3`, or PIPE's list of colours and numbers, `Default,3,Red,0`.
@@ -213,20 +214,4 @@ fn require_untagged(node: Node) -> Result<(), Refusal> {
         }
         _ => Ok(()),
     }
-}
-
-/// TINA's MathML interval as `[0,infty)`, or else all the text in `delay`.
-fn interval(delay: Node) -> String {
-    let bounds = delay.descendants().filter(Node::is_element).filter_map(|part| {
-        let text = if tag(part) == "infinity" { "inf".to_owned() } else { own_text(part) };
-        (!text.is_empty()).then_some(text)
-    });
-    let bounds = bounds.collect::<Vec<_>>().join(",");
-    let Some(interval) = delay.descendants().find(|part| tag(*part) == "interval") else {
-        return bounds;
-    };
-    let closure = attribute(interval, "closure").unwrap_or("closed");
-    let open = if closure.starts_with("open") { '(' } else { '[' };
-    let close = if closure.ends_with("open") || bounds.contains("inf") { ')' } else { ']' };
-    format!("{open}{bounds}{close}")
 }

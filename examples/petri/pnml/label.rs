@@ -114,6 +114,11 @@ impl<'a> Label<'a> {
                 found.extend(attribute(part, "value").map(|text| label(element, text)));
             }
         }
+        Label::only(found)
+    }
+
+    /// One of several labels that must say the same, if any says anything.
+    pub(super) fn only(mut found: Vec<Self>) -> Result<Option<Self>, Refusal> {
         found.retain(|label| !label.text.is_empty());
         match found.iter().find(|other| other.text != found[0].text) {
             Some(other) => Err(other.refuse(&format!("but also {}", quote(&found[0].text)))),

@@ -5,6 +5,7 @@
 
 mod arc_kind;
 mod components;
+mod constants;
 mod dialects;
 mod dots;
 mod label;
@@ -12,6 +13,7 @@ mod priority;
 mod structure;
 #[cfg(test)]
 mod tests;
+mod timing;
 mod xml;
 
 use std::fs::File;

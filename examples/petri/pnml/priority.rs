@@ -5,8 +5,8 @@ use std::collections::{HashSet, VecDeque};
 use roxmltree::Node;
 
 use super::Refusal;
-use super::dialects::Rank;
 use super::label::{quote, refuse};
+use super::timing::Rank;
 use crate::net::{Net, Transition};
 
 /// How many token counts the search may look at or copy.
@@ -51,7 +51,14 @@ fn require_one_rank(net: &Net, ranks: &[(Rank, Node)], enabled: &[usize]) -> Res
         (enabled.iter().max_by_key(rank), enabled.iter().min_by_key(rank))
         && rank(&high) != rank(&low)
     {
-        let over = if rank(&low) == Rank::Timed { "the timed transition" } else { "transition" };
+        let (above, below) = (rank(&high), rank(&low));
+        let over = if above.is_immediate != below.is_immediate {
+            "the timed transition"
+        } else if above.priority == below.priority {
+            "the weightless transition"
+        } else {
+            "transition"
+        };
         let predicate = format!(
             "has a binding priority over {over} {}: both can be enabled at once \
              (--untimed ignores this)",

@@ -6,16 +6,17 @@ use roxmltree::{Node, NodeId};
 
 use super::arc_kind::ArcKind;
 use super::components::{self, Shared};
-use super::dialects::{MAX_WEIGHT, NodeReader, Rank};
+use super::dialects::{MAX_WEIGHT, NodeReader};
 use super::label::{allow_only, display_name, listed, quote, refuse, require_inert};
-use super::xml::{attribute, elements, is_foreign, tag};
+use super::timing::Rank;
+use super::xml::{attribute, children, elements, is_foreign, tag};
 use super::{Options, Refusal, priority};
 use crate::net::{Flow, Net, Place, Transition};
 
-/// Parts of a net or a page that take no part in firing. What `token`, `definition`, `declaration`
-/// and `variables` declare matters only where a node uses it, and is judged there.
+/// Parts of a net or a page that take no part in firing. What `token` and those after it declare
+/// matters only where a node uses it, and is judged there.
 const INERT: &str = "labels finalmarkings finalMarkings stategroup \
-    token tokenclass definition declaration variables";
+    token tokenclass definition declaration variables custom_distribution";
 
 pub(super) fn read<'a>(root: Node<'a, 'a>, options: &'a Options) -> Result<Net, Refusal> {
     let shared = Shared::declared_in(root)?;
@@ -38,7 +39,7 @@ pub(super) fn read<'a>(root: Node<'a, 'a>, options: &'a Options) -> Result<Net, 
         builder.ids = HashMap::new();
         builder.gather(component, false)?;
         builder.resolve_references()?;
-        builder.connect()?;
+        builder.connect(is_from_yasper(component))?;
         place_owners.resize(builder.net.places.len(), component);
         transition_owners.resize(builder.net.transitions.len(), component);
     }
@@ -236,7 +237,7 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
-    fn connect(&mut self) -> Result<(), Refusal> {
+    fn connect(&mut self, is_from_yasper: bool) -> Result<(), Refusal> {
         let mut seen = HashSet::new();
         for arc in std::mem::take(&mut self.arcs) {
             let kind = ArcKind::of(arc)?;
@@ -253,6 +254,9 @@ impl<'a> Builder<'a> {
                     (Target::Place(_), _) => return Err(refuse(arc, "joins two places")),
                     _ => return Err(refuse(arc, "joins two transitions")),
                 };
+            // Yasper writes these from the transition. In pm4py, such an arc would put a token.
+            let is_input =
+                is_input || is_from_yasper && matches!(kind, ArcKind::Inhibitor | ArcKind::Reset);
             // Nothing refers to an arc's id, and WoPeD reuses them. Only a repeat between the same
             // nodes is ambiguous: it may be a second arc or a copy.
             let ends = (place, transition, is_input);
@@ -293,6 +297,12 @@ impl<'a> Builder<'a> {
         }
         Ok(())
     }
+}
+
+/// Yasper's format is EPNML, which a net names in its type.
+fn is_from_yasper(net: Node) -> bool {
+    attribute(net, "type").is_some_and(|kind| kind.to_lowercase().contains("epnml"))
+        || children(net, "toolspecific").any(|block| attribute(block, "tool") == Some("Yasper"))
 }
 
 /// A subprocess that was never drawn has no transitions, and its own transition stands for it.

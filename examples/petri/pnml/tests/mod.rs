@@ -1,6 +1,8 @@
 mod colours;
 mod components;
+mod constants;
 mod special;
+mod stochastic;
 mod syntax;
 
 use super::*;
@@ -163,8 +165,6 @@ fn labels_that_leave_the_firing_rule_alone_are_ignored() {
     let options = Options { ignore_label, ..Options::default() };
     assert_eq!(summary_with(&text, &options), "p=0 | t: 1p ->");
     assert!(read(labelled("", "<condition/>", "").as_bytes(), &options).is_err());
-    let random = document("<transition id='t' distribution='uniform' a='1' b='2'/>");
-    assert_eq!(summary(random), " | t: ->");
 }
 
 #[test]

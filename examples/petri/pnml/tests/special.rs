@@ -44,6 +44,29 @@ fn an_arc_of_unknown_or_doubtful_kind_is_refused() {
 }
 
 #[test]
+fn yaspers_inhibitor_and_reset_arcs_lead_either_way() {
+    let text = include_str!("../../nets/reversed-inhibitor.pnml");
+    let forwards =
+        text.replace(r#""stop" source="t" target="b""#, r#""stop" source="b" target="t""#);
+    let yaspers_type = r#"type="http://www.yasper.org/specs/epnml-1.1" id="net">"#;
+    let by_block = text.replace(yaspers_type, "><toolspecific tool='Yasper'/>");
+    for text in [text, &forwards, &by_block] {
+        assert_eq!(summary(text), "a=3 b=0 | t: 1a inhibitor 1b -> 1b");
+        assert_eq!(summary(text.replace("inhibitor", "reset")), "a=3 b=0 | t: 1a reset b -> 1b");
+    }
+    assert_refused(text.replace(yaspers_type, ">"), 10, "from a place to a transition");
+    assert_refused(text.replace("inhibitor", "read"), 10, "from a place to a transition");
+}
+
+#[test]
+fn yaspers_xor_is_no_ordinary_transition() {
+    let text = labelled("", "<type><text>XOR</text></type>", "");
+    assert_refused(&text, 3, "chooses among its arcs");
+    let options = Options { ignore_label: vec!["type".into()], ..Options::default() };
+    assert!(read(text.as_bytes(), &options).is_err());
+}
+
+#[test]
 fn each_spelling_of_a_capacity_is_read() {
     for (labels, place) in [
         ("<capacity><value>2</value></capacity>", "p=0/2"),
