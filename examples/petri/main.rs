@@ -2,7 +2,6 @@
 
 mod dot;
 mod firing;
-mod gate;
 mod net;
 mod plan;
 mod pnml;
@@ -11,6 +10,7 @@ mod report;
 mod rounds;
 mod run;
 mod seeded;
+mod tour;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -29,7 +29,7 @@ use crate::report::Summary;
 #[derive(Parser)]
 #[command(name = "petri")]
 struct Args {
-    /// A PNML file [default: the net of the paper's Example 2.2]
+    /// A PNML file [default: the net of the paper's Example 2.2, as a short tour if no option is given]
     file: Option<PathBuf>,
     #[command(flatten)]
     plan: Plan,
@@ -56,6 +56,9 @@ fn main() -> ExitCode {
 fn run(args: &Args) -> Result<(), String> {
     let net = match &args.file {
         Some(path) => pnml::read_file(path, &args.reading)?,
+        None if args.plan == Plan::default() && !args.json && !args.dot => {
+            return print(&tour::tour().map_err(|error| error.to_string())?);
+        }
         None => Net::from_the_paper(),
     };
     let progress = |fired| match args.plan.goal() {

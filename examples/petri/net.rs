@@ -48,6 +48,33 @@ pub(crate) struct Flow {
     pub(crate) weight: u64,
 }
 
+/// That a place holds at least, or less than, some number of tokens.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Condition {
+    /// An index into [`Net::places`].
+    pub(crate) place: usize,
+    bound: Bound,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Bound {
+    AtLeast(u64),
+    Below(u64),
+}
+
+impl Condition {
+    pub(crate) fn admits(self, tokens: u64) -> bool {
+        match self.bound {
+            Bound::AtLeast(weight) => tokens >= weight,
+            Bound::Below(weight) => tokens < weight,
+        }
+    }
+
+    pub(crate) fn is_met(self, marking: &[u64]) -> bool {
+        self.admits(marking[self.place])
+    }
+}
+
 impl Net {
     /// Example 2.2 of the Atomic Transactional Memory paper: `t1` and `t2` race for the token in
     /// `p1`, and only `t1` can finish.
@@ -82,17 +109,28 @@ impl Net {
 impl Transition {
     /// Whether it only takes and puts.
     pub(crate) fn is_ordinary(&self) -> bool {
-        self.reads.is_empty() && self.resets.is_empty() && self.upper_bounds().next().is_none()
+        [&self.reads, &self.inhibitors, &self.room].iter().all(|tests| tests.is_empty())
+            && self.resets.is_empty()
     }
 
-    /// The places that must hold less than the weight.
-    pub(crate) fn upper_bounds(&self) -> impl Iterator<Item = &Flow> {
-        self.inhibitors.iter().chain(&self.room)
+    /// All that must hold for it to be enabled.
+    pub(crate) fn conditions(&self) -> impl Iterator<Item = Condition> {
+        let at_least =
+            |flow: &Flow| Condition { place: flow.place, bound: Bound::AtLeast(flow.weight) };
+        let below = |flow: &Flow| Condition { place: flow.place, bound: Bound::Below(flow.weight) };
+        let upper = self.inhibitors.iter().chain(&self.room).map(below);
+        self.inputs.iter().chain(&self.reads).map(at_least).chain(upper)
     }
 
     pub(crate) fn is_enabled(&self, marking: &[u64]) -> bool {
-        let is_met = |flow: &Flow| marking[flow.place] >= flow.weight;
-        self.inputs.iter().chain(&self.reads).all(is_met) && !self.upper_bounds().any(is_met)
+        self.conditions().all(|condition| condition.is_met(marking))
+    }
+
+    /// The firing rule on a bare marking, which must enable the transition and have room for its outputs.
+    pub(crate) fn fire(&self, marking: &mut [u64]) {
+        self.inputs.iter().for_each(|input| marking[input.place] -= input.weight);
+        self.resets.iter().for_each(|&place| marking[place] = 0);
+        self.outputs.iter().for_each(|output| marking[output.place] += output.weight);
     }
 
     /// Sets `room` from the arcs. A capacity limits the marking after a firing, so what the firing

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 const DEFAULT_FIRINGS: u64 = 100_000;
 
-#[derive(clap::Args, Clone, Debug, Default)]
+#[derive(clap::Args, Clone, Debug, Default, PartialEq)]
 pub(crate) struct Plan {
     /// Stop once this many firings have committed [default: 100000, or no limit with --time-limit]
     #[arg(long, value_name = "N")]
@@ -15,14 +15,17 @@ pub(crate) struct Plan {
     /// What runs the loop of each transition
     #[arg(long, value_enum, default_value_t)]
     pub(crate) on: Executor,
-    /// The threads that the tasks share [default: 1]
+    /// How many firings begin at once, and how many threads the tasks share [default: 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     pub(crate) workers: Option<u16>,
-    /// Begin each firing before it is enabled, as the paper does, so that it holds what it can get
+    /// Begin all firings at once, and let each hold any input while it waits, as the paper does
     #[arg(long)]
     pub(crate) eager: bool,
+    /// When firings merge
+    #[arg(long, value_enum, value_name = "RULE", default_value_t)]
+    pub(crate) merge: Merge,
     /// Fire one transition at a time, in an order that this number repeats
-    #[arg(long, value_name = "N", conflicts_with_all = ["on", "workers", "eager"])]
+    #[arg(long, value_name = "N", conflicts_with_all = ["on", "workers", "eager", "merge"])]
     pub(crate) seed: Option<u64>,
     /// Also print the firings in commit order
     #[arg(long)]
@@ -34,6 +37,15 @@ pub(crate) enum Executor {
     #[default]
     Tasks,
     Threads,
+}
+
+#[derive(clap::ValueEnum, Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Merge {
+    /// Only with a firing that waits, which is the library's default
+    #[default]
+    FromNeed,
+    /// As soon as two touch one place, which is the paper's rule
+    OnConflict,
 }
 
 impl Plan {

@@ -3,21 +3,22 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
 
-use stm_async::{atomic_with, atomically_with};
-use stm_atm::diagnostics::Monitor;
-use stm_atm::{Atm, CancelToken, Cx, Exception, Options, TVar, Tx, atomically};
+use stm_async::atomic_with;
+use stm_atm::diagnostics::{Counters, Monitor};
+use stm_atm::{Atm, CancelToken, Exception, Options, TVar};
 
-use crate::firing::{firing, firing_options};
-use crate::gate::Gates;
+use crate::firing::{Firing, Holding, Places};
 use crate::net::Net;
+use crate::plan::{Merge, Plan};
 use crate::rounds::Member;
 
 pub(crate) struct Race {
     pub(crate) net: Net,
-    pub(crate) gates: Gates,
-    /// Alone, so that only committed tokens open a gate.
-    at_gate: Options,
-    places: Vec<TVar<u64>>,
+    pub(crate) places: Places,
+    firings: Vec<Firing>,
+    /// For the firings that may merge, and for those that must not.
+    merging: Options,
+    alone: Options,
     /// Numbers the firings, if their sequence is wanted.
     clock: Option<TVar<u64>>,
     /// Each number with its transition, in the order in which the loops heard of them.
@@ -26,73 +27,63 @@ pub(crate) struct Race {
     total: AtomicU64,
     goal: u64,
     pub(crate) stop: CancelToken,
-    pub(crate) monitor: Monitor,
+    monitor: Option<Monitor>,
     /// The first.
     pub(crate) error: OnceLock<String>,
 }
 
 impl Race {
-    /// Cancels `stop` when `goal` firings have committed.
-    pub(crate) fn new(net: &Net, goal: u64, keeps_sequence: bool, stop: &CancelToken) -> Race {
-        let places: Vec<_> = net.places.iter().map(|place| TVar::new(place.initial)).collect();
+    /// Cancels `stop` when the firings that the plan asks for have committed.
+    pub(crate) fn new(net: &Net, plan: &Plan, stop: &CancelToken) -> Race {
+        let (places, goal) = (Places::new(net), plan.goal().unwrap_or(u64::MAX));
         if goal == 0 {
             stop.cancel();
         }
+        // No output appears before some transition has all its inputs. So transitions that cannot
+        // fire by themselves cannot fire together, and there is no order to search for.
+        let mut options = Options::new().search_budget(0).cancel_token(stop);
+        if plan.merge == Merge::OnConflict {
+            options = options.merge_on_conflict();
+        }
+        // A monitor slows each firing, and otherwise there is next to nothing for it to count.
+        let monitor = (plan.eager || plan.merge == Merge::OnConflict).then(Monitor::new);
+        if let Some(monitor) = &monitor {
+            options = options.monitor(monitor);
+        }
+        let holding = if plan.eager { Holding::AnyInput } else { Holding::Uncontested };
         Race {
             net: net.clone(),
-            gates: Gates::new(net, &places),
-            at_gate: Options::new().alone().cancel_token(stop),
+            firings: places.firings(net, holding),
             places,
-            clock: keeps_sequence.then(|| TVar::new(0)),
+            alone: options.clone().alone(),
+            merging: options,
+            clock: plan.sequence.then(|| TVar::new(0)),
             numbered: Mutex::default(),
             fired: net.transitions.iter().map(|_| AtomicU64::new(0)).collect(),
             total: AtomicU64::new(0),
             goal,
             stop: stop.clone(),
-            monitor: Monitor::new(),
+            monitor,
             error: OnceLock::new(),
         }
     }
 
-    /// Fires a transition at most once a round, until the race stops. An `eager` one begins its
-    /// firing without waiting at its gate.
-    pub(crate) async fn keep_firing(&self, index: usize, eager: bool, member: &Member) {
-        let obstacle = || if eager { None } else { self.gates.obstacle(index) };
-        // It looks again in each attempt, so one that has lost a race goes back to its gate.
-        let attempt = async |cx: Cx| match obstacle() {
-            None => cx.run(self.firing(index)).await.map(Some),
-            Some(_) => Ok(None),
-        };
-        // Nobody has a turn in the round in which the loops start.
-        let mut last_turn = 0;
+    /// The paper's loop: fires a transition again and again, until the race stops.
+    pub(crate) async fn keep_firing(&self, index: usize, member: &Member) {
         while !self.stop.is_cancelled() {
-            if let Some(need) = obstacle() {
-                let wait = |tx: &Tx| self.gates.conditions[need].wait(tx);
-                if let Err(error) = atomically_with(&self.at_gate, wait).await {
-                    self.record(index, Err(error));
-                }
-            } else if member.round() == last_turn {
-                member.next_round().await;
-            } else {
-                // Boxed, so that the many loops that sleep stay small.
-                let fire = Box::pin(atomic_with(&self.options(index), Atm::new(attempt)));
-                if let Some(result) = fire.await.transpose() {
-                    self.record(index, result);
-                    last_turn = member.round();
-                }
-            }
+            member.next_turn().await;
+            // Boxed, so that the many loops that wait for a turn stay small.
+            let fire = Box::pin(atomic_with(self.options(index), self.action(index)));
+            self.record(index, fire.await);
         }
     }
 
-    pub(crate) fn firing(&self, index: usize) -> Atm<'_, Option<u64>> {
-        firing(&self.net.transitions[index], &self.places, self.clock.as_ref())
+    pub(crate) fn action(&self, index: usize) -> Atm<'_, Option<u64>> {
+        self.firings[index].action(self.clock.as_ref())
     }
 
-    pub(crate) fn options(&self, index: usize) -> Options {
-        // No output appears before some transition has all its inputs. So transitions that cannot
-        // fire by themselves cannot fire together, and there is no order to search for.
-        let options = firing_options(&self.net.transitions[index]).search_budget(0);
-        options.cancel_token(&self.stop).monitor(&self.monitor)
+    pub(crate) fn options(&self, index: usize) -> &Options {
+        if self.firings[index].must_be_alone() { &self.alone } else { &self.merging }
     }
 
     /// Counts a firing, and stops the race at its goal or at an error.
@@ -110,7 +101,16 @@ impl Race {
             Err(Exception::Cancelled) => {}
             Err(error) => {
                 let id = &self.net.transitions[index].id;
-                self.fail(format!("transition {id:?}: {error}"));
+                self.fail(match error {
+                    // A firing throws only where a semaphore is full.
+                    Exception::Thrown(_) => {
+                        format!(
+                            "transition {id:?}: a place would pass 2^{} - 1 tokens",
+                            usize::BITS
+                        )
+                    }
+                    _ => format!("transition {id:?}: {error}"),
+                });
             }
         }
     }
@@ -128,14 +128,12 @@ impl Race {
         self.fired.iter().map(|count| count.load(Relaxed)).collect()
     }
 
-    /// The committed marking of one moment.
-    pub(crate) fn marking(&self) -> Vec<u64> {
-        atomically(|tx| self.places.iter().map(|place| tx.read(place)).collect())
-            .expect("reads do not throw")
+    pub(crate) fn counters(&self) -> Option<Counters> {
+        self.monitor.as_ref().map(Monitor::counters)
     }
 
     pub(crate) fn is_dead(&self) -> bool {
-        self.net.is_dead(&self.marking())
+        self.net.is_dead(&self.places.marking())
     }
 
     /// The transitions that fired, in commit order, if that was kept.

@@ -71,11 +71,10 @@ impl Display for Summary<'_> {
         let seconds = run.elapsed.as_secs_f64();
         writeln!(f, "\nTotals\n{total:>10}  firings in {seconds:.3} s")?;
         writeln!(f, "{:>10.0}  firings per second", total as f64 / seconds)?;
-        writeln!(
-            f,
-            "{:>10}  merges\n{:>10}  rollbacks\n",
-            run.counters.merges, run.counters.rollbacks
-        )?;
+        if let Some(counters) = &run.counters {
+            writeln!(f, "{:>10}  merges\n{:>10}  rollbacks", counters.merges, counters.rollbacks)?;
+        }
+        writeln!(f)?;
         let cause = match run.cut_short {
             _ if run.dead => return writeln!(f, "The marking is dead: no transition can fire."),
             None => "at the firings asked for",

@@ -1,28 +1,41 @@
-//! Keeps loops in step, on tasks or threads, and notices when all of them sleep.
+//! Gives the loops their turns, on tasks or threads, and notices when all of them sleep.
 //!
-//! Waiting in line is fair only to those who get as far as the line. A loop that never has to wait
-//! could fire thousands of times while another is ready and has no core. So a round ends only when
-//! no loop is running or has been woken.
+//! A semaphore is fair only to those who get as far as waiting for it. A loop that never has to wait
+//! could fire thousands of times while another is ready and has no core. So each loop begins at most
+//! one firing in a round, and a round ends only when no loop is running or has been woken.
+//!
+//! Turns come in the order in which the loops last fired. That order was possible, so it mostly is
+//! again, and few firings have to wait for a token.
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::mem;
 use std::pin::pin;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::{Context, Poll, Wake, Waker};
 
+/// One round in so many has a random order, as the first has. An order that repeated for ever could
+/// pass over a transition whose inputs it never leaves free at one moment.
+const SHUFFLE_EVERY: u64 = 32;
+
 pub(crate) struct Rounds {
     state: Mutex<State>,
+    /// So many loops get their turns together.
+    at_once: usize,
     when_idle: Box<dyn Fn() + Send + Sync>,
 }
 
 #[derive(Default)]
 struct State {
-    round: u64,
+    rounds_begun: u64,
     seats: Vec<Seat>,
+    /// By seat, whether it has been given a turn that it has not taken yet.
+    has_turn: Vec<bool>,
     /// The polls under way, plus the seats that are `Due`.
     busy: usize,
-    /// The seats that wait for the next round.
-    waiting: Vec<usize>,
+    /// The seats that wait for a turn.
+    this_round: VecDeque<usize>,
+    next_round: VecDeque<usize>,
 }
 
 enum Seat {
@@ -40,14 +53,16 @@ pub(crate) struct Member {
 }
 
 impl Rounds {
-    /// `when_idle` is called whenever all loops sleep and none waits for a round.
+    /// `when_idle` is called whenever all loops sleep and none waits for a turn.
     pub(crate) fn members(
         count: usize,
+        at_once: usize,
         when_idle: impl Fn() + Send + Sync + 'static,
     ) -> Vec<Member> {
         let seats = (0..count).map(|_| Seat::Due).collect();
-        let state = Mutex::new(State { seats, busy: count, ..State::default() });
-        let rounds = Arc::new(Rounds { state, when_idle: Box::new(when_idle) });
+        let state = State { seats, has_turn: vec![false; count], busy: count, ..State::default() };
+        let rounds =
+            Arc::new(Rounds { state: Mutex::new(state), at_once, when_idle: Box::new(when_idle) });
         (0..count).map(|seat| Member { rounds: rounds.clone(), seat }).collect()
     }
 
@@ -55,26 +70,43 @@ impl Rounds {
         self.state.lock().expect("nothing panics under this lock")
     }
 
-    /// Takes one from `busy`. The last begins the next round, in a random order.
+    /// Takes one from `busy`. The last to rest gives the next turns.
     fn rest(&self) {
         let mut state = self.lock();
         state.busy -= 1;
         if state.busy > 0 {
             return;
         }
-        state.round += 1;
-        let waiting = mem::take(&mut state.waiting);
-        let mut wakers: Vec<_> = waiting.into_iter().filter_map(|seat| state.rouse(seat)).collect();
+        if state.this_round.is_empty() {
+            state.begin_round();
+        }
+        let mut wakers = (0..self.at_once).map_while(|_| state.give_turn());
+        // One turn at once is the default, and its waker needs no allocation.
+        let (first, others): (_, Vec<_>) = (wakers.next(), wakers.collect());
         drop(state);
-        if wakers.is_empty() {
+        if first.is_none() {
             (self.when_idle)();
         }
-        fastrand::shuffle(&mut wakers);
-        wakers.into_iter().for_each(Waker::wake);
+        first.into_iter().chain(others).for_each(Waker::wake);
     }
 }
 
 impl State {
+    fn begin_round(&mut self) {
+        mem::swap(&mut self.this_round, &mut self.next_round);
+        if self.rounds_begun.is_multiple_of(SHUFFLE_EVERY) {
+            fastrand::shuffle(self.this_round.make_contiguous());
+        }
+        self.rounds_begun += 1;
+    }
+
+    /// The waker of the next in this round. No loop is busy, so that one is asleep.
+    fn give_turn(&mut self) -> Option<Waker> {
+        let seat = self.this_round.pop_front()?;
+        self.has_turn[seat] = true;
+        self.rouse(seat)
+    }
+
     fn rouse(&mut self, seat: usize) -> Option<Waker> {
         match mem::replace(&mut self.seats[seat], Seat::Due) {
             Seat::Polled(waker) => {
@@ -101,16 +133,11 @@ impl Member {
         .await
     }
 
-    /// The number of the round, from 0. It does not change during a poll.
-    pub(crate) fn round(&self) -> u64 {
-        self.rounds.lock().round
-    }
-
-    /// Only within [`attend`](Self::attend).
-    pub(crate) async fn next_round(&self) {
-        let round = self.round();
-        self.rounds.lock().waiting.push(self.seat);
-        poll_fn(|_| if self.round() > round { Poll::Ready(()) } else { Poll::Pending }).await;
+    /// Waits for the loop's turn in the next round. Only within [`attend`](Self::attend).
+    pub(crate) async fn next_turn(&self) {
+        self.rounds.lock().next_round.push_back(self.seat);
+        let take_turn = || mem::take(&mut self.rounds.lock().has_turn[self.seat]);
+        poll_fn(|_| if take_turn() { Poll::Ready(()) } else { Poll::Pending }).await;
     }
 
     fn begin_poll(&self, seat: Seat) -> Busy<'_> {

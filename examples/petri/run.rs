@@ -33,7 +33,8 @@ pub(crate) struct Run {
     pub(crate) sequence: Option<Vec<usize>>,
     pub(crate) dead: bool,
     pub(crate) cut_short: Option<CutShort>,
-    pub(crate) counters: Counters,
+    /// Absent unless the plan invites merges and rollbacks.
+    pub(crate) counters: Option<Counters>,
     pub(crate) elapsed: Duration,
 }
 
@@ -53,7 +54,7 @@ pub(crate) fn run(
     progress: impl Fn(u64),
 ) -> Result<Run, String> {
     let goal = plan.goal().unwrap_or(u64::MAX);
-    let race = Arc::new(Race::new(net, goal, plan.sequence, stop));
+    let race = Arc::new(Race::new(net, plan, stop));
     let started = Instant::now();
     let (tell, events) = mpsc::channel();
     let _runtime = start(&race, plan, tell).inspect_err(|_| stop.cancel())?;
@@ -63,7 +64,7 @@ pub(crate) fn run(
     if let Some(error) = race.error.get() {
         return Err(error.clone());
     }
-    let marking = race.marking();
+    let marking = race.places.marking();
     let dead = net.is_dead(&marking);
     let cause = if is_late { CutShort::TimeLimit } else { CutShort::Interrupt };
     Ok(Run {
@@ -72,7 +73,7 @@ pub(crate) fn run(
         sequence: race.sequence(),
         dead,
         cut_short: (!dead && race.total() < goal).then_some(cause),
-        counters: race.monitor.counters(),
+        counters: race.counters(),
         elapsed,
     })
 }
@@ -104,23 +105,20 @@ fn start(race: &Arc<Race>, plan: &Plan, tell: Sender<Event>) -> Result<Option<Ru
         .map(|()| None);
     }
     let count = race.net.transitions.len();
-    let members = Rounds::members(count, move || drop(tell.send(Event::AllAsleep)));
-    let mut members: Vec<_> = members.into_iter().enumerate().collect();
-    // An executor may favour by the order of arrival, which must not be that of the file.
-    fastrand::shuffle(&mut members);
-    let mut loops = members.into_iter().map(|(index, member)| {
-        let (race, crew, eager) = (race.clone(), crew.clone(), plan.eager);
+    let workers = plan.workers.map_or(1, usize::from);
+    // More turns at once than there are workers would only wait for a core, and lose their order.
+    let at_once = if plan.eager { count } else { workers };
+    let members = Rounds::members(count, at_once, move || drop(tell.send(Event::AllAsleep)));
+    let mut loops = members.into_iter().enumerate().map(|(index, member)| {
+        let (race, crew) = (race.clone(), crew.clone());
         async move {
             let _crew = crew;
-            let work = member.attend(race.keep_firing(index, eager, &member));
+            let work = member.attend(race.keep_firing(index, &member));
             let ended = AssertUnwindSafe(work).catch_unwind().await;
             ended.unwrap_or_else(|_| race.fail(PANICKED.into()));
         }
     });
     match plan.on {
-        Executor::Threads if plan.workers.is_some() => {
-            Err("--workers is for tasks; with --on threads, each transition has its own".into())
-        }
         Executor::Threads if count > MOST_THREADS => Err(format!(
             "the net has {count} transitions, and threads can run {MOST_THREADS}; use --on tasks"
         )),
@@ -128,7 +126,6 @@ fn start(race: &Arc<Race>, plan: &Plan, tell: Sender<Event>) -> Result<Option<Ru
             loops.try_for_each(|one| spawn_thread(|| block_on(one))).map(|()| None)
         }
         Executor::Tasks => {
-            let workers = plan.workers.map_or(1, usize::from);
             let runtime = runtime::Builder::new_multi_thread().worker_threads(workers).build();
             let runtime = runtime.map_err(|error| format!("cannot start the tasks: {error}"))?;
             loops.for_each(|one| drop(runtime.spawn(one)));

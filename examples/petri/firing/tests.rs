@@ -1,3 +1,10 @@
+use futures::future::{join_all, try_join_all};
+use stm_async::atomic_with;
+use stm_atm::{Options, TVar};
+use stm_check::schedules::{Scene, check};
+use stm_test_support::watched;
+
+use super::{Holding, Places};
 use crate::net::Net;
 use crate::pnml;
 use crate::run::Run;
@@ -99,33 +106,47 @@ fn a_transition_wakes_when_there_is_room_or_absence() {
     }
 }
 
+/// Runs the test in every schedule, for each way to hold inputs and under each rule for merging.
+fn explore(test: impl AsyncFn(Scene, Holding, Options) + Copy + Send + Sync + 'static) {
+    for holding in [Holding::AnyInput, Holding::Uncontested] {
+        for options in [Options::new(), Options::new().merge_on_conflict()] {
+            let test = async move |scene| test(scene, holding, options.clone()).await;
+            assert!(watched(move || check(test)).is_exhaustive);
+        }
+    }
+}
+
 #[test]
 fn no_schedule_fires_two_rivals_for_one_token() {
-    let test = async |scene: stm_check::schedules::Scene| {
-        let text = "<pnml><net><place id='p' initialMarking='1'/><place id='q' initialMarking='1'/>\
-    <place id='r'/><transition id='t'/><transition id='u'/>\
-    <arc source='p' target='t'/><arc source='q' target='t'/><arc source='t' target='r'/>\
-    <arc source='q' target='u'/><arc source='p' target='u'/><arc source='u' target='r'/>\
-    </net></pnml>";
-        let net = pnml::read(text.as_bytes(), &pnml::Options::default()).unwrap();
-        let places = [1, 1, 0].map(stm_atm::TVar::new);
-        let firings =
-            net.transitions.iter().map(|one| stm_async::atomic(super::firing(one, &places, None)));
-        scene.until_rest(futures::future::join_all(firings)).await;
-        assert_eq!(places.map(|place| place.get()), [0, 0, 1]);
-    };
-    assert!(stm_test_support::watched(move || stm_check::schedules::check(test)).is_exhaustive);
+    explore(async |scene, holding, options| {
+        let net = net("p=1 q=1 r=0", "t u", "p>t q>t t>r q>u p>u u>r");
+        let places = Places::new(&net);
+        let firings = places.firings(&net, holding);
+        let fire = firings.iter().map(|one| atomic_with(&options, one.action(None)));
+        scene.until_rest(join_all(fire)).await;
+        assert_eq!(places.marking(), [0, 0, 1]);
+    });
 }
 
 /// The taker can merge with the giver, and return before the giver has put its second output.
 #[test]
 fn no_schedule_numbers_a_taker_before_its_giver() {
-    let test = async |scene: stm_check::schedules::Scene| {
+    explore(async |scene, holding, options| {
         let net = net("p=1 q=0 r=0", "giver taker", "p>giver giver>q giver>r q>taker");
-        let (places, clock) = ([1, 0, 0].map(stm_atm::TVar::new), stm_atm::TVar::new(0));
-        let fire = |one| stm_async::atomic(super::firing(one, &places, Some(&clock)));
-        let firings = futures::future::try_join_all(net.transitions.iter().map(fire));
-        assert_eq!(scene.until_rest(firings).await.unwrap().unwrap(), [Some(0), Some(1)]);
+        let (firings, clock) = (Places::new(&net).firings(&net, holding), TVar::new(0));
+        let fire = firings.iter().map(|one| atomic_with(&options, one.action(Some(&clock))));
+        let numbers = scene.until_rest(try_join_all(fire)).await;
+        assert_eq!(numbers.unwrap().unwrap(), [Some(0), Some(1)]);
+    });
+}
+
+#[test]
+fn a_firing_holds_only_inputs_that_no_other_needs_unless_it_is_eager() {
+    let arcs = "taken>t tested>t own>t emptied>t  taken>u tested>u:inhibitor emptied>u:reset";
+    let net = net("taken=0 tested=0 own=0 emptied=0", "t u", arcs);
+    let split = |holding| {
+        let firing = &Places::new(&net).firings(&net, holding)[0];
+        (firing.inputs.len(), firing.contested.len())
     };
-    assert!(stm_test_support::watched(move || stm_check::schedules::check(test)).is_exhaustive);
+    assert_eq!([Holding::Uncontested, Holding::AnyInput].map(split), [(1, 3), (4, 0)]);
 }

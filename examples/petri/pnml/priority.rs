@@ -18,8 +18,8 @@ pub(super) fn require_idle(net: &Net, ranks: &[(Rank, Node)]) -> Result<(), Refu
     let Some(&(_, suspect)) = ranks.iter().find(|(rank, _)| *rank != ranks[0].0) else {
         return Ok(());
     };
-    let tests = |t: &Transition| t.inputs.len() + t.reads.len() + t.upper_bounds().count();
-    let scan_cost: usize = net.transitions.iter().map(|t| 1 + tests(t) + t.resets.len()).sum();
+    let cost = |t: &Transition| 1 + t.conditions().count() + t.resets.len();
+    let scan_cost: usize = net.transitions.iter().map(cost).sum();
     let mut work = 0;
     let mut seen = HashSet::from([net.initial_marking()]);
     let mut queue = VecDeque::from([net.initial_marking()]);
@@ -36,7 +36,9 @@ pub(super) fn require_idle(net: &Net, ranks: &[(Rank, Node)]) -> Result<(), Refu
             return Err(refuse(suspect, predicate));
         }
         for index in enabled {
-            let next = fire(&net.transitions[index], &marking);
+            // No count can overflow: the budget ends the search long before 2^31 firings.
+            let mut next = marking.clone();
+            net.transitions[index].fire(&mut next);
             if seen.insert(next.clone()) {
                 queue.push_back(next);
             }
@@ -67,13 +69,4 @@ fn require_one_rank(net: &Net, ranks: &[(Rank, Node)], enabled: &[usize]) -> Res
         return Err(refuse(ranks[*high].1, &predicate));
     }
     Ok(())
-}
-
-/// Cannot overflow: the budget ends the search long before 2^31 firings.
-fn fire(transition: &Transition, marking: &[u64]) -> Vec<u64> {
-    let mut next = marking.to_vec();
-    transition.inputs.iter().for_each(|input| next[input.place] -= input.weight);
-    transition.resets.iter().for_each(|&place| next[place] = 0);
-    transition.outputs.iter().for_each(|output| next[output.place] += output.weight);
-    next
 }

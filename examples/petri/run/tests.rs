@@ -7,17 +7,27 @@ use stm_test_support::watched;
 
 use super::*;
 use crate::net::{Flow, Place, Transition};
+use crate::plan::Merge;
 use crate::pnml;
 
 /// Every way to run a net up to `goal` firings.
 pub(crate) fn plans(goal: u64) -> Vec<Plan> {
     let plan = tasks(goal);
-    let loops = [(Executor::Tasks, None), (Executor::Tasks, Some(3)), (Executor::Threads, None)]
-        .into_iter();
-    let loops = loops.flat_map(|(on, workers)| {
-        [false, true].map(|eager| Plan { on, workers, eager, ..plan.clone() })
-    });
-    loops.chain([seeded(goal, 1)]).collect()
+    let mut loops = Vec::new();
+    for on in [Executor::Tasks, Executor::Threads] {
+        loops.push(Plan { on, ..plan.clone() });
+        for merge in [Merge::FromNeed, Merge::OnConflict] {
+            let racing = |eager| Plan { on, workers: Some(3), eager, merge, ..plan.clone() };
+            loops.extend([false, true].map(racing));
+        }
+    }
+    loops.extend([Plan { eager: true, ..plan }, seeded(goal, 1)]);
+    loops
+}
+
+/// On conflict, a newcomer does not queue behind those who wait, so rivals need not win equally often.
+fn fair_plans(goal: u64) -> impl Iterator<Item = Plan> {
+    plans(goal).into_iter().filter(|plan| plan.merge == Merge::FromNeed)
 }
 
 pub(crate) fn try_run(net: &Net, plan: &Plan) -> Result<Run, String> {
@@ -120,7 +130,9 @@ fn the_final_marking_follows_from_the_counted_firings() {
     for plan in plans(5_000) {
         let run = try_run(&net, &plan).unwrap();
         assert!(run.fired.iter().sum::<u64>() >= 5_000 && !run.dead, "{plan:?}");
-        assert_eq!((run.counters.commits >= 5_000, run.cut_short), (true, None));
+        assert_eq!(run.cut_short, None);
+        let is_watched = plan.eager || plan.merge == Merge::OnConflict;
+        assert_eq!(run.counters.map(|all| all.commits >= 5_000), is_watched.then_some(true));
         assert_marking_follows_from_counts(&net, &run);
     }
 }
@@ -175,7 +187,7 @@ fn a_single_choice_goes_either_way() {
 fn a_choice_in_a_cycle_goes_either_way() {
     let arcs = [(0, 1), (0, 1), (1, 0)].map(|(from, to)| (vec![from], vec![to]));
     let net = net_of([1, 0].into_iter(), arcs.into_iter());
-    for plan in plans(2_000) {
+    for plan in fair_plans(2_000) {
         let fired = try_run(&net, &plan).unwrap().fired;
         assert!(fired[..2].iter().all(|&times| times >= 250), "{fired:?} with {plan:?}");
     }
@@ -240,17 +252,17 @@ fn tasks_run_a_net_that_is_too_large_for_threads() {
     assert!(error.ends_with("use --on tasks"), "{error}");
 }
 
-/// Waking all who want the mutex would take some fifty polls for each firing.
-#[test]
-fn a_firing_wakes_few_loops_however_many_wait() {
-    const FIRINGS: u64 = 2_000;
-    let polls = watched(|| {
-        let race = Arc::new(Race::new(&mutex(400), FIRINGS, false, &CancelToken::new()));
+/// The polls for each firing, on one thread.
+fn polls_per_firing(net: Net) -> f64 {
+    const FIRINGS: u64 = 8_000;
+    watched(move || {
+        let race = Arc::new(Race::new(&net, &tasks(FIRINGS), &CancelToken::new()));
         let (polls, mut pool) = (Arc::new(AtomicU64::new(0)), LocalPool::new());
-        for (index, member) in Rounds::members(400, || {}).into_iter().enumerate() {
+        let members = Rounds::members(net.transitions.len(), 1, || {});
+        for (index, member) in members.into_iter().enumerate() {
             let (race, polls) = (race.clone(), polls.clone());
             let counted = async move {
-                let mut work = Box::pin(member.attend(race.keep_firing(index, false, &member)));
+                let mut work = Box::pin(member.attend(race.keep_firing(index, &member)));
                 poll_fn(|cx| {
                     polls.fetch_add(1, Relaxed);
                     work.poll_unpin(cx)
@@ -260,7 +272,47 @@ fn a_firing_wakes_few_loops_however_many_wait() {
             pool.spawner().spawn_local(counted).unwrap();
         }
         pool.run();
-        polls.load(Relaxed)
-    });
-    assert!(polls < 10 * FIRINGS, "{polls} polls");
+        polls.load(Relaxed) as f64 / FIRINGS as f64
+    })
+}
+
+/// A firing that waits takes a second poll, as most would if the order were always random.
+#[test]
+fn few_firings_wait_in_a_net_that_repeats_itself() {
+    for net in [mutex(400), ring(400)] {
+        let polls = polls_per_firing(net);
+        assert!(polls < 1.4, "{polls} polls");
+    }
+}
+
+/// Waking all who wait would take some hundred polls for each firing.
+#[test]
+fn a_firing_wakes_few_loops_however_many_wait() {
+    // All want the token in place 0, which a ring of two passes on, and one that never comes.
+    let mut lacking = ring(2);
+    lacking.places.push(Place::default());
+    let inputs = [0, 2].map(|place| Flow { place, weight: 1 }).to_vec();
+    lacking.transitions.extend(vec![Transition { inputs, ..Transition::default() }; 200]);
+    // All want place 0 to be empty, and fill it. One more transition empties it.
+    let mut inhibited = net_of([0].into_iter(), [(vec![0], vec![])].into_iter());
+    let only = vec![Flow { place: 0, weight: 1 }];
+    let rival = Transition { inhibitors: only.clone(), outputs: only, ..Transition::default() };
+    inhibited.transitions.extend(vec![rival; 200]);
+    // All want the token in place 0, and one more transition returns it.
+    let arcs = [(vec![1], vec![0])].into_iter().chain(vec![(vec![0], vec![1]); 200]);
+    let choice = net_of([1, 0].into_iter(), arcs);
+    for net in [lacking, inhibited, choice] {
+        let polls = polls_per_firing(net);
+        assert!(polls < 10.0, "{polls} polls");
+    }
+}
+
+/// Each philosopher needs two forks at one moment, which a fixed order may never leave free.
+#[test]
+fn no_philosopher_starves() {
+    let net = philosophers(5);
+    for plan in fair_plans(5_000).filter(|plan| !plan.eager) {
+        let fired = try_run(&net, &plan).unwrap().fired;
+        assert!(fired.iter().all(|&times| times >= 250), "{fired:?} with {plan:?}");
+    }
 }
