@@ -13,6 +13,7 @@ use stm_core::{Exception, Misuse};
 
 use super::node::Part;
 use super::queue::Kind;
+use super::table::Ranked;
 use super::{Engine, Group, GroupId, NodeId, ParticipantId, Reason, Trial, Verdict, Wish};
 
 /// One search for the free groups.
@@ -31,22 +32,36 @@ impl Engine {
         wish: &Wish,
     ) -> (impl Iterator<Item = GroupId>, bool) {
         let (group, node) = (self.group_of(id), wish.node);
-        let crowd = self.nodes[node].crowd.as_ref().expect("the wish is registered");
         let (mode, is_short) = match wish.kind {
             Kind::Claim(mode) => (Some(mode), false),
             Kind::Take(need) => (None, self.free_parts(node) < need),
             kind => (None, self.is_outdone(id, node, kind)),
         };
         // The head of the queue holds back those behind it.
-        let head = match wish.kind {
-            Kind::Claim(_) => crowd.queue.first(),
-            Kind::Take(_) if !is_short => crowd.queued_takers.first(),
-            _ => None,
-        };
+        let head = self.queue_of(wish).filter(|_| !is_short).and_then(Ranked::first);
         let strangers = mode.into_iter().flat_map(move |mode| self.strangers(id, node, mode));
         let takers = is_short.then(|| self.takers_of_parts(node)).into_iter().flatten();
         let all = strangers.chain(takers).chain(head.map(|head| self.group_of(head.1)));
         (all.filter(move |&other| other != group), is_short)
+    }
+
+    /// The queue that a wish is in, if it is in one.
+    fn queue_of(&self, wish: &Wish) -> Option<&Ranked<ParticipantId>> {
+        let crowd = self.nodes[wish.node].crowd.as_ref().expect("the wish is registered");
+        match wish.kind {
+            Kind::Claim(_) => Some(&crowd.queue),
+            Kind::Take(_) => Some(&crowd.queued_takers),
+            _ => None,
+        }
+    }
+
+    /// The groups in the queues that a participant of this group is at the head of.
+    pub(crate) fn held_back_by(&self, id: GroupId) -> impl Iterator<Item = GroupId> {
+        let queues = self.participants_of(id).flat_map(move |one| {
+            let queues = self.requests(one).filter_map(|wish| self.queue_of(wish));
+            queues.filter(move |queue| queue.first().is_some_and(|head| head.1 == one))
+        });
+        queues.flat_map(Ranked::iter).map(|entry| self.group_of(entry.1))
     }
 
     /// The pools at which the group has messages on offer for which nobody has been woken.

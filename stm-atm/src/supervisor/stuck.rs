@@ -215,8 +215,10 @@ impl Round<'_> {
             self.engine.set_resting(id, true);
             self.engine.groups[id].has_rested = true;
             let behind = self.queuers(id).flatten().map(|queuer| self.engine.group_of(queuer.id));
-            let behind: Vec<_> =
-                behind.filter(|&other| !self.engine.groups[other].is_resting).collect();
+            let behind: Vec<_> = behind
+                .chain(self.engine.held_back_by(id))
+                .filter(|&other| !self.engine.groups[other].is_resting)
+                .collect();
             self.next.extend(behind);
         }
     }

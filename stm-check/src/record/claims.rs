@@ -5,7 +5,8 @@
 //!   writes nothing.
 //! - An abort keeps writes only to the variables that its group created.
 //! - Each run of a step, counted or not, saw the state of one moment during that run: committed
-//!   values under the whole steps of some live groups, its own among them.
+//!   values under the whole steps of some live groups, its own among them. A run that saw only committed
+//!   values may come before the steps that its own group took meanwhile.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use stm_atm::seam::tape::{Fate, Note, Origin, Read, Serial, Var};
@@ -36,13 +37,15 @@ struct Run<'a> {
     since: usize,
     until: usize,
     reads: &'a [Read],
+    /// Whether it needs nothing that its group had written when it began, or has written since.
+    goes_first: bool,
 }
 
 pub(super) fn check(notes: &Notes, versions: &Versions) -> Result<(), String> {
     let mut runs: Vec<Run<'_>> = (notes.iter().enumerate())
         .filter_map(|(until, (attempt, note))| match note {
             Note::View { since, reads } if !reads.is_empty() => {
-                Some(Run { attempt: *attempt, since: *since, until, reads })
+                Some(Run { attempt: *attempt, since: *since, until, reads, goes_first: false })
             }
             _ => None,
         })
@@ -51,7 +54,9 @@ pub(super) fn check(notes: &Notes, versions: &Versions) -> Result<(), String> {
     let (mut runs, mut unexplained) = (runs.into_iter().peekable(), Vec::new());
     let mut model = Model { singles: singles(notes), ..Model::default() };
     for (at, (attempt, note)) in notes.iter().enumerate() {
-        unexplained.extend(std::iter::from_fn(|| runs.next_if(|run| run.since <= at)));
+        while let Some(run) = runs.next_if(|run| run.since <= at) {
+            unexplained.push(Run { goes_first: model.may_go_first(&run), ..run });
+        }
         unexplained.retain(|run| !model.shows(run, versions));
         if let Some(run) = unexplained.iter().find(|run| run.until <= at) {
             let reads: Vec<_> = run.reads.iter().map(describe).collect();
@@ -147,6 +152,15 @@ impl Model {
         Ok(())
     }
 
+    /// The run begins now.
+    fn may_go_first(&mut self, run: &Run<'_>) -> bool {
+        let own = self.groups.of(run.attempt);
+        run.reads.iter().all(|read| {
+            let writer = self.drafts.get(&read.var.serial).map(|draft| self.groups.of(draft.1));
+            matches!(read.origin, Origin::Version(_)) && writer != Some(own)
+        })
+    }
+
     /// Whether the run could have seen what it did now.
     fn shows(&mut self, run: &Run<'_>, versions: &Versions) -> bool {
         let mut seen = FxHashSet::from_iter([self.groups.of(run.attempt)]);
@@ -175,7 +189,7 @@ impl Model {
             }
         }
         seen.iter().all(|group| !self.ended.contains(group) && !self.doomed.contains(group))
-            && !hidden.iter().any(|group| seen.contains(group))
+            && (run.goes_first || !hidden.iter().any(|group| seen.contains(group)))
     }
 }
 

@@ -82,6 +82,20 @@ fn a_step_sees_no_commit_that_contradicts_its_earlier_ones() {
 }
 
 #[test]
+fn a_run_may_miss_only_those_writes_of_its_group_that_came_after_its_start() {
+    let since = |since| {
+        verdict([
+            (1, step(&[], &[(X, 7)])),
+            (2, Note::Wrote(writes(&[(Y, 8)], false))),
+            (2, end(Fate::Committed, &[(Y, 8)])),
+            (1, view(since, &[(X, OLD), (Y, Origin::Version(16))])),
+        ])
+    };
+    assert_eq!(since(0), "passes");
+    assert!(since(2).contains("no moment"));
+}
+
+#[test]
 fn a_step_merges_with_whoever_holds_what_it_touches() {
     let into = |into| {
         let merge = Note::Merged { into: Some(into) };
