@@ -251,14 +251,13 @@ impl<'a> Search<'a> {
 
     /// Tries what the supervisor would do about those who cannot move.
     fn try_remedies(&mut self, node: &mut Node) -> Result<(), Stop> {
+        let evictable = if node.trail.reruns < self.bounds.reruns { node.in_the_way } else { 0 };
         for index in 0..node.moves.len() {
             match node.moves[index] {
-                Move::Engine(one) if one.act == Act::RollBack => {
-                    if one.group & node.in_the_way != 0 && node.trail.reruns < self.bounds.reruns {
-                        node.trail.reruns += 1;
-                        self.digress(node, index)?;
-                        node.trail.reruns -= 1;
-                    }
+                Move::Engine(one) if one.act == Act::RollBack && one.group & evictable != 0 => {
+                    node.trail.reruns += 1;
+                    self.digress(node, index)?;
+                    node.trail.reruns -= 1;
                 }
                 Move::Trial => {
                     for picks in node.prospect.trials(&node.position) {

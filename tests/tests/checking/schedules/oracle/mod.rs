@@ -40,7 +40,7 @@ fn for_most(seeds: Range<u64>, check: impl Fn(u64) -> bool + Copy + Send + 'stat
 
 fn litmus_outcomes_are_found(seed: u64) -> bool {
     let generate =
-        if seed % 2 == 0 { generate::program } else { generate::program_with_containers };
+        if seed.is_multiple_of(2) { generate::program } else { generate::program_with_containers };
     let merge = if seed % 8 < 6 { Merge::FromNeed } else { Merge::OnConflict };
     let (program, explorer) = (generate(seed), Explorer::new().limit(2000).samples(0));
     let fail =
@@ -92,7 +92,7 @@ async fn explored(scene: Scene, application: &Application) -> Outcome {
 }
 
 fn simulated(sim: &Simulator, application: &Application) -> Outcome {
-    let (rng, is_slow) = (Mutex::new(sim.rng()), sim.seed() % 2 == 0);
+    let (rng, is_slow) = (Mutex::new(sim.rng()), sim.seed().is_multiple_of(2));
     // Some delays outlast the engine's patience.
     let pause: Pause = Arc::new(move |sleeps| {
         let delays = [0, 0, 0, 1, 5, if is_slow { 400 } else { 2 }].map(Duration::from_millis);
