@@ -21,6 +21,8 @@ use super::schedule::{Choice, Schedule};
 /// A sample turns a step's first few picks by a random amount below this, which small widths divide.
 const SAMPLED_TURNS: usize = 60;
 const SAMPLED_PICKS: usize = 4;
+/// However few runs are allowed, so many picks of one move are.
+const LEAST_PICKS: u64 = 1000;
 
 #[derive(Clone, Copy)]
 pub(super) struct Bounds {
@@ -305,7 +307,8 @@ impl<'a> Search<'a> {
         let (mut choice, mut ways) = (Choice { index, ..Choice::default() }, Ways::default());
         // Turning every pick by the same amount leaves out none.
         let turn = self.rng.as_mut().map_or(0, |rng| rng.usize(..SAMPLED_TURNS));
-        loop {
+        // A refusal costs no run, so a step with very many picks needs a bound of its own.
+        for _ in 0..self.bounds.runs.max(LEAST_PICKS) {
             let mut turned = choice.clone();
             if turn > 0 {
                 turned.picks.resize(turned.picks.len().max(SAMPLED_PICKS), 0);
@@ -334,6 +337,7 @@ impl<'a> Search<'a> {
                 return Ok(ways);
             }
         }
+        Err(Stop::Spent)
     }
 
     /// Whether it could matter that the code which the move has let go on runs only after other moves.

@@ -225,7 +225,7 @@ impl Dealer<'_, Stock> {
             }
             Ok(false)
         };
-        let is_plain = explored::choices(|all| all.turn.as_ref().is_some_and(|turn| turn.is_plain));
+        let is_plain = explored::is_plain_run();
         let has_choice =
             is_plain && self.agreed(self.tx.log.read_part(&self.var.0, has_other))??;
         Ok(has_choice && explored::rotate(&mut [false, true]) == 1)

@@ -66,7 +66,7 @@ pub fn announce(purpose: Purpose) {
 /// The runs of one step in one move.
 #[derive(Default)]
 pub struct Turn {
-    /// Whether it is a plain transaction that has not merged, and so reads untracked at first.
+    /// Whether it is a plain transaction that has not merged.
     pub is_plain: bool,
     /// Whether its group merges on conflict.
     pub mixes: bool,
@@ -238,11 +238,15 @@ impl Turn {
     }
 }
 
+/// Whether this run of a step stands for a plain transaction's attempt outside the open engine.
+pub(crate) fn is_plain_run() -> bool {
+    choices(|choices| choices.turn.as_ref().is_some_and(|turn| turn.is_plain && turn.runs == 1))
+}
+
 /// The checker runs a plain transaction as a step, whose reads are all tracked. This makes up for that.
 #[cold]
 pub(crate) fn read_untracked<T: Clone + 'static>(tx: &Tx, var: &TVar<T>) -> Step<T> {
-    let is_untracked = |turn: &Turn| turn.is_plain && turn.runs == 1;
-    if !choices(|choices| choices.turn.as_ref().is_some_and(is_untracked)) {
+    if !is_plain_run() {
         return tx.read(var);
     }
     let latest = crate::parts::glance(tx, |tx| tx.read(var))?;
