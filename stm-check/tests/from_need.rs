@@ -228,3 +228,16 @@ fn a_resting_group_is_reviewed_when_a_search_waits_for_it() {
     ";
     assert_sound(text, 100_100..100_104);
 }
+
+/// `a` and `c` first get stuck in the wrong order, and start again one at a time. The search that `a` then
+/// begins must wait for `c`.
+#[test]
+fn a_search_waits_for_a_member_that_is_benched() {
+    let text = "
+        var y = 0  var z = 0
+        thread a { atomic { isolated { y := 2 } isolated { check z == 3; y := y + 3 } } }
+        thread b { atomic { fork { isolated { z := y; check z != z } } } }
+        thread c { atomic { fork { fork { isolated { check y == 2; z := 3 } } isolated { check z == 3; z := 6 } } } }
+    ";
+    assert_sound(text, 0..24);
+}

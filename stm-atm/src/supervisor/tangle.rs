@@ -67,7 +67,7 @@ impl Round<'_> {
     }
 
     /// The stuck groups that are connected with these, themselves included, and the groups on file that
-    /// would be if they were not running.
+    /// would be if they were not running, expecting somebody or benched.
     pub(super) fn tangle(&self, start: &[GroupId]) -> (Vec<GroupId>, Vec<GroupId>) {
         let (mut stuck, mut running) = (start.to_vec(), Vec::new());
         let (mut known, mut visited) =
@@ -85,17 +85,17 @@ impl Round<'_> {
                     .filter(|one| interfere(note, one.1, is_pool) && known.insert(one.0))
                 {
                     let group = &self.engine.groups[other];
-                    if group.running > 0 {
+                    if group.is_decided {
+                        continue;
+                    } else if group.running > 0 || self.is_expecting(other) || self.sits_out(other)
+                    {
                         running.extend(
                             self.engine
                                 .file(group.members[0])
                                 .filter(|file| file.is_tracked)
                                 .map(|_| other),
                         );
-                    } else if !group.is_decided
-                        && !self.is_expecting(other)
-                        && !self.sits_out(other)
-                    {
+                    } else {
                         stuck.push(other);
                     }
                 }
