@@ -8,7 +8,6 @@ use stm_core::seam::Attempt;
 use stm_core::seam::parts::{Bundle, Draw, Drawn, Message, Pool, Stock};
 
 use super::node::Part;
-use super::queue::Kind;
 use super::scope::Edit;
 use super::table::HoldId;
 use super::{Engine, GroupId, Node, NodeId, ParticipantId, Touch};
