@@ -90,15 +90,16 @@ fn audit<'a>(
     assert!(sold <= acknowledged + unanswered, "an order has failed and been placed");
 }
 
-fn exhaust(explorer: Explorer, test: impl AsyncFn(Scene) + Send + Sync + 'static) {
-    let report = watched(move || explorer.explore(test).unwrap());
+fn exhaust(test: impl AsyncFn(Scene) + Send + Sync + 'static) {
+    // A rerun would only skip a tracking number, and trying one at each point takes twice as long or more.
+    let report = watched(|| Explorer::new().reruns(0).explore(test).unwrap());
     println!("{report}");
     assert!(report.is_exhaustive, "{report}");
 }
 
 #[test]
 fn two_orders_with_a_decline_a_timeout_and_a_failed_insert() {
-    exhaust(Explorer::new(), async |scene| {
+    exhaust(async |scene| {
         let goals =
             ["placed", "declined", "timed out", "not inserted"].map(|name| scene.goal(name));
         let ends = trade(&scene, 2, &[order("a", "good"), order("b", "declined")], false).await;
@@ -116,8 +117,7 @@ fn two_orders_with_a_decline_a_timeout_and_a_failed_insert() {
 
 #[test]
 fn an_order_that_is_sent_twice() {
-    // One queues for the other here, and trying a rerun at each such point would take far longer.
-    exhaust(Explorer::new().reruns(0), async |scene| {
+    exhaust(async |scene| {
         let resent = scene.goal("resent");
         let ends = trade(&scene, 2, &[order("a", "good"), order("a", "good")], false).await;
         resent.reach_if(ends.iter().any(|end| matches!(end, Some(Err(Failure::Resent(_))))));
@@ -126,7 +126,7 @@ fn an_order_that_is_sent_twice() {
 
 #[test]
 fn a_client_that_hangs_up() {
-    exhaust(Explorer::new(), async |scene| {
+    exhaust(async |scene| {
         let unanswered = scene.goal("unanswered");
         unanswered.reach_if(trade(&scene, 1, &[order("a", "good")], true).await[0].is_none());
     });
