@@ -265,3 +265,25 @@ pub(super) fn sweep(free: &mut Vec<Garbage>) -> bool {
     piles.retain(|pile| !pile.lock().ring.is_abandoned());
     has_more
 }
+
+/// Which bins to sort out.
+#[derive(Clone, Copy)]
+pub(super) enum Reach {
+    All,
+    Own,
+}
+
+/// Sorts out bins, however lately that was done. Gives the earliest death of what is still protected.
+pub(super) fn sort_out_now(reach: Reach, free: &mut Vec<Garbage>) -> Option<u64> {
+    let piles = match reach {
+        Reach::All => None,
+        Reach::Own => BIN.try_with(|own| vec![own.0.borrow().0.pile.clone()]).ok(),
+    };
+    let sort_out = |pile: Arc<Mutex<Pile>>| {
+        let mut pile = pile.lock();
+        pile.respite = 0;
+        pile.sort_out(free);
+        pile.waiting.iter().map(|&(_, died)| died).min()
+    };
+    piles.unwrap_or_else(|| BINS.lock().piles.clone()).into_iter().filter_map(sort_out).min()
+}

@@ -15,6 +15,8 @@ mod blocks;
 pub(crate) mod cell;
 pub mod clock;
 pub(crate) mod context;
+#[allow(unsafe_code)]
+mod exit;
 mod index;
 pub(crate) mod latch;
 pub(crate) mod lease;

@@ -62,6 +62,11 @@ pub(crate) fn dispose(garbage: Garbage) {
     HAS_WORK.with(|flag| flag.set(true));
 }
 
+/// Drops `value` along with the garbage that is retired now, which is a little later.
+pub(crate) fn dispose_late(value: impl Send + 'static) {
+    bins::retire(Garbage::of(value).map(Retired::unreachable));
+}
+
 /// What an open attempt has let go of. A destructor that wrote one of the attempt's claims would
 /// roll it back, and the next attempt would leave the same garbage, so this waits for its end.
 #[derive(Default)]
@@ -132,6 +137,11 @@ fn run_due_now() {
         HAS_WORK.with(|flag| flag.set(false));
         DROPPING.with(|flag| flag.set(false));
     }
+}
+
+/// Whether this thread is inside the destructor of some garbage.
+pub(super) fn is_dropping() -> bool {
+    DROPPING.with(Cell::get)
 }
 
 fn drop_due() {
