@@ -1,12 +1,17 @@
 //! A lock for many readers or one writer.
 
+use super::Line;
 use crate::{Step, TVar, Tx};
 
 /// A lock for many readers or one writer, to guard work that is done between transactions. Several
 /// can be acquired in one transaction, in any order, without deadlock.
 ///
 /// As with a [`Semaphore`](super::Semaphore), a hold belongs to nobody: any transaction may release it,
-/// and the lock is not re-entrant. A writer that waits does not keep new readers out.
+/// and the lock is not re-entrant.
+///
+/// A writer that readers keep overtaking [holds the line](Tx::in_line): new readers wait before they commit,
+/// until it is in. The hold runs out if the present readers do not leave, since they may be waiting for one
+/// of the new ones, and the next lasts longer.
 ///
 /// ```
 /// # use stm_core::{atomically, containers::TRwLock};
@@ -21,23 +26,34 @@ use crate::{Step, TVar, Tx};
 /// # Ok::<(), stm_core::Exception>(())
 /// ```
 #[doc(alias = "RwLock", alias = "TReentrantLock")]
-#[derive(Clone, Debug, Default)]
-pub struct TRwLock(TVar<usize>);
+#[derive(Clone, Debug)]
+pub struct TRwLock(TVar<usize>, Line);
 
 /// In place of the number of readers, which cannot count up to it.
 const WRITER: usize = usize::MAX;
+/// The items of the lock's line. A reader wants one, and a writer all.
+const SHARES: usize = WRITER - 1;
+
+impl Default for TRwLock {
+    fn default() -> Self {
+        Self::new()
+    }
+}
 
 impl TRwLock {
     /// A lock that nobody holds.
     pub fn new() -> Self {
-        Self::default()
+        let holders = TVar::new(0);
+        Self(holders.clone(), Line::new(move |tx| Ok(SHARES.saturating_sub(tx.read(&holders)?))))
     }
 
     /// Adds a reader. Retries while there is a writer.
     pub fn acquire_read(&self, tx: &Tx) -> Step<()> {
-        let holders = tx.read(&self.0)?;
-        tx.check(holders < WRITER - 1)?;
-        tx.write(&self.0, holders + 1)
+        tx.in_line(&self.1, 1, |tx| {
+            let holders = tx.read(&self.0)?;
+            tx.check(holders < SHARES)?;
+            tx.write(&self.0, holders + 1)
+        })
     }
 
     /// Removes a reader. Throws if there is none.
@@ -50,7 +66,7 @@ impl TRwLock {
 
     /// Becomes the writer. Retries while there is a reader or a writer.
     pub fn acquire_write(&self, tx: &Tx) -> Step<()> {
-        tx.check(tx.read(&self.0)? == 0)?;
+        tx.in_line(&self.1, SHARES, |tx| tx.check(tx.read(&self.0)? == 0))?;
         tx.write(&self.0, WRITER)
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use stm_atm::containers::{Closed, Line, Queue, Semaphore, TMVar};
+use stm_atm::containers::{Closed, Line, Queue, Semaphore, TMVar, TRwLock};
 use stm_atm::diagnostics::Status;
 use stm_atm::{Exception, Itm, Misuse, Options, Preference, Step, TVar, Tx, isolated, itm};
 use stm_tests::actions::*;
@@ -334,6 +334,56 @@ fn a_request_for_ten_ends_however_long_the_permits_are_kept() {
             sim.commit(sim.plain(release(permits, 10)));
             stream.stop(sim);
         }
+    });
+}
+
+/// Readers that hold the lock for different lengths of time, so that it is never free.
+fn overlapping_readers(sim: &Simulator, lock: &'static TRwLock, held: u64, open: bool) -> Stream {
+    let (turns, acquire) = (Tally::zero(), itm(move |tx| lock.acquire_read(tx)));
+    Stream::start(sim, 6, async move |options| {
+        match open {
+            true => stm_tests::simulator::atomic(&options, isolated(acquire)).await.unwrap(),
+            false => atomically(&options, acquire).await.unwrap(),
+        }
+        turns.bump();
+        sleep(ms(held + held * (turns.get() % 5) / 4)).await;
+        atomically(&options, itm(move |tx| lock.release_read(tx))).await.unwrap();
+    })
+}
+
+#[test]
+fn a_writer_gets_in_among_readers_that_keep_overlapping() {
+    PLAN.run(|sim| {
+        for (held, limit) in [(4, 500), (50, 5000), (1000, 300_000)] {
+            for (open_readers, open_writer) in [(false, false), (true, false), (false, true)] {
+                let lock = forever(TRwLock::new());
+                let stream = overlapping_readers(sim, lock, held, open_readers);
+                let write = itm(move |tx| lock.acquire_write(tx));
+                let writer = if open_writer { sim.open(isolated(write)) } else { sim.plain(write) };
+                sim.within(ms(limit), || sim.commit(writer));
+                sim.commit(sim.plain(itm(move |tx| lock.release_write(tx))));
+                stream.stop(sim);
+            }
+        }
+    });
+}
+
+#[test]
+fn a_reader_upgrades_among_readers_and_can_read_again_behind_a_writer() {
+    PLAN.run(|sim| {
+        let lock = forever(TRwLock::new());
+        let (read, write) = (itm(|tx| lock.acquire_read(tx)), itm(|tx| lock.acquire_write(tx)));
+        let (leave, finish) = (itm(|tx| lock.release_read(tx)), itm(|tx| lock.release_write(tx)));
+        sim.commit(sim.plain(read));
+        let (stream, writer) = (overlapping_readers(sim, lock, 4, false), sim.plain(write));
+        sim.run_for(ms(100));
+        sim.within(ms(1000), || sim.commit(sim.plain(read)));
+        let upgrade = itm(move |tx| leave(tx).and_then(|()| leave(tx)).and_then(|()| write(tx)));
+        sim.within(ms(5000), || sim.commit(sim.plain(upgrade)));
+        sim.commit(sim.plain(finish));
+        sim.within(ms(5000), || sim.commit(writer));
+        sim.commit(sim.plain(finish));
+        stream.stop(sim);
     });
 }
 
