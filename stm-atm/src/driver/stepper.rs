@@ -90,6 +90,9 @@ impl Stepper {
                 actor.fail(Verdict::Panicked(payload));
                 Ending::Conflicted
             });
+        if ending == Ending::Conflicted {
+            self.setbacks.get_or_insert_default().standing.learn_from(&attempt);
+        }
         if let Some(venue) = handle.venue.get() {
             venue::bind_effects(venue, &mut attempt);
         }

@@ -3,7 +3,7 @@
 //! Readers and writers each move a cursor of their own, and learn from the slot under it whether
 //! they may go on. So they share a variable only when they stand at the same slot.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use super::slot::Slot;
 use super::store::Store;
@@ -28,10 +28,18 @@ enum Track<T> {
 struct Segment<T> {
     start: u64,
     slots: Box<[Slot<T>]>,
-    /// Segments double in length up to this.
-    longest: usize,
     /// Not transactional: a step that is undone leaves only empty slots for the next to use.
     next: OnceLock<Arc<Self>>,
+    chain: Arc<Chain<T>>,
+}
+
+/// What the segments of one chain share.
+struct Chain<T> {
+    /// Segments double in length up to this.
+    longest: usize,
+    /// The slots of a longest segment that has gone. Making and freeing a slot's variables costs about as
+    /// much as using them.
+    spare: Mutex<Option<Box<[Slot<T>]>>>,
     label: Label,
 }
 
@@ -47,7 +55,8 @@ impl<T: Clone + Send + Sync + 'static> Cursor<T> {
 
     /// Cursors at the start of an endless chain, whose segments have up to `longest` slots.
     pub(super) fn chain<const N: usize>(longest: usize) -> [Self; N] {
-        let segment = Segment::new(ORIGIN, longest.min(SHORTEST_SEGMENT), longest);
+        let chain = Arc::new(Chain { longest, spare: Mutex::new(None), label: Label::current() });
+        let segment = Segment::new(ORIGIN, longest.min(SHORTEST_SEGMENT), &chain);
         std::array::from_fn(|_| Self::in_segment(ORIGIN, segment.clone()))
     }
 
@@ -172,16 +181,17 @@ fn ring_slot<T>(slots: &[Slot<T>], position: u64) -> &Slot<T> {
 }
 
 impl<T: Clone + Send + Sync + 'static> Segment<T> {
-    fn new(start: u64, length: usize, longest: usize) -> Arc<Self> {
-        let slots = (0..length).map(|_| Slot::new(None)).collect();
-        Arc::new(Self { start, slots, longest, next: OnceLock::new(), label: Label::current() })
+    fn new(start: u64, length: usize, chain: &Arc<Chain<T>>) -> Arc<Self> {
+        let spare = (length == chain.longest).then(|| chain.spare.try_lock().ok()?.take());
+        let make = || chain.label.apply(|| (0..length).map(|_| Slot::new(None)).collect());
+        let slots = spare.flatten().unwrap_or_else(make);
+        Arc::new(Self { start, slots, next: OnceLock::new(), chain: chain.clone() })
     }
 
     /// The segment that came before has been left, and may be gone.
     fn new_before(self: Arc<Self>) -> Arc<Self> {
-        let length = self.longest.min(SHORTEST_SEGMENT);
-        let before =
-            self.label.apply(|| Self::new(self.start - length as u64, length, self.longest));
+        let length = self.chain.longest.min(SHORTEST_SEGMENT);
+        let before = Self::new(self.start - length as u64, length, &self.chain);
         before.next.get_or_init(|| self);
         before
     }
@@ -195,15 +205,20 @@ impl<T: Clone + Send + Sync + 'static> Segment<T> {
     }
 
     fn next(&self) -> Arc<Self> {
-        let length = self.longest.min(2 * self.slots.len());
-        let make = || self.label.apply(|| Self::new(self.end(), length, self.longest));
-        super::get_or_make(&self.next, make).clone()
+        let length = self.chain.longest.min(2 * self.slots.len());
+        super::get_or_make(&self.next, || Self::new(self.end(), length, &self.chain)).clone()
     }
 }
 
-/// A loop, because a long chain would overflow the stack.
 impl<T> Drop for Segment<T> {
     fn drop(&mut self) {
+        if self.slots.len() == self.chain.longest
+            && self.slots.iter().all(Slot::is_as_new)
+            && let Ok(mut spare) = self.chain.spare.try_lock()
+        {
+            spare.get_or_insert_with(|| std::mem::take(&mut self.slots));
+        }
+        // A loop, because a long chain would overflow the stack.
         let mut next = self.next.take();
         while let Some(mut segment) = next.and_then(Arc::into_inner) {
             next = segment.next.take();

@@ -3,201 +3,172 @@
 //! A map's index is not transactional. Every key that a transaction asks about gets an entry, absent
 //! or not, so that the transaction has a variable of that key's own to validate, claim and wait on.
 //!
-//! # Invariant
-//! An entry leaves its index, under the index's lock, only when a new, absent one would look the same
-//! to everybody:
-//! - No attempt has looked it up. Each keeps the `Arc` until it ends.
-//! - No sleeper or open transaction depends on it. Each has a handle of `presence`, which it took
-//!   before its attempt ended.
-//! - No version of `presence` holds a token.
+//! # Invariants
+//! - An entry leaves its index, under the index's lock, only when its key is absent and the index has
+//!   the only handles of its variables.
+//! - An attempt that has found a key absent keeps a handle of `presence` until it ends, by when a sleeper
+//!   or an open transaction has one of its own. One that has found the key present needs none, since a
+//!   removal is a conflict for it.
+//! - Whoever adds a key has a handle of `value` until that has committed or been undone. So a scan can
+//!   tell which absent keys it must read.
 //!
-//! The last token may go while an attempt runs whose reads are from before the removal. So whoever takes
-//! the index's word that a key is absent then reads something that checks those reads again. A new
-//! variable does, such as a new entry's: the clock moves on before garbage is freed, and a variable
-//! starts at the clock's version.
-//!
-//! Attempts and tokens offer the entry for eviction as they go. A sleeper that gives up does not, so
-//! an index also sweeps itself as it grows.
+//! An entry may leave while an attempt runs whose reads are from before the removal. So an index keeps its
+//! *horizon*, the latest version of an entry that has left, and whoever takes its word that a key is absent
+//! checks its reads against that.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::mem::needs_drop;
 
-use super::store::Store;
-use super::tally::Tally;
+use super::store::Keeper;
+use crate::diagnostics::naming::Label;
 use crate::{Step, TVar, Tx};
 
+/// A clone means the same variables.
 pub(super) struct Entry<V> {
-    /// Holds a token while the key is in the map.
-    presence: TVar<Option<Token>>,
-    home: Arc<Home>,
-    value: Store<V>,
+    pub(super) presence: TVar<bool>,
+    /// Made, under the index's lock, before the key is first added.
+    pub(super) value: Option<Keeper<V>>,
 }
 
-/// The entry's place in its index.
-struct Home<F: ?Sized = dyn Fn() + Send + Sync> {
-    tokens: AtomicUsize,
-    /// Takes the entry out of the index, if it is idle.
-    evict: F,
-}
-
-struct Token(Arc<Home>);
-
-impl Token {
-    fn new(home: &Arc<Home>) -> Self {
-        // A scan that must see this has been ordered after it by a lock or by a commit.
-        home.tokens.fetch_add(1, Ordering::Relaxed);
-        Self(home.clone())
-    }
-}
-
-impl Drop for Token {
-    fn drop(&mut self) {
-        // Pairs with `may_be_present`: who sees no token also sees the commit that removed the key.
-        if self.0.tokens.fetch_sub(1, Ordering::Release) == 1 {
-            (self.0.evict)();
-        }
-    }
-}
-
-/// An attempt's hold on an entry.
-pub(super) struct Visit<V>(Option<Arc<Entry<V>>>);
-
-impl<V> Visit<V> {
-    pub(super) fn of(entry: &Arc<Entry<V>>) -> Self {
-        Self(Some(entry.clone()))
-    }
-}
-
-impl<V> Drop for Visit<V> {
-    fn drop(&mut self) {
-        let absent = self.0.take().filter(|entry| !entry.may_be_present());
-        if let Some(home) = absent.map(|entry| entry.home.clone()) {
-            (home.evict)();
-        }
-    }
-}
-
-/// Whether no attempt, sleeper or open transaction has the variable. A user passes from the `Arc`'s
-/// count to the variable's, so they are read in that order.
-pub(super) fn is_unused(var: &mut Arc<TVar<()>>) -> bool {
-    Arc::get_mut(var).is_some_and(|var| var.is_only_handle())
-}
-
-/// When a collection that gathers leftovers is next due for a sweep.
-#[derive(Default)]
-pub(super) struct Sweeps {
-    left: usize,
-}
-
-impl Sweeps {
-    /// At twice what the last sweep left, so that sweeping takes constant time for each addition.
-    pub(super) fn is_due(&self, length: usize) -> bool {
-        length >= 2 * self.left.max(8)
-    }
-
-    pub(super) fn note(&mut self, left: usize) {
-        self.left = left;
+impl<V> Clone for Entry<V> {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self { presence: self.presence.clone(), value: self.value.clone() }
     }
 }
 
 impl<V> Entry<V> {
-    pub(super) fn may_be_present(&self) -> bool {
-        self.home.tokens.load(Ordering::Acquire) > 0
+    #[inline]
+    pub(super) fn is_committed(&self) -> bool {
+        self.presence.0.with_committed(bool::clone)
     }
 
-    pub(super) fn is_idle(entry: &mut Arc<Self>) -> bool {
-        Arc::get_mut(entry)
-            .is_some_and(|entry| entry.presence.is_only_handle() && !entry.may_be_present())
+    /// An adder lets go of its handle after it has committed, so the handles are counted first.
+    #[inline]
+    fn may_be_present(&self) -> bool {
+        self.value.as_ref().is_some_and(|value| !value.is_only_handle() || self.is_committed())
+    }
+
+    /// Whether it may leave its index.
+    #[inline]
+    pub(super) fn is_idle(&self) -> bool {
+        self.presence.is_only_handle() && !self.may_be_present()
+    }
+
+    #[inline]
+    fn version(&self) -> u64 {
+        self.presence.0.cell().version()
     }
 }
 
 impl<V: Clone + Send + Sync + 'static> Entry<V> {
-    pub(super) fn new(value: Option<V>, evict: impl Fn() + Send + Sync + 'static) -> Arc<Self> {
-        let home: Arc<Home> = Arc::new(Home { tokens: AtomicUsize::new(0), evict });
-        let presence = TVar::new(value.is_some().then(|| Token::new(&home)));
-        Arc::new(Self { presence, home, value: Store::new(value) })
+    #[inline]
+    pub(super) fn new(value: Option<V>) -> Self {
+        Self { presence: TVar::new(value.is_some()), value: value.map(Keeper::new) }
     }
 
-    pub(super) fn is_present(&self, tx: &Tx) -> Step<bool> {
-        Ok(tx.read_ref(&self.presence)?.is_some())
+    /// Lets the entry take `value`. The caller holds the index's lock.
+    #[inline]
+    pub(super) fn make_room(&mut self, label: &Label, value: &V) {
+        self.value.get_or_insert_with(|| label.apply(|| Keeper::ready_for(value)));
     }
 
+    /// Whether `tx` can read entries under their index's lock, which spares it their handles.
+    #[inline]
+    pub(super) fn can_read_in_place(tx: &Tx) -> bool {
+        // A value with a destructor may take long to clone.
+        !needs_drop::<V>() && !tx.is_in_engine()
+    }
+
+    /// For the entry in the index, or a clone that has its `value`.
+    #[inline]
     pub(super) fn get(&self, tx: &Tx) -> Step<Option<V>> {
-        self.is_present(tx)?.then(|| self.value(tx)).transpose()
+        let value = || self.value.as_ref().expect("the key has been added").get(tx);
+        tx.read(&self.presence)?.then(value).transpose()
     }
 
-    /// For a key that is present.
-    pub(super) fn value(&self, tx: &Tx) -> Step<V> {
-        self.value.get(tx)
+    /// As [`get`](Self::get), but does not read the value.
+    #[inline]
+    pub(super) fn mark(&self, tx: &Tx) -> Step<Option<()>> {
+        Ok(tx.read(&self.presence)?.then_some(()))
     }
+}
 
-    /// Gives the key a value or none. `was_present` is what the transaction has read.
-    pub(super) fn set(
-        &self,
-        tx: &Tx,
-        keys: &Tally,
-        was_present: bool,
-        value: Option<V>,
-    ) -> Step<()> {
-        let is_present = value.is_some();
-        match value {
-            Some(value) => self.value.set(tx, value)?,
-            None if was_present => self.value.clear(tx)?,
-            None => {}
+/// What an index remembers of entries that have left it, or should have.
+#[derive(Default)]
+pub(super) struct Departures {
+    pub(super) horizon: u64,
+    /// How often since the last sweep an absent key had to stay, since somebody had a handle.
+    stays: usize,
+}
+
+impl Departures {
+    /// Whether the entry may leave, which it then must.
+    #[inline]
+    pub(super) fn admits<V>(&mut self, entry: &Entry<V>) -> bool {
+        let is_idle = entry.is_idle();
+        if is_idle {
+            self.horizon = self.horizon.max(entry.version());
         }
-        if is_present != was_present {
-            tx.write(&self.presence, is_present.then(|| Token::new(&self.home)))?;
-            keys.add(tx, if is_present { 1 } else { -1 })?;
+        is_idle
+    }
+
+    /// Notes an entry that stays, with nobody to ask again. True if the index must now be swept, which so
+    /// takes constant time for each.
+    pub(super) fn note_stay(&mut self, entries: usize) -> bool {
+        self.stays += 1;
+        let is_due = self.stays >= (entries / 2).max(8);
+        if is_due {
+            self.stays = 0;
         }
-        Ok(())
+        is_due
     }
 }
 
-/// Entries with their keys.
-pub(super) type Entries<K, V> = Vec<(K, Arc<Entry<V>>)>;
-
-/// Those of an index's entries that a scan must read. It reads none that is surely absent, or a scan
-/// that is always asleep would keep them all in the index.
-pub(super) fn candidates<'a, K: Clone + 'a, V: Clone + Send + Sync + 'static>(
-    tx: &Tx,
-    entries: impl Iterator<Item = (&'a K, &'a Arc<Entry<V>>)>,
-    most: usize,
-) -> Entries<K, V> {
-    let found = entries.filter(|(_, entry)| entry.may_be_present()).take(most);
-    let found: Entries<K, V> = found.map(|(key, entry)| (key.clone(), entry.clone())).collect();
-    tx.drop_after_attempt(found.iter().map(|(_, entry)| Visit::of(entry)).collect::<Vec<_>>());
-    found
+/// Gathers what `read` gives for each present key of some part of an index.
+pub(super) struct Walk<K, V, R, F> {
+    read: F,
+    found: Vec<(K, R)>,
+    /// Those that are read once the lock has been released.
+    unread: Vec<(K, Entry<V>)>,
+    /// The latest version of an entry that was passed over.
+    horizon: u64,
 }
 
-/// Those whose keys are in the map.
-pub(super) fn present<K, V: Clone + Send + Sync + 'static>(
-    tx: &Tx,
-    entries: Entries<K, V>,
-) -> Step<Entries<K, V>> {
-    let keep = |(key, entry): (K, Arc<Entry<V>>)| Ok(entry.is_present(tx)?.then_some((key, entry)));
-    entries.into_iter().map(keep).filter_map(Step::transpose).collect()
-}
-
-/// The keys with their values. All are present.
-pub(super) fn pairs<K, V: Clone + Send + Sync + 'static>(
-    tx: &Tx,
-    entries: Entries<K, V>,
-) -> Step<Vec<(K, V)>> {
-    entries.into_iter().map(|(key, entry)| Ok((key, entry.value(tx)?))).collect()
-}
-
-/// Removes the keys that `keeps` refuses. All are present.
-pub(super) fn retain<K, V: Clone + Send + Sync + 'static>(
-    tx: &Tx,
-    keys: &Tally,
-    entries: Entries<K, V>,
-    mut keeps: impl FnMut(&K, &Entry<V>) -> Step<bool>,
-) -> Step<()> {
-    for (key, entry) in entries {
-        // `keeps` may have used the map.
-        if entry.is_present(tx)? && !keeps(&key, &entry)? {
-            entry.set(tx, keys, entry.is_present(tx)?, None)?;
-        }
+impl<K, V, R, F> Walk<K, V, R, F>
+where
+    K: Clone,
+    V: Clone + Send + Sync + 'static,
+    F: Fn(&Entry<V>, &Tx) -> Step<Option<R>>,
+{
+    pub(super) fn new(read: F) -> Self {
+        Self { read, found: Vec::new(), unread: Vec::new(), horizon: 0 }
     }
-    Ok(())
+
+    /// Takes in the next entry, under the index's lock. False if its key is known to be absent.
+    ///
+    /// It reads none that is surely absent, or a scan that is always asleep would keep them all in the index.
+    #[inline]
+    pub(super) fn pass(&mut self, tx: &Tx, key: &K, entry: &Entry<V>) -> Step<bool> {
+        if !entry.may_be_present() {
+            self.horizon = self.horizon.max(entry.version());
+            return Ok(false);
+        }
+        if !Entry::<V>::can_read_in_place(tx) {
+            self.unread.push((key.clone(), entry.clone()));
+            return Ok(true);
+        }
+        let Some(result) = (self.read)(entry, tx)? else { return Ok(false) };
+        self.found.push((key.clone(), result));
+        Ok(true)
+    }
+
+    /// `horizon` is the index's, as of the end of the walk.
+    pub(super) fn finish(mut self, tx: &Tx, horizon: u64) -> Step<Vec<(K, R)>> {
+        tx.catch_up(self.horizon.max(horizon))?;
+        self.found.reserve(self.unread.len());
+        for (key, entry) in self.unread {
+            self.found.extend((self.read)(&entry, tx)?.map(|result| (key, result)));
+        }
+        Ok(self.found)
+    }
 }

@@ -4,8 +4,9 @@ use std::borrow::Borrow;
 use std::hash::Hash;
 use std::sync::Arc;
 
-use super::entry::{self, Entries};
+use super::entry::Entry;
 use super::table::Table;
+use super::visit::{Visit, look_up};
 use crate::{Step, Tx};
 
 /// A hash map in which different keys do not conflict, whether they are present or absent.
@@ -38,15 +39,6 @@ where
     }
 
     map_methods!(Hash, Eq);
-
-    /// A scan hears of it through the number of keys.
-    fn added(&self, _: &Tx, _: &K) -> Step<()> {
-        Ok(())
-    }
-
-    fn entries(&self, tx: &Tx) -> Step<Entries<K, V>> {
-        self.0.scan(tx)
-    }
 }
 
 impl<K, V> Default for TMap<K, V>

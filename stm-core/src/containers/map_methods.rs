@@ -1,7 +1,6 @@
 //! The methods that the hash map and the ordered map share.
 
-/// `self.0` has `entry` and `keys`. `self.entries` gives every key that is present, and `self.added`
-/// hears of each new one. The arguments are what a borrowed key must implement.
+/// `self.0` has `address`, `scan` and `keys`. The arguments are what a borrowed key must implement.
 macro_rules! map_methods {
     ($($bound:ident),+) => {
         /// The key's value, if it has one.
@@ -11,7 +10,7 @@ macro_rules! map_methods {
             K: Borrow<Q>,
             Q: $($bound +)+ ToOwned<Owned: Into<K>> + ?Sized,
         {
-            self.0.entry(tx, key).get(tx)
+            look_up(tx, &self.0.address(key), Entry::get)
         }
 
         /// The key's value. Retries while it has none.
@@ -30,28 +29,27 @@ macro_rules! map_methods {
             K: Borrow<Q>,
             Q: $($bound +)+ ToOwned<Owned: Into<K>> + ?Sized,
         {
-            self.0.entry(tx, key).is_present(tx)
+            Ok(look_up(tx, &self.0.address(key), Entry::mark)?.is_some())
         }
 
         /// Gives the key a value, and returns the one that it had.
         pub fn insert(&self, tx: &Tx, key: K, value: V) -> Step<Option<V>> {
-            self.update(tx, key, |earlier| earlier.replace(value))
+            let address = self.0.address(&key);
+            let mut visit = Visit::begin(tx, &address, Some(&value))?;
+            let earlier = visit.get()?;
+            visit.set(Some(value)).map(|()| earlier)
         }
 
         /// Lets `change` edit, add or remove a clone of the key's value, writes that, and gives
         /// `change`'s result. To count, pass `|count| *count.get_or_insert(0) += 1`.
         #[doc(alias = "alter", alias = "focus", alias = "entry")]
         pub fn update<R>(&self, tx: &Tx, key: K, change: impl FnOnce(&mut Option<V>) -> R) -> Step<R> {
-            let entry = self.0.entry(tx, &key);
-            let mut value = entry.get(tx)?;
+            let address = self.0.address(&key);
+            let mut visit = Visit::begin(tx, &address, None)?;
+            let mut value = visit.get()?;
             let result = change(&mut value);
-            // `change` may have used the map.
-            let (was_present, is_present) = (entry.is_present(tx)?, value.is_some());
-            entry.set(tx, &self.0.keys, was_present, value)?;
-            if is_present && !was_present {
-                self.added(tx, &key)?;
-            }
-            Ok(result)
+            visit.look_again()?;
+            visit.set(value).map(|()| result)
         }
 
         /// Removes the key, and returns the value that it had.
@@ -61,33 +59,44 @@ macro_rules! map_methods {
             K: Borrow<Q>,
             Q: $($bound +)+ ToOwned<Owned: Into<K>> + ?Sized,
         {
-            let entry = self.0.entry(tx, key);
-            let value = entry.get(tx)?;
-            entry.set(tx, &self.0.keys, value.is_some(), None).map(|()| value)
+            let address = self.0.address(key);
+            let mut visit = Visit::begin(tx, &address, None)?;
+            let value = visit.get()?;
+            visit.set(None).map(|()| value)
         }
 
         /// Removes the keys for which `keeps` gives false. This conflicts with every change.
         #[doc(alias = "filter")]
         pub fn retain(&self, tx: &Tx, mut keeps: impl FnMut(&K, &V) -> bool) -> Step<()> {
-            let entries = self.entries(tx)?;
-            entry::retain(tx, &self.0.keys, entries, |key, entry| Ok(keeps(key, &entry.value(tx)?)))
+            for key in self.keys(tx)? {
+                // `keeps` may have used the map.
+                if self.get::<K>(tx, &key)?.is_some_and(|value| !keeps(&key, &value)) {
+                    self.discard(tx, &key)?;
+                }
+            }
+            Ok(())
         }
 
         /// Removes every key. This conflicts with every change.
         #[doc(alias = "reset")]
         pub fn clear(&self, tx: &Tx) -> Step<()> {
-            entry::retain(tx, &self.0.keys, self.entries(tx)?, |_, _| Ok(false))
+            self.keys(tx)?.iter().try_for_each(|key| self.discard(tx, key))
+        }
+
+        /// Removes the key without a look at its value.
+        fn discard(&self, tx: &Tx, key: &K) -> Step<()> {
+            Visit::begin(tx, &self.0.address(key), None)?.set(None)
         }
 
         /// Every key, in the map's order if it has one. This conflicts with every addition and removal.
         pub fn keys(&self, tx: &Tx) -> Step<Vec<K>> {
-            Ok(self.entries(tx)?.into_iter().map(|(key, _)| key).collect())
+            Ok(self.0.scan(tx, Entry::mark)?.into_iter().map(|(key, ())| key).collect())
         }
 
         /// Every key with its value, in the map's order if it has one. This conflicts with every change.
         #[doc(alias = "toList", alias = "listT", alias = "iter")]
         pub fn to_vec(&self, tx: &Tx) -> Step<Vec<(K, V)>> {
-            entry::pairs(tx, self.entries(tx)?)
+            self.0.scan(tx, Entry::get)
         }
 
         /// The number of keys. This visits none of them, but conflicts with every addition and removal.

@@ -6,7 +6,7 @@
 //!
 //! A transaction may be undone, so it gets a clone of each item. Wrap a value that is not `Clone`
 //! in a [`Parcel`]. A container drops its own copy of an item as the transaction that removed it
-//! ends, or with its last handle. A map drops a removed key later, with the engine's garbage.
+//! ends, or with its last handle. A map may keep a removed key for longer.
 //!
 //! ```
 //! use stm_core::atomically;
@@ -56,6 +56,7 @@ pub(crate) mod permit;
 mod priority_queue;
 mod promise;
 mod queue;
+mod ranking;
 mod rw_lock;
 mod semaphore;
 mod set;
@@ -67,6 +68,8 @@ mod timer;
 mod tmvar;
 mod trail;
 mod tree;
+mod visit;
+mod watches;
 
 pub use array::TArray;
 pub use broadcast::{Broadcast, Subscriber};

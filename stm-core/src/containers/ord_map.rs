@@ -1,12 +1,12 @@
 //! An ordered map with variables for each key.
 
 use std::borrow::Borrow;
-use std::ops::Bound::Unbounded;
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
-use super::entry::{self, Entries};
+use super::entry::Entry;
 use super::tree::{End, Tree};
+use super::visit::{Visit, look_up};
 use crate::{Step, Tx};
 
 /// A map that keeps its keys in order. Different keys do not conflict, and a range conflicts only with
@@ -36,17 +36,9 @@ where
 
     map_methods!(Ord);
 
-    fn added(&self, tx: &Tx, key: &K) -> Step<()> {
-        self.0.announce(tx, key)
-    }
-
-    fn entries(&self, tx: &Tx) -> Step<Entries<K, V>> {
-        self.0.scan(tx, (Unbounded, Unbounded))
-    }
-
     /// The keys in a range with their values, in order. A range that ends before it starts is empty.
     pub fn range(&self, tx: &Tx, keys: impl RangeBounds<K>) -> Step<Vec<(K, V)>> {
-        entry::pairs(tx, self.0.scan(tx, (keys.start_bound().cloned(), keys.end_bound().cloned()))?)
+        self.0.range(tx, (keys.start_bound().cloned(), keys.end_bound().cloned()), Entry::get)
     }
 
     /// The least key with its value. This conflicts with that key and those below it.

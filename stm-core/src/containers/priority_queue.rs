@@ -1,18 +1,16 @@
-//! A binary heap with a variable for each place.
+//! A queue that gives its greatest item first.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use super::Line;
-use super::store::Store;
-use crate::diagnostics::naming::Label;
+use super::ranking::Ranking;
 use crate::{Step, TVar, Tx};
 
-const LEVELS: usize = usize::BITS as usize;
-
 /// A queue that gives its greatest item first, like a `BinaryHeap`; for the least, wrap items in
-/// [`Reverse`](std::cmp::Reverse). Equal items come in no particular order.
+/// [`Reverse`](std::cmp::Reverse). Equal items come in the order in which they were pushed.
 ///
-/// A push or a pop clones a logarithmic number of items, and conflicts with every other.
+/// A push or a pop takes logarithmic time, clones a few dozen items at most on average, and conflicts with
+/// every other.
 ///
 /// ```
 /// # use stm_core::{atomically, containers::TPriorityQueue};
@@ -22,17 +20,14 @@ const LEVELS: usize = usize::BITS as usize;
 /// # Ok::<(), stm_core::Exception>(())
 /// ```
 #[doc(alias = "BinaryHeap")]
-pub struct TPriorityQueue<T>(Arc<Heap<T>>);
+pub struct TPriorityQueue<T>(Arc<Shared<T>>);
 
 handle!(TPriorityQueue<T>);
 
-/// Places count from 1, so the children of `n` are `2n` and `2n + 1`.
-struct Heap<T> {
+struct Shared<T> {
     length: TVar<usize>,
     poppers: Line,
-    label: Label,
-    /// Not transactional: a step that is undone leaves only empty places for the next to use.
-    levels: [OnceLock<Box<[Store<T>]>>; LEVELS],
+    items: Ranking<T>,
 }
 
 impl<T: Ord + Clone + Send + Sync + 'static> TPriorityQueue<T> {
@@ -40,33 +35,13 @@ impl<T: Ord + Clone + Send + Sync + 'static> TPriorityQueue<T> {
     pub fn new() -> Self {
         let length = TVar::new(0);
         let poppers = Line::new(length.read());
-        Self(Arc::new(Heap {
-            length,
-            poppers,
-            label: Label::current(),
-            levels: [const { OnceLock::new() }; LEVELS],
-        }))
-    }
-
-    fn place(&self, at: usize) -> &Store<T> {
-        let first = 1 << at.ilog2();
-        let empty_level = || self.0.label.apply(|| (0..first).map(|_| Store::new(None)).collect());
-        &super::get_or_make(&self.0.levels[at.ilog2() as usize], empty_level)[at - first]
+        Self(Arc::new(Shared { length, poppers, items: Ranking::new() }))
     }
 
     /// Adds an item.
     pub fn push(&self, tx: &Tx, item: T) -> Step<()> {
-        let mut hole = self.len(tx)? + 1;
-        tx.write(&self.0.length, hole)?;
-        while hole > 1 {
-            let parent = self.place(hole / 2).get(tx)?;
-            if parent >= item {
-                break;
-            }
-            self.place(hole).set(tx, parent)?;
-            hole /= 2;
-        }
-        self.place(hole).set(tx, item)
+        tx.modify(&self.0.length, |length| length + 1)?;
+        self.0.items.insert(tx, item)
     }
 
     /// Removes the greatest item. Retries while the queue is empty.
@@ -76,35 +51,9 @@ impl<T: Ord + Clone + Send + Sync + 'static> TPriorityQueue<T> {
 
     /// Removes the greatest item, if there is one.
     pub fn try_pop(&self, tx: &Tx) -> Step<Option<T>> {
-        let Some(greatest) = self.try_peek(tx)? else { return Ok(None) };
-        let length = self.len(tx)? - 1;
+        let Some(length) = self.len(tx)?.checked_sub(1) else { return Ok(None) };
         tx.write(&self.0.length, length)?;
-        let last = self.place(length + 1).get(tx)?;
-        self.place(length + 1).clear(tx)?;
-        if length > 0 {
-            self.sink(tx, last, length)?;
-        }
-        Ok(Some(greatest))
-    }
-
-    /// Fills the hole at the top, and finds a place for `item`.
-    fn sink(&self, tx: &Tx, item: T, length: usize) -> Step<()> {
-        let mut hole = 1;
-        while 2 * hole <= length {
-            let (mut at, mut child) = (2 * hole, self.place(2 * hole).get(tx)?);
-            if at < length {
-                let sibling = self.place(at + 1).get(tx)?;
-                if sibling > child {
-                    (at, child) = (at + 1, sibling);
-                }
-            }
-            if child <= item {
-                break;
-            }
-            self.place(hole).set(tx, child)?;
-            hole = at;
-        }
-        self.place(hole).set(tx, item)
+        self.0.items.remove_greatest(tx).map(Some)
     }
 
     /// Like [`pop`](Self::pop), but leaves the item in the queue.
@@ -114,7 +63,7 @@ impl<T: Ord + Clone + Send + Sync + 'static> TPriorityQueue<T> {
 
     /// Like [`try_pop`](Self::try_pop), but leaves the item in the queue.
     pub fn try_peek(&self, tx: &Tx) -> Step<Option<T>> {
-        (!self.is_empty(tx)?).then(|| self.place(1).get(tx)).transpose()
+        (!self.is_empty(tx)?).then(|| self.0.items.greatest(tx)).transpose()
     }
 
     /// The number of items.

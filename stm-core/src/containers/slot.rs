@@ -9,6 +9,15 @@ pub(super) struct Slot<T> {
     item: Store<T>,
 }
 
+impl<T> Slot<T> {
+    /// Whether it is empty, and no sleeper or open transaction depends on it.
+    pub(super) fn is_as_new(&self) -> bool {
+        self.full.is_only_handle()
+            && self.item.is_only_handle()
+            && !self.full.0.with_committed(bool::clone)
+    }
+}
+
 impl<T: Clone + Send + Sync + 'static> Slot<T> {
     pub(super) fn new(item: Option<T>) -> Self {
         Self { full: TVar::new(item.is_some()), item: Store::new(item) }

@@ -4,21 +4,23 @@
 //! are about as many as there have been writers at once, and a reader adds them all up. The counters are
 //! ordinary variables: a lease only keeps writers apart, and the sum is right without it.
 //!
-//! The list of counters is not transactional, so two things could mislead a reader:
+//! Most additions need no lock: each thread first tries its *seat*, one of a few counters that every reader
+//! reads. A handle of it is the lease.
+//!
+//! The list of the other counters is not transactional, so two things could mislead a reader:
 //! - *A counter is added after the reader took the list.* The reader has read `growth` by then, and
 //!   until a write to the counter has committed, its writers write `growth` too if anyone depends on it.
 //! - *A counter is taken off the list.* That follows the commit that moved its amount to another. The
 //!   reader reads the other, and so finds out if its snapshot is older than the move.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use rustc_hash::FxHashMap;
 
-use super::entry::is_unused;
 use crate::diagnostics::naming::Label;
-use crate::sync::Mutex;
+use crate::sync::{AtomicUsize, Mutex, statics, thread_local};
 use crate::{Step, TVar, Tx};
 
 /// With more counters than this, writers merge those that are idle.
@@ -26,7 +28,50 @@ const KEPT: usize = 8;
 /// How many counters a writer tries before it makes a new one.
 const TRIED: usize = 3;
 
-pub(super) struct Tally(Arc<Mutex<Pool>>);
+const SEATS: usize = 8;
+
+statics! {
+    static NEXT_SEAT: AtomicUsize = AtomicUsize::new(0);
+}
+
+thread_local! {
+    static SEAT: usize = NEXT_SEAT.fetch_add(1, Ordering::Relaxed) % SEATS;
+}
+
+pub(super) struct Tally {
+    seats: [Seat; SEATS],
+    pool: Arc<Mutex<Pool>>,
+}
+
+/// Alone on its cache line, which its thread writes in each attempt.
+#[repr(align(64))]
+struct Seat {
+    amount: TVar<isize>,
+    /// The attempt that took it last. Two that take it at once only conflict.
+    attempt: AtomicU64,
+}
+
+impl Seat {
+    #[inline]
+    fn try_take(&self, tx: &Tx) -> bool {
+        let attempt = tx.attempt_id();
+        if self.attempt.load(Ordering::Relaxed) == attempt {
+            return true;
+        }
+        let is_free = self.amount.is_only_handle();
+        if is_free {
+            tx.drop_after_attempt(self.amount.clone());
+            self.attempt.store(attempt, Ordering::Relaxed);
+        }
+        is_free
+    }
+}
+
+/// Whether no attempt, sleeper or open transaction has the variable. A user passes from the `Arc`'s
+/// count to the variable's, so they are read in that order.
+fn is_unused(var: &mut Arc<TVar<()>>) -> bool {
+    Arc::get_mut(var).is_some_and(|var| var.is_only_handle())
+}
 
 #[derive(Default)]
 struct Pool {
@@ -67,9 +112,9 @@ impl Drop for Lease {
 }
 
 impl Pool {
-    fn add_counter(&mut self, amount: isize) -> Arc<Counter> {
+    fn add_counter(&mut self) -> Arc<Counter> {
         self.serials += 1;
-        let (amount, turn) = self.label.apply(|| (TVar::new(amount), TVar::new(())));
+        let (amount, turn) = self.label.apply(|| (TVar::new(0), TVar::new(())));
         let is_known = AtomicBool::new(false);
         let counter = Arc::new(Counter { serial: self.serials, amount, turn, is_known });
         self.counters.insert(counter.serial, counter.clone());
@@ -89,33 +134,44 @@ impl Pool {
 
 impl Tally {
     pub(super) fn new(sum: usize) -> Self {
-        let mut pool = Pool { label: Label::current(), ..Pool::default() };
-        let first = pool.add_counter(sum.cast_signed());
-        first.is_known.store(true, Ordering::Relaxed);
-        pool.returned.push_front(first);
-        Self(Arc::new(Mutex::new(pool)))
+        let seat = |at| Seat {
+            amount: TVar::new(if at == 0 { sum.cast_signed() } else { 0 }),
+            attempt: AtomicU64::new(0),
+        };
+        let pool = Pool { label: Label::current(), ..Pool::default() };
+        Self { seats: std::array::from_fn(seat), pool: Arc::new(Mutex::new(pool)) }
     }
 
     /// This conflicts with every [`add`](Self::add).
     pub(super) fn sum(&self, tx: &Tx) -> Step<usize> {
-        let growth = self.0.lock().growth.clone();
+        let growth = self.pool.lock().growth.clone();
         tx.drop_after_attempt(growth.clone());
         tx.read(&growth)?;
-        let counters: Vec<_> = self.0.lock().counters.values().cloned().collect();
-        counters.iter().try_fold(0, |sum: usize, counter| {
-            Ok(sum.wrapping_add_signed(tx.read(&counter.amount)?))
-        })
+        let counters: Vec<_> = self.pool.lock().counters.values().cloned().collect();
+        let seated = self.seats.iter().map(|seat| &seat.amount);
+        let mut amounts = seated.chain(counters.iter().map(|counter| &counter.amount));
+        amounts.try_fold(0, |sum: usize, amount| Ok(sum.wrapping_add_signed(tx.read(amount)?)))
     }
 
+    #[inline]
     pub(super) fn add(&self, tx: &Tx, amount: isize) -> Step<()> {
-        let mut pool = self.0.lock();
+        let seat = &self.seats[SEAT.try_with(|&seat| seat).unwrap_or(0)];
+        match seat.try_take(tx) {
+            true => tx.modify(&seat.amount, |own| own.wrapping_add(amount)),
+            false => self.add_in_pool(tx, amount),
+        }
+    }
+
+    fn add_in_pool(&self, tx: &Tx, amount: isize) -> Step<()> {
+        let mut pool = self.pool.lock();
         let lease = self.lease(tx, &mut pool);
         let is_known = lease.counter.is_known.load(Ordering::Acquire);
         let growth = (!is_known && !is_unused(&mut pool.growth)).then(|| pool.growth.clone());
         let surplus = if pool.counters.len() > KEPT { pool.take_idle() } else { None };
         drop(pool);
 
-        let surplus = surplus.map(|counter| Lease { pool: self.0.clone(), attempt: None, counter });
+        let surplus =
+            surplus.map(|counter| Lease { pool: self.pool.clone(), attempt: None, counter });
         let moved = surplus.map_or(Ok(0), |surplus| empty(tx, surplus))?;
         if let Some(growth) = growth {
             tx.write(&growth, ())?;
@@ -131,8 +187,9 @@ impl Tally {
     fn lease(&self, tx: &Tx, pool: &mut Pool) -> Arc<Lease> {
         let attempt = tx.attempt_id();
         pool.leases.get(&attempt).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let counter = pool.take_idle().unwrap_or_else(|| pool.add_counter(0));
-            let lease = Arc::new(Lease { pool: self.0.clone(), attempt: Some(attempt), counter });
+            let counter = pool.take_idle().unwrap_or_else(|| pool.add_counter());
+            let lease =
+                Arc::new(Lease { pool: self.pool.clone(), attempt: Some(attempt), counter });
             pool.leases.insert(attempt, Arc::downgrade(&lease));
             tx.drop_after_attempt(lease.clone());
             lease

@@ -1,23 +1,24 @@
 //! Finds the [entries](super::entry) of an ordered map's keys, one at a time or by range.
 //!
 //! A scan reads the entries that may be present. To hear of a key that is added among them, it leaves
-//! a *watch*: its range, and a variable that it has read. Whoever adds a key first takes out the
-//! entry's token, and then writes the variable of each watch over that key. Both sides hold the
-//! index's lock, so either the scan finds the token, or the writer finds the watch.
+//! a *watch*: its range, and a variable that it has read. Whoever adds a key first takes a handle of the
+//! entry's value, and then writes the variable of each watch over that key. Both sides hold the
+//! index's lock, so either the scan finds the handle, or the writer finds the watch.
 
 use std::borrow::Borrow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, btree_map};
+use std::mem::needs_drop;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::RangeBounds;
 use std::sync::{Arc, Weak};
 
-use super::entry::{self, Entries, Entry, Sweeps, Visit, is_unused};
+use super::entry::{Departures, Entry, Walk};
 use super::tally::Tally;
+use super::visit::{Address, Home};
+use super::watches::{Span, Watches};
 use crate::diagnostics::naming::Label;
 use crate::sync::Mutex;
 use crate::{Step, TVar, Tx};
-
-pub(super) type Span<K> = (Bound<K>, Bound<K>);
 
 #[derive(Clone, Copy)]
 pub(super) enum End {
@@ -32,58 +33,26 @@ pub(super) struct Tree<K, V> {
 }
 
 struct Index<K, V> {
-    entries: BTreeMap<K, Arc<Entry<V>>>,
-    entry_sweeps: Sweeps,
-    /// By serial number.
-    watches: BTreeMap<u64, Watch<K>>,
-    watch_sweeps: Sweeps,
-    serials: u64,
+    entries: BTreeMap<K, Entry<V>>,
+    departures: Departures,
+    watches: Watches<K>,
 }
 
-struct Watch<K> {
-    /// `None` until the scan has looked at the index.
-    span: Option<Span<K>>,
-    alarm: Arc<TVar<()>>,
-}
+/// A key, and the tree in which it belongs.
+pub(super) struct Spot<'a, K, V, Q: ?Sized>(&'a Tree<K, V>, &'a Q);
 
 /// An attempt's hold on a watch.
 struct Watching<K, V> {
     index: Weak<Mutex<Index<K, V>>>,
     serial: u64,
-    alarm: Option<Arc<TVar<()>>>,
+    alarm: Option<TVar<()>>,
 }
 
 impl<K, V> Drop for Watching<K, V> {
     fn drop(&mut self) {
         self.alarm = None;
         let Some(index) = self.index.upgrade() else { return };
-        let _ended = take_if(&mut index.lock().watches, &self.serial, |w| is_unused(&mut w.alarm));
-    }
-}
-
-/// The caller drops what this gives after it has released the lock.
-fn take_if<K: Ord, T>(
-    map: &mut BTreeMap<K, T>,
-    key: &K,
-    is_done: impl FnOnce(&mut T) -> bool,
-) -> Option<(K, T)> {
-    map.get_mut(key).is_some_and(is_done).then(|| map.remove_entry(key))?
-}
-
-/// Takes out what `is_done`, if a sweep is due.
-fn sweep<K: Ord + Clone + Send + 'static, T: Send + 'static>(
-    tx: &Tx,
-    map: &mut BTreeMap<K, T>,
-    sweeps: &mut Sweeps,
-    is_done: impl Fn(&mut T) -> bool,
-) {
-    if sweeps.is_due(map.len()) {
-        let done = map.iter_mut().filter_map(|(key, item)| is_done(item).then(|| key.clone()));
-        let done: Vec<K> = done.collect();
-        tx.drop_after_attempt(
-            done.iter().filter_map(|key| map.remove_entry(key)).collect::<Vec<_>>(),
-        );
-        sweeps.note(map.len());
+        let _span = index.lock().watches.end_if_unused(self.serial);
     }
 }
 
@@ -94,121 +63,197 @@ where
 {
     pub(super) fn of(pairs: BTreeMap<K, V>) -> Self {
         let keys = Tally::new(pairs.len());
-        let index = Arc::new_cyclic(|index| {
-            let entry =
-                |(key, value): (K, V)| (key.clone(), new_entry(index.clone(), key, Some(value)));
-            Mutex::new(Index {
-                entries: pairs.into_iter().map(entry).collect(),
-                entry_sweeps: Sweeps::default(),
-                watches: BTreeMap::new(),
-                watch_sweeps: Sweeps::default(),
-                serials: 0,
-            })
-        });
-        Self { index, keys, label: Label::current() }
+        let entries = pairs.into_iter().map(|(key, value)| (key, Entry::new(Some(value))));
+        let (departures, watches) = Default::default();
+        let index = Index { entries: entries.collect(), departures, watches };
+        Self { index: Arc::new(Mutex::new(index)), keys, label: Label::current() }
     }
 
-    /// The key's entry, which stays in the index at least until the attempt ends.
-    pub(super) fn entry<Q>(&self, tx: &Tx, key: &Q) -> Arc<Entry<V>>
-    where
-        K: Borrow<Q>,
-        Q: Ord + ToOwned<Owned: Into<K>> + ?Sized,
-    {
-        let Index { entries, entry_sweeps, .. } = &mut *self.index.lock();
-        let entry = entries.get(key).cloned().unwrap_or_else(|| {
-            sweep(tx, entries, entry_sweeps, Entry::is_idle);
-            let key: K = key.to_owned().into();
-            let entry =
-                self.label.apply(|| new_entry(Arc::downgrade(&self.index), key.clone(), None));
-            entries.insert(key, entry.clone());
-            entry
-        });
-        tx.drop_after_attempt(Visit::of(&entry));
-        entry
+    pub(super) fn address<'a, Q: ?Sized>(&'a self, key: &'a Q) -> Spot<'a, K, V, Q> {
+        Spot(self, key)
     }
 
-    /// Tells the scans over `key` that it has just been added.
-    pub(super) fn announce(&self, tx: &Tx, key: &K) -> Step<()> {
-        let mut alarms = Vec::new();
-        for Watch { span, alarm } in self.index.lock().watches.values_mut() {
-            if span.as_ref().is_some_and(|span| span.contains(key)) && !is_unused(alarm) {
-                alarms.push(alarm.clone());
-            }
-        }
-        alarms.iter().try_for_each(|alarm| tx.write(alarm, ()))
+    /// Each key that is in the map, in order, with what `read` gives for it.
+    pub(super) fn scan<R>(
+        &self,
+        tx: &Tx,
+        read: impl Fn(&Entry<V>, &Tx) -> Step<Option<R>>,
+    ) -> Step<Vec<(K, R)>> {
+        self.range(tx, (Unbounded, Unbounded), read)
     }
 
-    /// Each key of `span` that is in the map, in order.
-    pub(super) fn scan(&self, tx: &Tx, span: Span<K>) -> Step<Entries<K, V>> {
+    /// As [`scan`](Self::scan), for the keys of `span`.
+    pub(super) fn range<R>(
+        &self,
+        tx: &Tx,
+        span: Span<K>,
+        read: impl Fn(&Entry<V>, &Tx) -> Step<Option<R>>,
+    ) -> Step<Vec<(K, R)>> {
         if is_empty(&span) {
             return Ok(Vec::new());
         }
-        let watch = self.watch(tx)?;
-        let mut index = self.index.lock();
-        let found = entry::candidates(tx, index.entries.range(span.clone()), usize::MAX);
-        index.cover(tx, watch, span);
-        drop(index);
-        self.confirm_walk(tx)?;
-        entry::present(tx, found)
+        self.watching(tx, |watch| {
+            let (mut walk, mut index) = (Walk::new(read), self.index.lock());
+            for (key, entry) in index.entries.range((span.start_bound(), span.end_bound())) {
+                walk.pass(tx, key, entry)?;
+            }
+            index.watches.cover(tx, watch, span);
+            let horizon = index.departures.horizon;
+            drop(index);
+            walk.finish(tx, horizon)
+        })
     }
 
-    /// The key at one end. Keys that were removed lately are still candidates, so this takes them in
-    /// ever larger batches, and at last narrows its watch to what it has read.
+    /// The key at one end. Its watch reaches only as far as that key.
     pub(super) fn end(&self, tx: &Tx, end: End) -> Step<Option<(K, V)>> {
-        let up_to = |key: Bound<K>| match end {
-            End::First => (Unbounded, key),
-            End::Last => (key, Unbounded),
-        };
-        let (watch, mut passed, mut batch) = (self.watch(tx)?, Unbounded, 1);
-        loop {
-            let mut index = self.index.lock();
-            let found = match end {
-                End::First => {
-                    entry::candidates(tx, index.entries.range((passed, Unbounded)), batch)
-                }
-                End::Last => {
-                    entry::candidates(tx, index.entries.range((Unbounded, passed)).rev(), batch)
-                }
-            };
-            let furthest = found.last().map(|(key, _)| key.clone());
-            index.cover(tx, watch, up_to(furthest.clone().map_or(Unbounded, Included)));
-            drop(index);
-            self.confirm_walk(tx)?;
-            for (key, entry) in found {
-                if let Some(value) = entry.get(tx)? {
-                    self.index.lock().cover(tx, watch, up_to(Excluded(key.clone())));
-                    return Ok(Some((key, value)));
+        self.watching(tx, |watch| {
+            let mut passed = Unbounded;
+            loop {
+                let (mut walk, mut index) = (Walk::new(Entry::get), self.index.lock());
+                let next = index.walk_to_next(tx, &mut walk, end, passed)?;
+                let bound = next.clone().map_or(Unbounded, Included);
+                index.watches.cover(tx, watch, end.up_to(bound));
+                let horizon = index.departures.horizon;
+                drop(index);
+                match (walk.finish(tx, horizon)?.pop(), next) {
+                    (None, Some(absent)) => passed = Excluded(absent),
+                    (found, _) => return Ok(found),
                 }
             }
-            let Some(furthest) = furthest else { return Ok(None) };
-            (passed, batch) = (Excluded(furthest), 2 * batch);
-        }
+        })
     }
 
-    /// Meets any removal that has hidden an [entry](super::entry) from a walk of the index.
-    fn confirm_walk(&self, tx: &Tx) -> Step<()> {
-        tx.read(&self.label.apply(|| TVar::new(())))
-    }
-
-    /// A watch over no keys yet. Its variable is read before any writer can find it.
-    fn watch(&self, tx: &Tx) -> Step<u64> {
-        let alarm = Arc::new(self.label.apply(|| TVar::new(())));
-        tx.read(&alarm)?;
-        let Index { watches, watch_sweeps, serials, .. } = &mut *self.index.lock();
-        sweep(tx, watches, watch_sweeps, |watch| is_unused(&mut watch.alarm));
-        *serials += 1;
-        watches.insert(*serials, Watch { span: None, alarm: alarm.clone() });
+    /// Gives `scan` a watch over no keys yet. Its variable is read before any writer can find it.
+    fn watching<R>(&self, tx: &Tx, scan: impl FnOnce(u64) -> Step<R>) -> Step<R> {
+        let (serial, alarm) = self.index.lock().watches.begin(tx, &self.label);
         let index = Arc::downgrade(&self.index);
-        tx.drop_after_attempt(Watching { index, serial: *serials, alarm: Some(alarm) });
-        Ok(*serials)
+        tx.drop_after_attempt(Watching { index, serial, alarm: Some(alarm.clone()) });
+        tx.read(&alarm)?;
+        let found = scan(serial)?;
+        if tx.is_in_engine() {
+            // A rollback may have hidden a tentative key from the walk, and only a read finds that out.
+            tx.read(&alarm)?;
+        }
+        Ok(found)
     }
 }
 
-impl<K: Send + 'static, V> Index<K, V> {
-    fn cover(&mut self, tx: &Tx, watch: u64, span: Span<K>) {
-        let watch = self.watches.get_mut(&watch).expect("the attempt holds its watch");
-        if let Some(earlier) = watch.span.replace(span) {
-            tx.drop_after_attempt(earlier);
+impl End {
+    /// The span from this end to `bound`.
+    fn up_to<K>(self, bound: Bound<K>) -> Span<K> {
+        match self {
+            Self::First => (Unbounded, bound),
+            Self::Last => (bound, Unbounded),
+        }
+    }
+}
+
+impl<K: Ord + Clone + Send + 'static, V: Clone + Send + Sync + 'static> Index<K, V> {
+    /// Walks inward from `passed` to the next key that may be present. It evicts the idle entries on its
+    /// way, or each search from this end would pass them again.
+    fn walk_to_next(
+        &mut self,
+        tx: &Tx,
+        walk: &mut Walk<K, V, V, impl Fn(&Entry<V>, &Tx) -> Step<Option<V>>>,
+        end: End,
+        passed: Bound<K>,
+    ) -> Step<Option<K>> {
+        let (mut idle, mut found) = (Vec::new(), None);
+        let mut rest = self.entries.range(match end {
+            End::First => (passed, Unbounded),
+            End::Last => (Unbounded, passed),
+        });
+        let mut next = || if matches!(end, End::First) { rest.next() } else { rest.next_back() };
+        while let Some((key, entry)) = next() {
+            if walk.pass(tx, key, entry)? {
+                found = Some(key.clone());
+                break;
+            } else if self.departures.admits(entry) {
+                idle.push(key.clone());
+            }
+        }
+        if !idle.is_empty() {
+            let evicted = Vec::from_iter(idle.iter().map(|key| self.entries.remove_entry(key)));
+            tx.drop_after_attempt((idle, evicted));
+        }
+        Ok(found)
+    }
+}
+
+impl<K, V, Q> Address for Spot<'_, K, V, Q>
+where
+    K: Ord + Clone + Borrow<Q> + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    Q: Ord + ToOwned<Owned: Into<K>> + ?Sized,
+{
+    type Value = V;
+    type Home = TreeHome<K, V>;
+
+    #[inline]
+    fn with_entry<R>(&self, visit: impl FnOnce(&mut Entry<V>) -> R) -> (R, u64) {
+        let (tree, key, index) = (self.0, self.1, &mut *self.0.index.lock());
+        // A key without a destructor is cheaper to copy than to search for twice.
+        let entry = match needs_drop::<K>().then(|| index.entries.get_mut(key)).flatten() {
+            Some(entry) => entry,
+            None => (index.entries.entry(key.to_owned().into()))
+                .or_insert_with(|| tree.label.apply(|| Entry::new(None))),
+        };
+        (visit(entry), index.departures.horizon)
+    }
+
+    fn home(&self) -> TreeHome<K, V> {
+        TreeHome { index: Arc::downgrade(&self.0.index), key: self.1.to_owned().into() }
+    }
+
+    fn label(&self) -> &Label {
+        &self.0.label
+    }
+
+    fn keys(&self) -> &Tally {
+        &self.0.keys
+    }
+
+    fn announce(&self, tx: &Tx) -> Step<()> {
+        let alarms = self.0.index.lock().watches.over(self.1);
+        if !alarms.is_empty() {
+            alarms.iter().try_for_each(|alarm| tx.write(alarm, ()))?;
+            // An alarm that is about to ring must not be used again for another range.
+            tx.drop_after_attempt(alarms);
+        }
+        Ok(())
+    }
+}
+
+pub(super) struct TreeHome<K, V> {
+    /// Weak, so that the values go with the map's last handle.
+    index: Weak<Mutex<Index<K, V>>>,
+    key: K,
+}
+
+impl<K: Ord + Clone + Send + 'static, V: Send + Sync + 'static> Home for TreeHome<K, V> {
+    fn evict(&self) -> bool {
+        let Some(index) = self.index.upgrade() else { return true };
+        // The entry is dropped after the lock is released.
+        let _evicted;
+        let index = &mut *index.lock();
+        let btree_map::Entry::Occupied(row) = index.entries.entry(self.key.clone()) else {
+            return true;
+        };
+        if !index.departures.admits(row.get()) {
+            return row.get().is_committed();
+        }
+        _evicted = row.remove_entry();
+        true
+    }
+
+    fn note_stay(&self) {
+        let Some(index) = self.index.upgrade() else { return };
+        let (mut idle, mut evicted) = (Vec::new(), Vec::new());
+        let Index { entries, departures, .. } = &mut *index.lock();
+        if departures.note_stay(entries.len()) {
+            let leaving = entries.iter().filter(|(_, entry)| departures.admits(entry));
+            idle.extend(leaving.map(|(key, _)| key.clone()));
+            evicted.extend(idle.iter().map(|key| entries.remove_entry(key)));
         }
     }
 }
@@ -220,15 +265,4 @@ fn is_empty<K: Ord>(span: &Span<K>) -> bool {
         (Included(low) | Excluded(low), Included(high) | Excluded(high)) => low >= high,
         _ => false,
     }
-}
-
-fn new_entry<K: Ord + Send + Sync + 'static, V: Clone + Send + Sync + 'static>(
-    index: Weak<Mutex<Index<K, V>>>,
-    key: K,
-    value: Option<V>,
-) -> Arc<Entry<V>> {
-    Entry::new(value, move || {
-        let Some(index) = index.upgrade() else { return };
-        let _evicted = take_if(&mut index.lock().entries, &key, Entry::is_idle);
-    })
 }

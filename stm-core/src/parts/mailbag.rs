@@ -75,7 +75,7 @@ impl<T: Clone + Send + Sync + 'static> Messages<T> {
 
     /// A message that an open transaction holds comes last, since taking it means queuing.
     fn take_committed(&self, tx: &Tx, accepts: Guard<'_>) -> Step<Message> {
-        let (mut stock, mut best) = (tx.read(&self.stock)?, None);
+        let (stock, mut best) = (tx.read_ref(&self.stock)?, None);
         for message in stock.after(0) {
             let is_free = !message.is_held();
             if (is_free || best.is_none())
@@ -88,6 +88,7 @@ impl<T: Clone + Send + Sync + 'static> Messages<T> {
             }
         }
         let Some(message) = best else { return tx.retry() };
+        let mut stock = stock.clone();
         stock.remove(message.serial());
         tx.write(&self.stock, stock).map(|()| message)
     }

@@ -1,11 +1,9 @@
-//! A message of any type, and a multiset of them.
+//! A message of any type.
 
 use std::any::Any;
 use std::mem::needs_drop;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
-
-use rpds::RedBlackTreeMapSync;
 
 use crate::raw::context::{Place, place};
 use crate::tx::Signal;
@@ -61,6 +59,10 @@ impl Message {
         self.0.is_held.store(is_held, Ordering::Relaxed);
     }
 
+    pub(super) fn note_stocked(&self) {
+        self.0.was_stocked.store(true, Ordering::Relaxed);
+    }
+
     fn content<T: Send + 'static>(&self) -> &RwLock<Option<T>> {
         &self.0.content.downcast_ref::<Letter<T>>().expect("a pool's messages have one type").0
     }
@@ -85,38 +87,5 @@ impl Message {
             })?;
         }
         Ok(value)
-    }
-}
-
-/// Messages by serial. A clone is cheap, and shares all but what is then changed.
-#[derive(Clone, Default)]
-pub struct Stock {
-    messages: RedBlackTreeMapSync<u64, Message>,
-}
-
-impl Stock {
-    pub(super) fn len(&self) -> usize {
-        self.messages.size()
-    }
-
-    /// The message with this serial.
-    pub fn get(&self, serial: u64) -> Option<&Message> {
-        self.messages.get(&serial)
-    }
-
-    /// Those with a higher serial, oldest first.
-    pub fn after(&self, serial: u64) -> impl Iterator<Item = &Message> {
-        self.messages.range(serial + 1..).map(|(_, message)| message)
-    }
-
-    /// Adds a message.
-    pub fn insert(&mut self, message: Message) {
-        message.0.was_stocked.store(true, Ordering::Relaxed);
-        self.messages.insert_mut(message.serial(), message);
-    }
-
-    /// Removes a message.
-    pub fn remove(&mut self, serial: u64) {
-        self.messages.remove_mut(&serial);
     }
 }

@@ -11,6 +11,7 @@ mod journal;
 mod mailbag;
 mod messages;
 mod pool;
+mod stock;
 mod view;
 
 pub use bundle::Bundle;
@@ -18,6 +19,7 @@ pub use dealer::{Places, eagerly, glance};
 pub(crate) use journal::Journal;
 pub use journal::{Closing, Draw, Drawn, Purse};
 pub use mailbag::Messages;
-pub use messages::{Message, Stock};
+pub use messages::Message;
 pub use pool::Pool;
+pub use stock::Stock;
 pub use view::{Bookmark, Broker, Found, Giver, Seek, Source};

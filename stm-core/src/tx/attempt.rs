@@ -79,7 +79,9 @@ impl Attempt {
         attempt.log().divert();
         if recorded.is_some() || standing.is_some() {
             let tap = recorded.map(|(track, attempt)| track.tap_step(attempt));
-            attempt.log().set_detour(Detour { lease: standing.and_then(Standing::lease), tap });
+            if let Some(detour) = standing.unwrap_or(&mut Standing::default()).detour(tap) {
+                attempt.log().set_detour(detour);
+            }
         }
         attempt
     }

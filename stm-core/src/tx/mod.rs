@@ -10,6 +10,7 @@ pub(crate) mod tvar;
 use std::cell::{Cell, RefCell};
 use std::error::Error;
 use std::fmt;
+use std::panic::Location;
 
 use crate::diagnostics::naming::Label;
 use crate::error::{Step, Stop};
@@ -134,12 +135,14 @@ impl Tx {
     /// # Ok::<(), stm_core::Exception>(())
     /// ```
     #[doc(alias = "stateTVar")]
+    #[track_caller]
     pub fn update<T: Clone + 'static, R>(
         &self,
         var: &TVar<T>,
         change: impl FnOnce(&mut T) -> R,
     ) -> Step<R> {
-        let change = match self.log.edit(&var.0, change, || self.signal.set(Signal::Conflict)) {
+        let spoil = || self.signal.set(Signal::Conflict);
+        let change = match self.log.edit(&var.0, change, Location::caller(), spoil) {
             Ok(_) if self.signal.get() == Signal::Conflict => return Err(Stop::SIGNAL),
             Ok(result) => return Ok(result),
             Err(change) => change,
@@ -331,6 +334,19 @@ impl Tx {
     pub fn before_commit(&self, action: impl Itm<()> + 'static) -> Step<()> {
         self.journal.borrow_mut().add_closing(Box::new(action));
         Ok(())
+    }
+
+    /// Whether the open engine runs this step. A read may then take that engine's lock and call wakers.
+    #[inline]
+    pub(crate) fn is_in_engine(&self) -> bool {
+        self.view.with(|_| ()).is_some()
+    }
+
+    /// Checks the reads so far against the commit that gave some variable `version`, as a read of that
+    /// variable would.
+    #[inline]
+    pub(crate) fn catch_up(&self, version: u64) -> Step<()> {
+        if self.log.catch_up(version, || true) { Ok(()) } else { Err(self.raise(Signal::Conflict)) }
     }
 
     /// Ends the action of a plain transaction, which has given `result`.

@@ -10,7 +10,7 @@ use crate::diagnostics::probe::{Event, Probe, Watched};
 use crate::error::{Exception, Misuse, Step, Stop};
 use crate::options::{CancelToken, DEFAULT, Options, Preference};
 use crate::raw::context::{self, Place};
-use crate::raw::log::{Detour, Refusal};
+use crate::raw::log::Refusal;
 use crate::raw::side::{self, Wakeups, Watch};
 use crate::seam::{self, Profile};
 use crate::sync::{Arc, Mutex, thread};
@@ -253,10 +253,8 @@ impl<'a> Run<'a> {
     }
 
     fn open_attempt(&mut self) -> Attempt {
-        let lease = self.standing.lease();
         let tap = self.probe().and_then(Probe::track).map(|track| track.tap_plain());
-        let is_direct = lease.is_none() && tap.is_none();
-        Attempt::begin((!is_direct).then(|| Detour { lease, tap }))
+        Attempt::begin(self.standing.detour(tap))
     }
 
     fn end_attempt<T>(
@@ -292,6 +290,7 @@ impl<'a> Run<'a> {
             return true;
         };
         attempt.log().note_abort();
+        self.standing.learn_from(&attempt);
         self.setback = Some(if ending == Ending::Retried { self.retry(attempt) } else { setback });
         false
     }

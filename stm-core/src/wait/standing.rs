@@ -8,7 +8,10 @@
 use std::task::{Context, Poll};
 
 use crate::raw::lease::{Lease, Reservation, Seniority, Ticket};
+use crate::raw::log::{Detour, Site};
+use crate::raw::tape::Tap;
 use crate::sync::{Arc, AtomicBool, Instant, Ordering};
+use crate::tx::attempt::Attempt;
 use crate::wait::line::Hunger;
 use crate::wait::{Alarm, Listener, clock};
 
@@ -52,6 +55,7 @@ pub struct Standing {
     honoured: Option<Arc<AtomicBool>>,
     reservation: Option<Reservation>,
     lease_ends: Option<Instant>,
+    cloning_sites: Vec<Site>,
     pub(crate) hunger: Option<Box<Hunger>>,
 }
 
@@ -67,9 +71,25 @@ impl Standing {
         *self.ticket.get_or_insert_with(Ticket::next)
     }
 
-    /// The lease for the next attempt, if it has earned one. `release` must follow that attempt.
+    /// The detour for the next attempt, if that needs one. `release` must follow that attempt.
     #[inline]
-    pub(crate) fn lease(&mut self) -> Option<Lease> {
+    pub(crate) fn detour(&mut self, tap: Option<Tap>) -> Option<Detour> {
+        let lease = self.lease();
+        (lease.is_some() || tap.is_some() || !self.cloning_sites.is_empty()).then(|| Detour {
+            lease,
+            tap,
+            cloning_sites: self.cloning_sites.clone(),
+        })
+    }
+
+    /// Keeps the next attempts from an edit in place that has spoiled this one.
+    pub fn learn_from(&mut self, attempt: &Attempt) {
+        self.cloning_sites.extend(attempt.tx().log.spoiled_at());
+    }
+
+    /// The lease for the next attempt, if it has earned one.
+    #[inline]
+    fn lease(&mut self) -> Option<Lease> {
         if self.conflicts < CONFLICTS_TOLERATED {
             return None;
         }

@@ -5,6 +5,7 @@ mod edges;
 mod long_logs;
 mod models;
 mod parcels;
+mod priorities;
 mod retention;
 mod snapshots;
 mod stress;

@@ -57,6 +57,21 @@ fn a_sliding_broadcast_lets_go_of_what_a_laggard_has_missed() {
 }
 
 #[test]
+fn maps_let_go_of_keys_that_an_open_transaction_has_removed() {
+    watched(|| {
+        let keys = Vec::from_iter((0..3000).map(Arc::new));
+        let pairs = || keys.iter().map(|key| (key.clone(), ()));
+        let (map, ordered) = (TMap::from_iter(pairs()), TOrdMap::from_iter(pairs()));
+        let clear = stm_atm::Atm::new(async |cx| {
+            cx.isolated(|tx| map.clear(tx)).await?;
+            cx.isolated(|tx| ordered.clear(tx)).await
+        });
+        stm_atm::atomic(clear).unwrap();
+        keys.into_iter().for_each(is_freed);
+    });
+}
+
+#[test]
 fn maps_let_go_of_keys_and_values() {
     watched(|| {
         let (map, ordered, set) = (TMap::new(), TOrdMap::new(), TSet::new());

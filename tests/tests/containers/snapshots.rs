@@ -76,6 +76,38 @@ fn a_lookup_after_the_removal_agrees_with_earlier_reads() {
     });
 }
 
+/// The entry is evicted at once, and no garbage moves the clock on.
+fn quietly_removed<M: Sync>(
+    map: M,
+    remove: impl Fn(&Tx, &M) -> Step<Option<()>> + Sync,
+    has_key: impl Fn(&Tx, &M) -> Step<bool>,
+) {
+    let is_there = TVar::new(true);
+    run(|tx| {
+        let expected = tx.read(&is_there)?;
+        if expected {
+            elsewhere(|| run(|tx| remove(tx, &map).and(tx.write(&is_there, false))));
+        }
+        assert_eq!(has_key(tx, &map)?, expected);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_key_that_has_just_been_evicted_agrees_with_earlier_reads() {
+    let asks: [fn(&Tx, &TOrdMap<u32, ()>) -> Step<bool>; 4] = [
+        |tx, map| map.contains_key(tx, &1),
+        |tx, map| map.update(tx, 1, |value| value.is_some()),
+        |tx, map| Ok(map.first(tx)?.is_some()),
+        |tx, map| Ok(!map.range(tx, ..5)?.is_empty()),
+    ];
+    for ask in asks {
+        quietly_removed(TOrdMap::from_iter([(1, ())]), |tx, map| map.remove(tx, &1), ask);
+    }
+    let map = TMap::<u32, ()>::from_iter([(1, ())]);
+    quietly_removed(map, |tx, map| map.remove(tx, &1), |tx, map| map.contains_key(tx, &1));
+}
+
 #[test]
 fn a_scan_during_the_removal_agrees_with_earlier_reads() {
     watched(|| {

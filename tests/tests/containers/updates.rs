@@ -115,6 +115,32 @@ fn a_closure_that_reads_its_own_variable_sees_it_unchanged() {
 }
 
 #[test]
+fn a_closure_that_needs_a_clone_costs_no_other_closure_or_transaction_one() {
+    let nosy = |list: &TVar<List>, looks_at_itself: bool| {
+        run(|tx| {
+            (0..100).try_for_each(|item| push(tx, list, item))?;
+            tx.update(list, |_| looks_at_itself.then(|| tx.read_ref(list).map(drop)).transpose())?
+        })
+    };
+    let lists = [TVar::default(), TVar::default()];
+    nosy(&lists[0], true);
+    nosy(&lists[1], false);
+    assert_eq!(lists.each_ref().map(length_and_clones), [(100, 3), (100, 1)]);
+}
+
+#[test]
+fn a_step_of_an_open_transaction_may_read_what_it_updates() {
+    let var = TVar::new(Vec::new());
+    let shared = var.clone();
+    let step = move |tx: &Tx| {
+        tx.update(&shared, |list| list.push(7))?;
+        tx.update(&shared, |list| tx.read(&shared).map(|seen| list.push(seen.len())))?
+    };
+    watched(|| stm_atm::atomic(stm_atm::isolated(step))).unwrap();
+    assert_eq!(var.get(), [7, 1]);
+}
+
+#[test]
 fn a_closure_that_writes_its_own_variable_has_the_last_word() {
     let list = after_an_update(|tx, var| {
         tx.update(var, |list| tx.write(var, Vec::new()).map(|()| list.push(8)))?

@@ -2,38 +2,30 @@
 //!
 //! One thing could tell, and cannot be foreseen: the editing closure may use the variable itself, or
 //! panic and be caught. The earlier value is gone by then, so the attempt ends as in a conflict, and
-//! that closure gets clones from then on.
+//! the transaction's later attempts give a clone to the closure at that place in the source.
 
-use std::any::type_name;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{PoisonError, RwLock};
+use std::panic::Location;
 
 use super::Log;
 use crate::raw::cell::Typed;
 use crate::raw::value;
 
-/// The type names of the closures that need clones.
-static EXCLUDED: RwLock<Vec<&str>> = RwLock::new(Vec::new());
-/// Spares most programs the lock. A thread that sees it late spoils one more attempt, and sets it.
-static HAS_EXCLUDED: AtomicBool = AtomicBool::new(false);
-
-fn is_excluded(closure: &str) -> bool {
-    HAS_EXCLUDED.load(Ordering::Relaxed)
-        && EXCLUDED.read().unwrap_or_else(PoisonError::into_inner).contains(&closure)
-}
+/// A place in the source that asks for an edit.
+pub(crate) type Site = &'static Location<'static>;
 
 /// Spoils the attempt, unless the edit has ended well.
-struct Outcome<S: Fn()> {
-    closure: &'static str,
+struct Outcome<'a, S: Fn()> {
+    log: &'a Log,
+    site: Site,
     spoil: S,
     is_clean: bool,
 }
 
-impl<S: Fn()> Drop for Outcome<S> {
+impl<S: Fn()> Drop for Outcome<'_, S> {
     fn drop(&mut self) {
         if !self.is_clean {
-            EXCLUDED.write().unwrap_or_else(PoisonError::into_inner).push(self.closure);
-            HAS_EXCLUDED.store(true, Ordering::Relaxed);
+            self.log.has_extras.set(true);
+            self.log.spoiled_at.set(Some(self.site));
             (self.spoil)();
         }
     }
@@ -48,22 +40,30 @@ impl Log {
         }
     }
 
+    /// The site of an edit that has spoiled the attempt.
+    #[inline]
+    pub(crate) fn spoiled_at(&self) -> Option<Site> {
+        self.spoiled_at.get()
+    }
+
     /// Runs `change` on the log's own value, or gives it back. `spoil` makes the attempt a conflict.
     pub(crate) fn edit<T: 'static, R, F: FnOnce(&mut T) -> R>(
         &self,
         var: &Typed<T>,
         change: F,
+        site: Site,
         spoil: impl Fn(),
     ) -> Result<R, F> {
-        let closure = type_name::<F>();
-        if value::is_inline::<T>() || is_excluded(closure) {
+        if value::is_inline::<T>()
+            || self.detour.as_ref().is_some_and(|detour| detour.cloning_sites.contains(&site))
+        {
             return Err(change);
         }
         let Some(bits) = self.writes.borrow_mut().begin_edit(var.cell()) else {
             return Err(change);
         };
         self.own_reads.set(self.own_reads.get().wrapping_add(1));
-        let mut outcome = Outcome { closure, spoil, is_clean: false };
+        let mut outcome = Outcome { log: self, site, spoil, is_clean: false };
         // SAFETY: the word is a box of this cell's type, which the write set keeps until the log closes.
         // No read has seen it, or it would not be editable, and reads are refused until `end_edit`.
         let result = change(unsafe { &mut *value::address::<T>(bits) });

@@ -18,6 +18,7 @@ use std::cell::{Cell as Local, RefCell, RefMut, UnsafeCell};
 use bumpalo::Bump;
 
 pub(crate) use self::commit::Refusal;
+pub(crate) use self::edit::Site;
 pub use self::overlay::{Logged, Marks, Overlay, Reading};
 use self::reads::Reads;
 pub(crate) use self::requests::{Answer, ReadPoint, Request};
@@ -41,6 +42,8 @@ pub(crate) struct Detour {
     pub(crate) lease: Option<Lease>,
     /// Records what the log does.
     pub(crate) tap: Option<Tap>,
+    /// The edits that have spoiled earlier attempts, and now work on clones.
+    pub(crate) cloning_sites: Vec<Site>,
 }
 
 pub(crate) struct Log {
@@ -56,7 +59,8 @@ pub(crate) struct Log {
     /// Primitives that were read by reference.
     copies: Bump,
     requests: RefCell<Vec<Request>>,
-    /// Whether there may be copies, requests or a detour.
+    spoiled_at: Local<Option<Site>>,
+    /// Whether there may be copies, requests, a spoiled edit or a detour.
     has_extras: Local<bool>,
     /// Counts the reads that the write set has answered. It wraps, and is never reset.
     own_reads: Local<usize>,
@@ -85,6 +89,7 @@ impl Log {
             writes: RefCell::default(),
             copies: Bump::new(),
             requests: RefCell::default(),
+            spoiled_at: Local::new(None),
             has_extras: Local::new(false),
             own_reads: Local::new(0),
             detour: None,
@@ -143,6 +148,7 @@ impl Log {
         }
         if self.has_extras.take() {
             self.copies.reset();
+            self.spoiled_at.set(None);
             self.requests.get_mut().clear();
         }
         self.detour = None;

@@ -158,11 +158,8 @@ impl Log {
     #[inline]
     pub(super) fn load_committed(&self, cell: &Cell) -> Option<u64> {
         let (word, bits) = self.reader.load_committed(cell);
-        let agrees = word <= self.snapshot.get()
-            || match self.reads().len() {
-                ..=RECHECKED => self.is_current(),
-                _ => self.extend_to(cell, word),
-            };
+        // A commit since `word` was loaded may be older than a new snapshot.
+        let agrees = self.catch_up(word, || (cell.load().0 ^ word) & !FLAGS == 0);
         agrees.then(|| {
             // SAFETY: as in `load`.
             unsafe { &mut *self.reads.get() }.push(cell, word);
@@ -170,16 +167,26 @@ impl Log {
         })
     }
 
+    /// Whether the reads so far agree with the commit that gave some variable `word`. The snapshot moves
+    /// only if `may_move` holds after the clock has been read.
+    #[inline]
+    pub(crate) fn catch_up(&self, word: u64, may_move: impl FnOnce() -> bool) -> bool {
+        word <= self.snapshot.get()
+            || match self.reads().len() {
+                ..=RECHECKED => self.is_current(),
+                _ => self.extend_to(word, may_move),
+            }
+    }
+
     /// Moves the snapshot past `word`, if the earlier reads are still current.
     #[inline(never)]
-    fn extend_to(&self, cell: &Cell, word: u64) -> bool {
+    fn extend_to(&self, word: u64, may_move: impl FnOnce() -> bool) -> bool {
         let wanted = word | FLAGS;
         let mut clock = CLOCK.0.load(Ordering::SeqCst);
         if clock < wanted {
             clock = CLOCK.0.fetch_max(wanted, Ordering::SeqCst).max(wanted);
         }
-        // A commit since `word` was loaded may be older than the new snapshot.
-        let current = self.is_current() && (cell.load().0 ^ word) & !FLAGS == 0;
+        let current = self.is_current() && may_move();
         if current {
             self.snapshot.set(clock);
         }
