@@ -22,5 +22,6 @@ pub use error::{Exception, Misuse, Step, Stop};
 pub use options::{CancelToken, Options, Preference};
 pub use tx::Tx;
 pub use tx::itm::{BoxItm, Itm, check, choice, itm, new_var, pure, retry, sequence, throw};
+pub use tx::read_only::{Moment, read_only};
 pub use tx::run::{atomically, atomically_with};
 pub use tx::tvar::{ATVar, TVar};

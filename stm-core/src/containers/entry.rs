@@ -37,21 +37,28 @@ impl<V> Clone for Entry<V> {
 }
 
 impl<V> Entry<V> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_committed(&self) -> bool {
         self.presence.0.with_committed(bool::clone)
     }
 
-    /// An adder lets go of its handle after it has committed, so the handles are counted first.
-    #[inline]
+    /// An adder lets go of its handle after it has committed, so a look follows the count of handles.
+    #[inline(always)]
     fn may_be_present(&self) -> bool {
-        self.value.as_ref().is_some_and(|value| !value.is_only_handle() || self.is_committed())
+        let is_being_added = |value: &Keeper<V>| !value.is_only_handle() || self.is_committed();
+        self.is_committed() || self.value.as_ref().is_some_and(is_being_added)
     }
 
     /// Whether it may leave its index.
     #[inline]
     pub(super) fn is_idle(&self) -> bool {
         self.presence.is_only_handle() && !self.may_be_present()
+    }
+
+    /// Tells it from other live entries.
+    #[inline]
+    pub(super) fn id(&self) -> usize {
+        self.presence.0.cell().id()
     }
 
     #[inline]
@@ -62,8 +69,8 @@ impl<V> Entry<V> {
 
 impl<V: Clone + Send + Sync + 'static> Entry<V> {
     #[inline]
-    pub(super) fn new(value: Option<V>) -> Self {
-        Self { presence: TVar::new(value.is_some()), value: value.map(Keeper::new) }
+    pub(super) fn of(value: V) -> Self {
+        Self { presence: TVar::new(true), value: Some(Keeper::new(value)) }
     }
 
     /// Lets the entry take `value`. The caller holds the index's lock.
@@ -80,10 +87,12 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
     }
 
     /// For the entry in the index, or a clone that has its `value`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&self, tx: &Tx) -> Step<Option<V>> {
-        let value = || self.value.as_ref().expect("the key has been added").get(tx);
-        tx.read(&self.presence)?.then(value).transpose()
+        if !tx.read(&self.presence)? {
+            return Ok(None);
+        }
+        self.value.as_ref().expect("the key has been added").get(tx).map(Some)
     }
 
     /// As [`get`](Self::get), but does not read the value.
@@ -94,17 +103,37 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
 }
 
 /// What an index remembers of entries that have left it, or should have.
-#[derive(Default)]
-pub(super) struct Departures {
+pub(super) struct Departures<V> {
     pub(super) horizon: u64,
     /// How often since the last sweep an absent key had to stay, since somebody had a handle.
     stays: usize,
+    /// One that has left, for the next new key. A lookup of an absent key so allocates nothing.
+    spare: Option<Entry<V>>,
 }
 
-impl Departures {
+impl<V> Default for Departures<V> {
+    fn default() -> Self {
+        Self { horizon: 0, stays: 0, spare: None }
+    }
+}
+
+impl<V> Departures<V> {
+    /// An entry for a key that is absent.
+    #[inline]
+    pub(super) fn new_entry(&mut self, label: &Label) -> Entry<V> {
+        let make = || Entry { presence: label.apply(|| TVar::new(false)), value: None };
+        self.spare.take().unwrap_or_else(make)
+    }
+
+    /// Keeps an entry that has left. The caller drops the result after it has released the index's lock.
+    #[inline]
+    pub(super) fn keep(&mut self, entry: Entry<V>) -> Option<Entry<V>> {
+        self.spare.replace(entry)
+    }
+
     /// Whether the entry may leave, which it then must.
     #[inline]
-    pub(super) fn admits<V>(&mut self, entry: &Entry<V>) -> bool {
+    pub(super) fn admits(&mut self, entry: &Entry<V>) -> bool {
         let is_idle = entry.is_idle();
         if is_idle {
             self.horizon = self.horizon.max(entry.version());
@@ -140,14 +169,15 @@ where
     V: Clone + Send + Sync + 'static,
     F: Fn(&Entry<V>, &Tx) -> Step<Option<R>>,
 {
-    pub(super) fn new(read: F) -> Self {
-        Self { read, found: Vec::new(), unread: Vec::new(), horizon: 0 }
+    /// With room for the `expected` number of keys.
+    pub(super) fn new(read: F, expected: usize) -> Self {
+        Self { read, found: Vec::with_capacity(expected), unread: Vec::new(), horizon: 0 }
     }
 
     /// Takes in the next entry, under the index's lock. False if its key is known to be absent.
     ///
     /// It reads none that is surely absent, or a scan that is always asleep would keep them all in the index.
-    #[inline]
+    #[inline(always)]
     pub(super) fn pass(&mut self, tx: &Tx, key: &K, entry: &Entry<V>) -> Step<bool> {
         if !entry.may_be_present() {
             self.horizon = self.horizon.max(entry.version());

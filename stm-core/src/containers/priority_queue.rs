@@ -40,8 +40,9 @@ impl<T: Ord + Clone + Send + Sync + 'static> TPriorityQueue<T> {
 
     /// Adds an item.
     pub fn push(&self, tx: &Tx, item: T) -> Step<()> {
-        tx.modify(&self.0.length, |length| length + 1)?;
-        self.0.items.insert(tx, item)
+        let length = self.len(tx)?;
+        self.0.items.insert(tx, item)?;
+        tx.write(&self.0.length, length + 1)
     }
 
     /// Removes the greatest item. Retries while the queue is empty.
@@ -52,8 +53,8 @@ impl<T: Ord + Clone + Send + Sync + 'static> TPriorityQueue<T> {
     /// Removes the greatest item, if there is one.
     pub fn try_pop(&self, tx: &Tx) -> Step<Option<T>> {
         let Some(length) = self.len(tx)?.checked_sub(1) else { return Ok(None) };
-        tx.write(&self.0.length, length)?;
-        self.0.items.remove_greatest(tx).map(Some)
+        let greatest = self.0.items.remove_greatest(tx)?;
+        tx.write(&self.0.length, length).map(|()| Some(greatest))
     }
 
     /// Like [`pop`](Self::pop), but leaves the item in the queue.

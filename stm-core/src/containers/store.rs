@@ -109,7 +109,7 @@ impl<T: Clone + Send + Sync + 'static> Keeper<T> {
         if needs_drop::<T>() { Self::Enveloped(TVar::new(None)) } else { Self::new(item.clone()) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&self, tx: &Tx) -> Step<T> {
         match self {
             Self::Bare(var) => tx.read(var),

@@ -4,9 +4,8 @@ use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::{Arc, Weak};
 
-use hashbrown::{HashTable, hash_table};
+use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
-use smallvec::SmallVec;
 
 use super::entry::{Departures, Entry, Walk};
 use super::tally::Tally;
@@ -27,7 +26,7 @@ pub(super) struct Table<K, V> {
 
 struct Shard<K, V> {
     rows: HashTable<Row<K, V>>,
-    departures: Departures,
+    departures: Departures<V>,
     hasher: RandomState,
 }
 
@@ -57,13 +56,12 @@ where
             Arc::new(Mutex::new(Shard { rows, departures, hasher: hasher.clone() }))
         });
         for (key, value) in pairs {
-            let (hash, mut entry) = (hasher.hash_one(&key), Entry::new(Some(value)));
-            match shard_of(&shards, &key).lock().row(hash, &key) {
-                hash_table::Entry::Occupied(row) => {
-                    std::mem::swap(&mut row.into_mut().entry, &mut entry);
-                }
-                hash_table::Entry::Vacant(room) => {
-                    room.insert(Row { key, entry });
+            let (hash, mut entry) = (hasher.hash_one(&key), Entry::of(value));
+            let shard = &mut *shard_of(&shards, &key).lock();
+            match shard.rows.find_mut(hash, |row| row.key == key) {
+                Some(row) => std::mem::swap(&mut row.entry, &mut entry),
+                None => {
+                    shard.add(hash, Row { key, entry });
                     count += 1;
                 }
             }
@@ -83,8 +81,7 @@ where
         tx: &Tx,
         read: impl Fn(&Entry<V>, &Tx) -> Step<Option<R>>,
     ) -> Step<Vec<(K, R)>> {
-        self.keys.sum(tx)?;
-        let mut walk = Walk::new(read);
+        let mut walk = Walk::new(read, self.keys.sum(tx)?);
         for shard in &self.shards {
             for row in &shard.lock().rows {
                 walk.pass(tx, &row.key, &row.entry)?;
@@ -103,12 +100,8 @@ fn shard_of<'a, S>(shards: &'a [S; SHARDS], key: &(impl Hash + ?Sized)) -> &'a S
 }
 
 impl<K: Hash, V> Shard<K, V> {
-    #[inline]
-    fn row<Q: Eq + ?Sized>(&mut self, hash: u64, key: &Q) -> hash_table::Entry<'_, Row<K, V>>
-    where
-        K: Borrow<Q>,
-    {
-        self.rows.entry(hash, |row| row.key.borrow() == key, |row| self.hasher.hash_one(&row.key))
+    fn add(&mut self, hash: u64, row: Row<K, V>) -> &mut Row<K, V> {
+        self.rows.insert_unique(hash, row, |row| self.hasher.hash_one(&row.key)).into_mut()
     }
 
     fn give_back_room(&mut self) {
@@ -129,13 +122,17 @@ where
 
     #[inline]
     fn with_entry<R>(&self, visit: impl FnOnce(&mut Entry<V>) -> R) -> (R, u64) {
-        let mut shard = self.shard.lock();
+        let shard = &mut *self.shard.lock();
         let horizon = shard.departures.horizon;
-        let row = shard.row(self.hash, self.key).or_insert_with(|| Row {
-            key: self.key.to_owned().into(),
-            entry: self.table.label.apply(|| Entry::new(None)),
-        });
-        (visit(&mut row.into_mut().entry), horizon)
+        let row = match shard.rows.find_mut(self.hash, |row| row.key.borrow() == self.key) {
+            Some(row) => row,
+            None => {
+                let key = self.key.to_owned().into();
+                let entry = shard.departures.new_entry(&self.table.label);
+                shard.add(self.hash, Row { key, entry })
+            }
+        };
+        (visit(&mut row.entry), horizon)
     }
 
     #[inline]
@@ -164,25 +161,21 @@ pub(super) struct HashHome<K, V> {
 }
 
 impl<K: Hash + Send + 'static, V: Send + Sync + 'static> Home for HashHome<K, V> {
-    /// It knows only the hash, so it takes out every idle row that a search for that comes upon.
-    fn evict(&self) -> bool {
-        let Some(shard) = self.shard.upgrade() else { return true };
-        // The rows are dropped after the lock is released.
-        let mut evicted = SmallVec::<[Row<K, V>; 1]>::new();
-        let shard = &mut *shard.lock();
-        loop {
-            let mut has_to_stay = false;
-            let is_leaving = |row: &Row<K, V>| {
-                let is_leaving = shard.departures.admits(&row.entry);
-                has_to_stay |= !is_leaving && !row.entry.is_committed();
-                is_leaving
-            };
-            let Ok(row) = shard.rows.find_entry(self.hash, is_leaving) else {
-                shard.give_back_room();
-                return !has_to_stay;
-            };
-            evicted.push(row.remove().0);
+    fn evict(&self, id: usize) -> bool {
+        let Some(home) = self.shard.upgrade() else { return true };
+        let mut guard = home.lock();
+        let shard = &mut *guard;
+        let Ok(row) = shard.rows.find_entry(self.hash, |row| row.entry.id() == id) else {
+            return true;
+        };
+        if !shard.departures.admits(&row.get().entry) {
+            return row.get().entry.is_committed();
         }
+        let (Row { key, entry }, _) = row.remove();
+        let _evicted = (key, shard.departures.keep(entry));
+        shard.give_back_room();
+        drop(guard);
+        true
     }
 
     fn note_stay(&self) {

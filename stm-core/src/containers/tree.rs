@@ -34,7 +34,7 @@ pub(super) struct Tree<K, V> {
 
 struct Index<K, V> {
     entries: BTreeMap<K, Entry<V>>,
-    departures: Departures,
+    departures: Departures<V>,
     watches: Watches<K>,
 }
 
@@ -44,7 +44,7 @@ pub(super) struct Spot<'a, K, V, Q: ?Sized>(&'a Tree<K, V>, &'a Q);
 /// An attempt's hold on a watch.
 struct Watching<K, V> {
     index: Weak<Mutex<Index<K, V>>>,
-    serial: u64,
+    key: usize,
     alarm: Option<TVar<()>>,
 }
 
@@ -52,7 +52,7 @@ impl<K, V> Drop for Watching<K, V> {
     fn drop(&mut self) {
         self.alarm = None;
         let Some(index) = self.index.upgrade() else { return };
-        let _span = index.lock().watches.end_if_unused(self.serial);
+        let _span = index.lock().watches.end_if_unused(self.key);
     }
 }
 
@@ -63,7 +63,7 @@ where
 {
     pub(super) fn of(pairs: BTreeMap<K, V>) -> Self {
         let keys = Tally::new(pairs.len());
-        let entries = pairs.into_iter().map(|(key, value)| (key, Entry::new(Some(value))));
+        let entries = pairs.into_iter().map(|(key, value)| (key, Entry::of(value)));
         let (departures, watches) = Default::default();
         let index = Index { entries: entries.collect(), departures, watches };
         Self { index: Arc::new(Mutex::new(index)), keys, label: Label::current() }
@@ -93,7 +93,7 @@ where
             return Ok(Vec::new());
         }
         self.watching(tx, |watch| {
-            let (mut walk, mut index) = (Walk::new(read), self.index.lock());
+            let (mut walk, mut index) = (Walk::new(read, 0), self.index.lock());
             for (key, entry) in index.entries.range((span.start_bound(), span.end_bound())) {
                 walk.pass(tx, key, entry)?;
             }
@@ -109,7 +109,7 @@ where
         self.watching(tx, |watch| {
             let mut passed = Unbounded;
             loop {
-                let (mut walk, mut index) = (Walk::new(Entry::get), self.index.lock());
+                let (mut walk, mut index) = (Walk::new(Entry::get, 1), self.index.lock());
                 let next = index.walk_to_next(tx, &mut walk, end, passed)?;
                 let bound = next.clone().map_or(Unbounded, Included);
                 index.watches.cover(tx, watch, end.up_to(bound));
@@ -124,12 +124,12 @@ where
     }
 
     /// Gives `scan` a watch over no keys yet. Its variable is read before any writer can find it.
-    fn watching<R>(&self, tx: &Tx, scan: impl FnOnce(u64) -> Step<R>) -> Step<R> {
-        let (serial, alarm) = self.index.lock().watches.begin(tx, &self.label);
+    fn watching<R>(&self, tx: &Tx, scan: impl FnOnce(usize) -> Step<R>) -> Step<R> {
+        let (key, alarm) = self.index.lock().watches.begin(tx, &self.label);
         let index = Arc::downgrade(&self.index);
-        tx.drop_after_attempt(Watching { index, serial, alarm: Some(alarm.clone()) });
+        tx.drop_after_attempt(Watching { index, key, alarm: Some(alarm.clone()) });
         tx.read(&alarm)?;
-        let found = scan(serial)?;
+        let found = scan(key)?;
         if tx.is_in_engine() {
             // A rollback may have hidden a tentative key from the walk, and only a read finds that out.
             tx.read(&alarm)?;
@@ -196,7 +196,7 @@ where
         let entry = match needs_drop::<K>().then(|| index.entries.get_mut(key)).flatten() {
             Some(entry) => entry,
             None => (index.entries.entry(key.to_owned().into()))
-                .or_insert_with(|| tree.label.apply(|| Entry::new(None))),
+                .or_insert_with(|| index.departures.new_entry(&tree.label)),
         };
         (visit(entry), index.departures.horizon)
     }
@@ -231,18 +231,17 @@ pub(super) struct TreeHome<K, V> {
 }
 
 impl<K: Ord + Clone + Send + 'static, V: Send + Sync + 'static> Home for TreeHome<K, V> {
-    fn evict(&self) -> bool {
-        let Some(index) = self.index.upgrade() else { return true };
-        // The entry is dropped after the lock is released.
-        let _evicted;
-        let index = &mut *index.lock();
-        let btree_map::Entry::Occupied(row) = index.entries.entry(self.key.clone()) else {
-            return true;
-        };
-        if !index.departures.admits(row.get()) {
+    fn evict(&self, _: usize) -> bool {
+        let Some(home) = self.index.upgrade() else { return true };
+        let mut guard = home.lock();
+        let Index { entries, departures, .. } = &mut *guard;
+        let btree_map::Entry::Occupied(row) = entries.entry(self.key.clone()) else { return true };
+        if !departures.admits(row.get()) {
             return row.get().is_committed();
         }
-        _evicted = row.remove_entry();
+        let (key, entry) = row.remove_entry();
+        let _evicted = (key, departures.keep(entry));
+        drop(guard);
         true
     }
 

@@ -27,8 +27,9 @@ pub(super) trait Address {
 
 /// An [`Address`] that can outlive the attempt.
 pub(super) trait Home: Send + 'static {
-    /// Takes the key's entry out of the index if it is idle. False if an absent key has to stay.
-    fn evict(&self) -> bool;
+    /// Takes the key's entry, which has this id, out of the index if it is idle. False if an absent key has
+    /// to stay.
+    fn evict(&self, id: usize) -> bool;
 
     /// As [`Departures::note_stay`](super::entry::Departures::note_stay), and sweeps if that is due.
     fn note_stay(&self);
@@ -169,20 +170,20 @@ struct Pin<V, H: Home>(Option<(Entry<V>, H)>);
 impl<V, H: Home> Drop for Pin<V, H> {
     fn drop(&mut self) {
         let Some((entry, home)) = self.0.take() else { return };
-        let is_present = entry.is_committed();
+        let (id, is_present) = (entry.id(), entry.is_committed());
         drop(entry);
-        if !is_present && !home.evict() {
-            dispose_late(SecondTry(home));
+        if !is_present && !home.evict(id) {
+            dispose_late(SecondTry(home, id));
         }
     }
 }
 
 /// Most other handles go in a moment, such as that of a sleeper whom the removal has woken.
-struct SecondTry<H: Home>(H);
+struct SecondTry<H: Home>(H, usize);
 
 impl<H: Home> Drop for SecondTry<H> {
     fn drop(&mut self) {
-        if !self.0.evict() {
+        if !self.0.evict(self.1) {
             self.0.note_stay();
         }
     }

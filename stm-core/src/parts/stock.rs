@@ -53,19 +53,14 @@ impl Run {
         self.positions().map(|at| &self.messages[at])
     }
 
-    /// The run with one more message. It must have room.
+    /// The run with one more message at its end. It must have room.
     fn with(&self, message: Message) -> Self {
-        let serial = message.serial();
-        let (mut new, mut old) = (Some(message), self.iter().peekable());
-        let mut next = || match old.next_if(|old| new.is_none() || old.serial() < serial) {
-            Some(old) => old.clone(),
-            None => new.take().expect("the messages were counted"),
-        };
-        Self::of((0..self.left.count_ones() + 1).map(|_| next()).collect())
+        let left = self.left | 1 << self.messages.len();
+        Self { messages: self.messages.iter().cloned().chain([message]).collect(), left }
     }
 
     fn is_full(&self) -> bool {
-        self.left.count_ones() as usize == LONGEST_RUN
+        self.messages.len() == LONGEST_RUN
     }
 
     /// False if it has no such message.

@@ -57,6 +57,7 @@ pub(super) fn note_full_bin() {
 }
 
 /// Drops `garbage`, which no log points to, as soon as this thread is outside all transactions.
+#[inline]
 pub(crate) fn dispose(garbage: Garbage) {
     DUE.with(|due| due.borrow_mut().disposed.push(garbage));
     HAS_WORK.with(|flag| flag.set(true));
@@ -130,11 +131,13 @@ fn run_due_now() {
     let allowed =
         place == Place::Outside || DUE.with(|due| due.borrow().len()) >= KEPT_BETWEEN_STEPS;
     if allowed && !DROPPING.with(|flag| flag.replace(true)) {
-        context::outside(drop_due);
+        context::outside(|| {
+            drop_due();
+            HAS_WORK.with(|flag| flag.set(false));
+        });
         // Once the bin has gone, nothing else will free the list.
         let room = if bins::has_own() { 4 * KEPT_BETWEEN_STEPS } else { 0 };
         DUE.with(|due| due.borrow_mut().shrink_to(room));
-        HAS_WORK.with(|flag| flag.set(false));
         DROPPING.with(|flag| flag.set(false));
     }
 }

@@ -83,6 +83,7 @@ impl Garbage {
         self.bits
     }
 
+    #[inline]
     pub(crate) fn of<T: Send + 'static>(value: T) -> Option<Self> {
         // SAFETY: the word is new, and the dropper is for the same type.
         unsafe { Self::new(encode(value), dropper::<T>()) }

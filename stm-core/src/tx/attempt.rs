@@ -161,6 +161,24 @@ impl Attempt {
         None
     }
 
+    /// As [`commit_simply`](Self::commit_simply), but runs the hooks too. A request may have met a hold on
+    /// its line, of which this path knows nothing.
+    #[inline]
+    pub(crate) fn commit_with_hooks(mut self) -> Option<Self> {
+        if self.hooks().is_empty() {
+            return self.commit_simply();
+        } else if self.has_requests() {
+            return Some(self);
+        }
+        let hooks = self.take_hooks();
+        let Some(mut unfinished) = self.commit_simply() else {
+            run_hooks(hooks);
+            return None;
+        };
+        *unfinished.hooks() = hooks;
+        Some(unfinished)
+    }
+
     /// Each variable written or created.
     #[inline]
     pub fn written(&mut self) -> impl Iterator<Item = VarRef<'_>> {
@@ -233,6 +251,7 @@ impl Attempt {
 }
 
 /// Drops `value` when this thread is next outside all transactions and engine locks.
+#[inline]
 pub(crate) fn drop_later<T: Send + 'static>(value: T) {
     Garbage::of(value).into_iter().for_each(reclaim::dispose);
 }

@@ -3,6 +3,7 @@
 pub(crate) mod attempt;
 pub(crate) mod explored;
 pub(crate) mod itm;
+pub(crate) mod read_only;
 mod ready;
 pub(crate) mod run;
 pub(crate) mod tvar;

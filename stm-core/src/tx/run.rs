@@ -79,7 +79,11 @@ fn run_blocking<T>(
     action: &mut dyn FnMut(&Tx) -> Step<T>,
     source: &'static Location<'static>,
 ) -> Result<T, Exception> {
-    let mut run = Run::new(options, Host::THREAD, source);
+    let (first, limits) = match try_again(options, first, action) {
+        Ok(value) => return Ok(value),
+        Err(unfinished) => unfinished,
+    };
+    let mut run = Run::new(options, limits, Host::THREAD, source);
     let result = run.begin(first, action).unwrap_or_else(|| block_on(run.persist(action)));
     run.report(result)
 }
@@ -100,12 +104,11 @@ pub async fn run_plain_on<T>(
     host: Host,
     source: &'static Location<'static>,
 ) -> Result<T, Exception> {
-    let mut run = match if explored::is_on() { Err(None) } else { try_simply(options, &mut action) }
-    {
+    let mut run = match try_quickly(options, &mut action) {
         Ok(value) => return Ok(value),
-        Err(first) => {
+        Err((first, limits)) => {
             // Boxed, to keep small the future of a transaction that never waits.
-            let mut run = Box::new(Run::new(options, host, source));
+            let mut run = Box::new(Run::new(options, limits, host, source));
             if let Some(result) = run.begin(first, &mut action) {
                 return run.report(result);
             }
@@ -125,7 +128,7 @@ fn try_simply<T>(
     options: &Options,
     action: &mut impl FnMut(&Tx) -> Step<T>,
 ) -> Result<T, Unfinished<T>> {
-    if context::place() != Place::Outside || options.has_limits() || Watched::is_wanted(options) {
+    if !is_unobserved(options) || options.has_limits() {
         return Err(None);
     }
     let attempt = Attempt::open();
@@ -136,6 +139,52 @@ fn try_simply<T>(
         },
         Err(stop) => Err(Some((attempt, Err(stop)))),
     }
+}
+
+/// Whether a transaction may start here, and nothing will watch it.
+#[inline(always)]
+pub(super) fn is_unobserved(options: &Options) -> bool {
+    context::place() == Place::Outside && !Watched::is_wanted(options)
+}
+
+/// Goes on from [`try_simply`] for the next commonest transactions, which have limits or hooks and still
+/// commit at once. The others get their limits, which have been started.
+#[inline(never)]
+fn try_again<T>(
+    options: &Options,
+    first: Unfinished<T>,
+    action: &mut dyn FnMut(&Tx) -> Step<T>,
+) -> Result<T, (Unfinished<T>, Option<Limits>)> {
+    let limits = Limits::if_any(options);
+    let is_wanted = || limits.as_ref().is_none_or(|limits| limits.check_token().is_ok());
+    let (attempt, result) = match first {
+        Some(first) => first,
+        None if is_unobserved(options) && is_wanted() => {
+            let attempt = Attempt::open();
+            let result = action(attempt.tx());
+            (attempt, result)
+        }
+        None => return Err((None, limits)),
+    };
+    match result {
+        Ok(value) if is_wanted() => match attempt.commit_with_hooks() {
+            None => Ok(value),
+            Some(attempt) => Err((Some((attempt, Ok(value))), limits)),
+        },
+        result => Err((Some((attempt, result)), limits)),
+    }
+}
+
+/// Both tries, for a future. One that is being explored must wait for its turn.
+#[inline(always)]
+fn try_quickly<T>(
+    options: &Options,
+    action: &mut impl FnMut(&Tx) -> Step<T>,
+) -> Result<T, (Unfinished<T>, Option<Limits>)> {
+    if explored::is_on() {
+        return Err((None, Limits::if_any(options)));
+    }
+    try_simply(options, action).or_else(|first| try_again(options, first, action))
 }
 
 /// What must happen before the next attempt.
@@ -174,12 +223,17 @@ struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    fn new(options: &'a Options, host: Host, source: &'static Location<'static>) -> Self {
+    fn new(
+        options: &'a Options,
+        limits: Option<Limits>,
+        host: Host,
+        source: &'static Location<'static>,
+    ) -> Self {
         Self {
             options,
             host,
             source,
-            limits: None,
+            limits,
             standing: Standing::default(),
             places: Spots::default(),
             setback: None,
@@ -188,9 +242,7 @@ impl<'a> Run<'a> {
     }
 
     fn start(&mut self) -> Result<(), Exception> {
-        if self.options.has_limits() {
-            self.limits.insert(Limits::start(self.options)).check_token()?;
-        }
+        self.limits.as_ref().map_or(Ok(()), Limits::check_token)?;
         self.watched = Watched::start(self.options, self.source, false);
         Ok(())
     }

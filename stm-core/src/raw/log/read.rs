@@ -22,6 +22,33 @@ impl Log {
         Some(look(unsafe { value::decode(&bits) }))
     }
 
+    /// Shows `look` the value that the variable had as the log opened, and logs nothing. `None` if that may
+    /// not be its value now, or if easy reads have ended.
+    #[inline(always)]
+    pub(crate) fn read_unlogged<T: 'static, R>(
+        &self,
+        var: &Typed<T>,
+        look: impl FnOnce(&T) -> R,
+    ) -> Option<R> {
+        if !value::is_inline::<T>() {
+            self.reader.expect_boxes();
+        }
+        let (word, bits, again) = var.cell().glance();
+        // SAFETY: the value is this cell's, and the era protects one whose word is below `easy_below`.
+        (word < self.easy_below.get() && word == again)
+            .then(|| look(unsafe { value::decode(&bits) }))
+    }
+
+    /// Makes [`read_unlogged`](Self::read_unlogged) fail from now on.
+    pub(crate) fn end_easy_reads(&self) {
+        self.easy_below.set(0);
+    }
+
+    /// Lets the next log that opens read the variable easily, unless it is written again.
+    pub(crate) fn move_clock_past<T>(&self, var: &Typed<T>) {
+        CLOCK.0.fetch_max(var.cell().version() | FLAGS, Ordering::SeqCst);
+    }
+
     /// As [`read`](Self::read), but a committed value is the latest, and is not logged.
     #[inline(always)]
     pub(crate) fn read_untracked<T: 'static, R>(
