@@ -30,7 +30,7 @@ type Fallible<T> = Result<T, Box<dyn Error>>;
 /// A missed speed target is only reported.
 #[derive(Parser)]
 struct Arguments {
-    /// Only these workloads: names such as `counter/2`, or families such as `counter`
+    /// Only these workloads: names such as `counter/2`, or their first parts, such as `op` or `op/queue`
     #[arg(short, long, value_delimiter = ',')]
     workload: Vec<String>,
     /// Only these contenders
@@ -154,6 +154,10 @@ fn sample(workload: &str, contender: &str, at_least: Duration, fault: u64) -> Fa
     let job = Job { size: found.size, repeats: 1, fault };
     let figure = match found.contenders[0].1 {
         Runner::Timed(run) => cell::time(run, job, at_least),
+        Runner::Prepared(prepare, items) => {
+            // The process is about to end, and a large structure takes long to drop.
+            cell::time(Box::leak(prepare(items, job)) as &_, job, at_least)
+        }
         Runner::Gauge(run) => run(job),
         Runner::Ghc(..) => return Err("GHC's cells are another program; use --contender".into()),
     };
@@ -167,7 +171,10 @@ fn sample(workload: &str, contender: &str, at_least: Duration, fault: u64) -> Fa
 /// An empty list selects everything.
 fn select(names: &[String], contenders: &[String]) -> Fallible<Vec<Workload>> {
     let is_named = |workload: &Workload, name: &String| {
-        workload.name == *name || workload.name.split('/').next() == Some(name)
+        workload
+            .name
+            .strip_prefix(name)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     };
     let mut all = workloads::all();
     if let Some(name) = names.iter().find(|name| !all.iter().any(|one| is_named(one, name))) {

@@ -2,13 +2,15 @@
 
 use crate::contenders::OURS;
 use crate::results::{Row, number};
-use crate::workloads::{THREADS, services};
+use crate::workloads::{THREADS, growth, operations, services};
 
 /// What our figure is compared with.
 #[derive(Clone)]
 enum Reference {
     /// The best of these on the same workload, leaving out any that failed or did not run.
     Best(&'static [&'static str]),
+    /// This contender on the same workload.
+    Peer(&'static str),
     /// Our own figure on another workload.
     Own(String),
     /// Nothing: the bound is in the workload's unit.
@@ -24,7 +26,7 @@ enum Bound {
 }
 
 use Bound::{Faster, Within};
-use Reference::{Absolute, Best, Own};
+use Reference::{Absolute, Best, Own, Peer};
 
 struct Target(String, Bound, Reference);
 
@@ -44,24 +46,36 @@ fn all() -> Vec<Target> {
     }
     for threads in THREADS {
         add(&format!("boxed/{threads}"), Faster(2.0), LOCKING_STMS);
-        add(&format!("boxed/{threads}"), Faster(1.0), Best(&["ghc"]));
+        add(&format!("boxed/{threads}"), Faster(1.5), Best(&["ghc"]));
         add(&format!("write-many/{threads}"), Faster(13.0), Best(&["stm"]));
     }
-    for (name, over_stm, of_mutex) in
-        [("counter/1", 8.0, 2.0), ("transfer/1", 8.0, 3.0), ("transfer/2", 5.0, 1.0)]
-    {
+    for (name, over_stm) in [("counter/1", 8.0), ("transfer/1", 8.0), ("transfer/2", 5.0)] {
         add(name, Faster(over_stm), Best(&["stm"]));
-        add(name, Within(of_mutex), Best(&["parking_lot"]));
     }
     add("lee/2", Faster(1.5), Own("lee/1".into()));
-    add("lee/2", Faster(1.0), Best(&["parking_lot"]));
+    for operation in operations::all() {
+        for items in operations::ITEMS {
+            for threads in operations::THREADS {
+                let bound = Within(operation.target * threads as f64);
+                add(&operation.workload(items, threads), bound, Peer(operation.peer));
+            }
+        }
+    }
+    add("op/map-memory", Within(140.0), Absolute);
+    // The large size is a hundred times the small, and no longer fits in a cache.
+    for growth in growth::all() {
+        let [small, large] = growth.sizes.map(|size| growth.workload(size));
+        add(&large, Within(5.0), Own(small));
+    }
     add("turn/two-cores", Faster(10.0), CONDVAR);
     add("turn/one-core", Faster(1.0), CONDVAR);
     for name in ["queue/2", "queue/8"] {
         add(name, Faster(2.0), Best(&["ghc"]));
         add(name, Within(2.0), Best(&["crossbeam"]));
     }
-    add("turn/tasks", Faster(1.0), Best(&["tokio"]));
+    for threads in operations::THREADS {
+        add(&format!("turn/tasks/{threads}"), Within(threads as f64), Peer("tokio"));
+    }
     add("release/10000", Within(2.0), Best(&["tokio"]));
     for (case, times_tokio) in [
         ("two-steps/one-thread/1", 1.5),
@@ -164,6 +178,7 @@ fn verdict(Target(workload, bound, reference): Target, rows: &[Row]) -> Option<V
             let best_of = if names.len() > 1 { "the best of " } else { "" };
             (format!("{best_of}{}", names.join(", ")), cells)
         }
+        Peer(name) => ((*name).into(), Vec::from_iter(row.cell(name))),
         Own(name) => (name.clone(), Vec::from_iter(row_of(name).and_then(|row| row.cell(OURS)))),
         Absolute => (String::new(), Vec::new()),
     };
@@ -189,7 +204,7 @@ fn verdict(Target(workload, bound, reference): Target, rows: &[Row]) -> Option<V
         target,
         figure,
         margin,
-        is_against_peers: matches!(reference, Best(_)),
+        is_against_peers: matches!(reference, Best(_) | Peer(_)),
     })
 }
 

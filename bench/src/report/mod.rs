@@ -1,6 +1,7 @@
 //! The results as Markdown, with columns aligned so that a terminal shows them well too.
 
 pub mod chart;
+mod summaries;
 
 use crate::results::{Cell, Row, number};
 use crate::targets::Verdict;
@@ -46,6 +47,10 @@ pub fn markdown(conditions: &str, rows: &[Row], verdicts: &[Verdict], rounds: us
          † marks a slow cell with fewer samples.\n"
     );
     for section in rows.chunk_by(|a, b| a.section == b.section) {
+        if let Some(summary) = summaries::summary(section, verdicts, rounds) {
+            text += &format!("\n### {}\n\n{}\n\n{summary}", section[0].section, summaries::LEGEND);
+            continue;
+        }
         let names = contenders(section);
         let mut lines =
             vec![["Workload", "Unit"].iter().chain(&names).map(|&name| name.into()).collect()];

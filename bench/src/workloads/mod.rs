@@ -5,8 +5,10 @@ pub mod calls;
 mod costs;
 mod garbage;
 pub mod groups;
+pub mod growth;
 mod holders;
 mod lee;
+pub mod operations;
 mod pool;
 mod schedules;
 pub mod services;
@@ -31,6 +33,8 @@ pub const THREADS: [usize; 3] = [1, 2, 8];
 pub enum Runner {
     /// Repeated until it lasts long enough; the figure is nanoseconds per operation.
     Timed(fn(Job) -> Checked<Timing>),
+    /// As `Timed`, on a structure of so many items that is made only once.
+    Prepared(operations::Prepare, usize),
     /// Run once, for a figure of its own.
     Gauge(fn(Job) -> Checked<f64>),
     /// `ghc/Bench.hs` runs the workload of this name, on at most so many cores.
@@ -214,7 +218,7 @@ impl Catalogue {
             ("async-stm", Timed(tasks::turn::<async_stm::TVar<u64>>)),
             ("tokio", Timed(tasks::turn::<tasks::Watch>)),
         ];
-        self.one("turn/tasks", 2, trip, &cells);
+        self.sized("turn/tasks", &operations::THREADS, trip, &cells);
         let cells = [
             (OURS, Timed(tasks::release::<TVar<u64>>)),
             #[cfg(feature = "peers")]
@@ -286,6 +290,8 @@ impl Catalogue {
 pub fn all() -> Vec<Workload> {
     let mut catalogue = Catalogue::default();
     catalogue.plain();
+    catalogue.operations();
+    catalogue.growth();
     catalogue.waiting();
     catalogue.costs();
     catalogue.open();

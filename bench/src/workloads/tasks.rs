@@ -2,11 +2,15 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
 
 use stm_atm::TVar;
 use tokio::sync::{Notify, watch};
 
-use crate::cell::{Checked, Job, Timing, ensure, ensure_eq, join_all, on_tasks};
+use crate::cell::{
+    Checked, Job, Timing, ensure, ensure_eq, join_all, on_runtime, on_tasks, one_thread,
+    two_workers,
+};
 
 /// A shared number that starts at 0. Each task has a clone.
 pub trait Signal: Clone + Send + 'static {
@@ -69,7 +73,7 @@ impl Signal for Watch {
     }
 }
 
-/// One operation is a round trip, which is two passes.
+/// One operation is a round trip, which is two passes. The job's size is the number of threads, 1 or 2.
 pub fn turn<S: Signal>(job: Job) -> Checked<Timing> {
     let passes = S::new();
     let play = move |player: u64| {
@@ -83,7 +87,12 @@ pub fn turn<S: Signal>(job: Job) -> Checked<Timing> {
             wrong
         })
     };
-    let (elapsed, wrong) = on_tasks(async move { join_all(vec![play(0), play(1)]).await });
+    let runtime = if job.size == 1 { one_thread() } else { two_workers() };
+    let (elapsed, wrong) = on_runtime(runtime, async move {
+        let start = Instant::now();
+        let wrong = join_all(vec![play(0), play(1)]).await;
+        (start.elapsed(), wrong)
+    });
     ensure_eq("the number of passes out of turn", wrong.iter().sum::<u64>(), 0)?;
     Ok(Timing { elapsed, operations: job.repeats })
 }
