@@ -21,9 +21,30 @@ thread_local! {
 
 /// Yields now and then. This comes before a transaction, where a drop loses nothing, and never
 /// between a commit and its delivery.
+#[inline]
 pub(crate) async fn take_turn() {
+    if !try_turn() {
+        wait_for_turn().await;
+    }
+}
+
+/// Counts a transaction that need not yield. False, with no effect, if it may have to.
+#[inline(always)]
+fn try_turn() -> bool {
+    let started = STARTED.get();
+    let may_go = started < STREAK;
     #[cfg(feature = "tokio")]
-    crate::runtime::spend_budget().await;
+    let may_go = may_go && crate::runtime::try_spend_budget();
+    STARTED.set(started + u32::from(may_go));
+    may_go
+}
+
+async fn wait_for_turn() {
+    #[cfg(feature = "tokio")]
+    if !crate::runtime::try_spend_budget() {
+        yield_now().await;
+        crate::runtime::try_spend_budget();
+    }
     let started = STARTED.get();
     STARTED.set((started + 1) % (STREAK + REFUSALS));
     // An exploration must go the same way each time.

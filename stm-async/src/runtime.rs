@@ -12,22 +12,20 @@ use futures::channel::oneshot;
 use futures::future::{BoxFuture, Shared, pending, poll_fn, select};
 use rustc_hash::FxBuildHasher;
 use stm_atm::open_seam::{Venue, spawn_on_pool};
-use stm_atm::seam::{Runtime, clock, yield_now};
+use stm_atm::seam::{Runtime, clock};
 use tokio::runtime::{Handle, Id, RuntimeFlavor};
 use tokio::task::AbortHandle;
-use tokio::task::coop::{consume_budget, has_budget_remaining};
+use tokio::task::coop::{has_budget_remaining, poll_proceed};
 
-/// Spends a unit of the task's budget, and first yields once if there is none.
+/// Spends a unit of the task's budget, if there is one.
 ///
-/// Tokio's own wait leaves the waker with the scheduler, and lasts until that renews the budget. Under
-/// a nested `block_on` the scheduler does neither.
-pub(crate) async fn spend_budget() {
-    if !has_budget_remaining() {
-        yield_now().await;
-    }
-    if has_budget_remaining() {
-        consume_budget().await;
-    }
+/// The caller yields by itself otherwise. Tokio's own wait leaves the waker with the scheduler, and lasts
+/// until that renews the budget. Under a nested `block_on` the scheduler does neither.
+#[inline]
+pub(crate) fn try_spend_budget() -> bool {
+    let spend =
+        || poll_proceed(&mut Context::from_waker(Waker::noop())).map(|unit| unit.made_progress());
+    has_budget_remaining() && spend().is_ready()
 }
 
 /// A current-thread runtime runs tasks only while some thread drives it. Unless this one does, the

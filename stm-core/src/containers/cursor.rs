@@ -86,7 +86,7 @@ impl<T: Clone + Send + Sync + 'static> Cursor<T> {
         let position = self.position(tx)?;
         match &self.track {
             Track::Ring(slots) => look(ring_slot(slots, position)),
-            Track::Chain(segment) => look(segment.get(tx)?.slot(position)),
+            Track::Chain(segment) => segment.visit(tx, |segment| look(segment.slot(position))),
         }
     }
 
@@ -101,10 +101,11 @@ impl<T: Clone + Send + Sync + 'static> Cursor<T> {
         let found = match &self.track {
             Track::Ring(slots) => visit(ring_slot(slots, position))?,
             Track::Chain(current) => {
-                let segment = current.get(tx)?;
-                let found = visit(segment.slot(position))?;
-                if found.is_some() && position + 1 == segment.end() {
-                    current.set(tx, segment.next())?;
+                let (found, is_at_end) = current.visit(tx, |segment| {
+                    Ok((visit(segment.slot(position))?, position + 1 == segment.end()))
+                })?;
+                if found.is_some() && is_at_end {
+                    current.set(tx, current.get(tx)?.next())?;
                 }
                 found
             }

@@ -2,6 +2,8 @@
 
 use std::sync::{Arc, Weak};
 
+use rpds::ListSync;
+
 use super::Queue;
 use crate::diagnostics::naming::Label;
 use crate::{Step, TVar, Tx};
@@ -10,8 +12,30 @@ use crate::{Step, TVar, Tx};
 pub(super) struct Fanout<T> {
     capacity: usize,
     label: Label,
+    inboxes: TVar<Inboxes<T>>,
+}
+
+struct Inboxes<T> {
     /// Weak, so that a subscriber's items go when it is dropped.
-    inboxes: TVar<Vec<Weak<Inbox<T>>>>,
+    all: ListSync<Weak<Inbox<T>>>,
+    /// How many were left when the dropped ones were last taken out.
+    pruned_to: usize,
+}
+
+impl<T> Inboxes<T> {
+    fn of(all: ListSync<Weak<Inbox<T>>>) -> Self {
+        Self { pruned_to: all.len(), all }
+    }
+
+    fn pruned(&self) -> Self {
+        Self::of(self.all.iter().filter(|inbox| is_live(inbox)).cloned().collect())
+    }
+
+    /// It prunes only when the list has doubled, and so takes constant time on average.
+    fn with(&self, inbox: Weak<Inbox<T>>) -> Self {
+        let longer = Self { all: self.all.push_front(inbox), pruned_to: self.pruned_to };
+        if longer.all.len() > 2 * self.pruned_to { longer.pruned() } else { longer }
+    }
 }
 
 pub(super) struct Inbox<T> {
@@ -22,30 +46,31 @@ pub(super) struct Inbox<T> {
 
 impl<T: Clone + Send + Sync + 'static> Fanout<T> {
     pub(super) fn new(capacity: usize) -> Self {
-        Self { capacity, label: Label::current(), inboxes: TVar::default() }
+        Self {
+            capacity,
+            label: Label::current(),
+            inboxes: TVar::new(Inboxes::of(ListSync::new_sync())),
+        }
     }
 
     pub(super) fn subscribe(&self, tx: &Tx) -> Step<Arc<Inbox<T>>> {
         let (items, missed) = self.label.apply(|| (Queue::bounded(self.capacity), TVar::new(0)));
         let inbox = Arc::new(Inbox { items, missed, fanout: self.clone() });
-        tx.update(&self.inboxes, |inboxes| {
-            inboxes.retain(is_live);
-            inboxes.push(Arc::downgrade(&inbox));
-        })?;
+        tx.modify(&self.inboxes, |inboxes| inboxes.with(Arc::downgrade(&inbox)))?;
         Ok(inbox)
     }
 
     pub(super) fn push(&self, tx: &Tx, item: &T) -> Step<()> {
         let inboxes = tx.read_ref(&self.inboxes)?;
-        for inbox in inboxes.iter().filter_map(Weak::upgrade) {
+        for inbox in inboxes.all.iter().filter_map(Weak::upgrade) {
             if inbox.items.is_full(tx)? {
                 inbox.items.pop(tx)?;
                 tx.modify(&inbox.missed, |missed| missed + 1)?;
             }
             inbox.items.push(tx, item.clone())?;
         }
-        if !inboxes.iter().all(is_live) {
-            tx.update(&self.inboxes, |inboxes| inboxes.retain(is_live))?;
+        if !inboxes.all.iter().all(is_live) {
+            tx.write(&self.inboxes, inboxes.pruned())?;
         }
         Ok(())
     }

@@ -61,6 +61,7 @@ mod rw_lock;
 mod semaphore;
 mod set;
 mod slot;
+mod spans;
 mod store;
 mod table;
 mod tally;

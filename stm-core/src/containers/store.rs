@@ -59,6 +59,13 @@ impl<T: Clone + Send + Sync + 'static> Store<T> {
         self.keeper().get(tx)
     }
 
+    /// Shows `visit` the item, without a clone where that is safe. It may use other variables.
+    #[inline(always)]
+    pub(super) fn visit<R>(&self, tx: &Tx, visit: impl FnOnce(&T) -> Step<R>) -> Step<R> {
+        // There a read may call a waker, and so the hook that empties the envelope.
+        if tx.is_in_engine() { visit(&self.get(tx)?) } else { self.keeper().look(tx, visit)? }
+    }
+
     #[inline]
     pub(super) fn set(&self, tx: &Tx, item: T) -> Step<()> {
         let make = || self.label.apply(|| Keeper::ready_for(&item));
@@ -117,7 +124,7 @@ impl<T: Clone + Send + Sync + 'static> Keeper<T> {
         }
     }
 
-    /// Shows `look` the item. It must not use the transaction, since it may run under a lock.
+    /// Shows `look` the item. It may run under the envelope's lock.
     #[inline]
     pub(super) fn look<R>(&self, tx: &Tx, look: impl FnOnce(&T) -> R) -> Step<R> {
         match self {
@@ -155,6 +162,7 @@ impl<T: Clone + Send + Sync + 'static> Keeper<T> {
 }
 
 impl<T: Send + Sync + 'static> Envelope<T> {
+    #[inline]
     fn look<R>(tx: &Tx, var: &TVar<Option<Arc<Self>>>, look: impl FnOnce(&T) -> R) -> Step<R> {
         let envelope = tx.read_ref(var)?.as_ref().expect("an item was stored");
         let seen = envelope.0.read().unwrap_or_else(PoisonError::into_inner).as_ref().map(look);

@@ -13,12 +13,16 @@ use std::ops::RangeBounds;
 use std::sync::{Arc, Weak};
 
 use super::entry::{Departures, Entry, Walk};
+use super::spans::Span;
 use super::tally::Tally;
 use super::visit::{Address, Home};
-use super::watches::{Span, Watches};
+use super::watches::{Alarm, RUNG, Watches};
 use crate::diagnostics::naming::Label;
-use crate::sync::Mutex;
-use crate::{Step, TVar, Tx};
+use crate::sync::{Mutex, MutexGuard};
+use crate::{Step, Tx};
+
+/// A search from one end that passes so many absent keys leaves a bookmark.
+const PASSED_FOR_A_BOOKMARK: usize = 4;
 
 #[derive(Clone, Copy)]
 pub(super) enum End {
@@ -36,23 +40,26 @@ struct Index<K, V> {
     entries: BTreeMap<K, Entry<V>>,
     departures: Departures<V>,
     watches: Watches<K>,
+    /// For each end, an attempt and a watch of its own, up to whose far bound it has found no key. That is
+    /// still so if the alarm holds the attempt's id, since an addition or an undo would have changed that.
+    bookmarks: [(u64, usize); 2],
 }
 
 /// A key, and the tree in which it belongs.
 pub(super) struct Spot<'a, K, V, Q: ?Sized>(&'a Tree<K, V>, &'a Q);
 
 /// An attempt's hold on a watch.
-struct Watching<K, V> {
+struct Watching<K: Ord, V> {
     index: Weak<Mutex<Index<K, V>>>,
     key: usize,
-    alarm: Option<TVar<()>>,
+    alarm: Option<Alarm>,
 }
 
-impl<K, V> Drop for Watching<K, V> {
+impl<K: Ord, V> Drop for Watching<K, V> {
     fn drop(&mut self) {
         self.alarm = None;
         let Some(index) = self.index.upgrade() else { return };
-        let _span = index.lock().watches.end_if_unused(self.key);
+        let _ended = index.lock().watches.end_if_unused(self.key);
     }
 }
 
@@ -64,8 +71,8 @@ where
     pub(super) fn of(pairs: BTreeMap<K, V>) -> Self {
         let keys = Tally::new(pairs.len());
         let entries = pairs.into_iter().map(|(key, value)| (key, Entry::of(value)));
-        let (departures, watches) = Default::default();
-        let index = Index { entries: entries.collect(), departures, watches };
+        let (departures, watches, bookmarks) = Default::default();
+        let index = Index { entries: entries.collect(), departures, watches, bookmarks };
         Self { index: Arc::new(Mutex::new(index)), keys, label: Label::current() }
     }
 
@@ -92,7 +99,7 @@ where
         if is_empty(&span) {
             return Ok(Vec::new());
         }
-        self.watching(tx, |watch| {
+        self.watching(tx, |watch, _| {
             let (mut walk, mut index) = (Walk::new(read, 0), self.index.lock());
             for (key, entry) in index.entries.range((span.start_bound(), span.end_bound())) {
                 walk.pass(tx, key, entry)?;
@@ -106,30 +113,56 @@ where
 
     /// The key at one end. Its watch reaches only as far as that key.
     pub(super) fn end(&self, tx: &Tx, end: End) -> Step<Option<(K, V)>> {
-        self.watching(tx, |watch| {
-            let mut passed = Unbounded;
-            loop {
+        self.watching(tx, |watch, alarm| {
+            let (mut start, mut passed) = (None, 0);
+            let found = loop {
                 let (mut walk, mut index) = (Walk::new(Entry::get, 1), self.index.lock());
-                let next = index.walk_to_next(tx, &mut walk, end, passed)?;
+                let Some(from) =
+                    start.or_else(|| index.lacks_bookmark(tx, end).then_some(Unbounded))
+                else {
+                    start = Some(Self::resume(tx, index, end)?);
+                    continue;
+                };
+                let next = index.walk_to_next(tx, &mut walk, (end, from), &mut passed)?;
                 let bound = next.clone().map_or(Unbounded, Included);
                 index.watches.cover(tx, watch, end.up_to(bound));
                 let horizon = index.departures.horizon;
                 drop(index);
                 match (walk.finish(tx, horizon)?.pop(), next) {
-                    (None, Some(absent)) => passed = Excluded(absent),
-                    (found, _) => return Ok(found),
+                    (None, Some(absent)) => (start, passed) = (Some(Excluded(absent)), passed + 1),
+                    (found, _) => break found,
                 }
+            };
+            if found.is_some() && passed >= PASSED_FOR_A_BOOKMARK {
+                self.index.lock().bookmarks[end as usize] = (tx.attempt_id(), watch);
+                tx.write(alarm, tx.attempt_id())?;
             }
+            Ok(found)
+        })
+    }
+
+    /// Where a search goes on from the attempt's bookmark. Otherwise a step that takes key after key from
+    /// one end would pass all that it has removed each time.
+    #[cold]
+    fn resume(tx: &Tx, index: MutexGuard<'_, Index<K, V>>, end: End) -> Step<Bound<K>> {
+        let (_, watch) = index.bookmarks[end as usize];
+        let (alarm, span) = index.watches.get(watch).expect("the attempt holds its watch");
+        let (alarm, (low, high)) = (alarm.clone(), span.clone());
+        drop(index);
+        Ok(match end {
+            _ if tx.read(&alarm)? != tx.attempt_id() => Unbounded,
+            End::First => high,
+            End::Last => low,
         })
     }
 
     /// Gives `scan` a watch over no keys yet. Its variable is read before any writer can find it.
-    fn watching<R>(&self, tx: &Tx, scan: impl FnOnce(usize) -> Step<R>) -> Step<R> {
+    fn watching<R>(&self, tx: &Tx, scan: impl FnOnce(usize, &Alarm) -> Step<R>) -> Step<R> {
         let (key, alarm) = self.index.lock().watches.begin(tx, &self.label);
         let index = Arc::downgrade(&self.index);
         tx.drop_after_attempt(Watching { index, key, alarm: Some(alarm.clone()) });
         tx.read(&alarm)?;
-        let found = scan(key)?;
+        let found = scan(key, &alarm)?;
         if tx.is_in_engine() {
             // A rollback may have hidden a tentative key from the walk, and only a read finds that out.
             tx.read(&alarm)?;
@@ -149,19 +182,23 @@ impl End {
 }
 
 impl<K: Ord + Clone + Send + 'static, V: Clone + Send + Sync + 'static> Index<K, V> {
-    /// Walks inward from `passed` to the next key that may be present. It evicts the idle entries on its
+    fn lacks_bookmark(&self, tx: &Tx, end: End) -> bool {
+        self.bookmarks[end as usize].0 != tx.attempt_id()
+    }
+
+    /// Walks inward from `start` to the next key that may be present. It evicts the idle entries on its
     /// way, or each search from this end would pass them again.
     fn walk_to_next(
         &mut self,
         tx: &Tx,
         walk: &mut Walk<K, V, V, impl Fn(&Entry<V>, &Tx) -> Step<Option<V>>>,
-        end: End,
-        passed: Bound<K>,
+        (end, start): (End, Bound<K>),
+        passed: &mut usize,
     ) -> Step<Option<K>> {
         let (mut idle, mut found) = (Vec::new(), None);
         let mut rest = self.entries.range(match end {
-            End::First => (passed, Unbounded),
-            End::Last => (Unbounded, passed),
+            End::First => (start, Unbounded),
+            End::Last => (Unbounded, start),
         });
         let mut next = || if matches!(end, End::First) { rest.next() } else { rest.next_back() };
         while let Some((key, entry)) = next() {
@@ -170,6 +207,8 @@ impl<K: Ord + Clone + Send + 'static, V: Clone + Send + Sync + 'static> Index<K,
                 break;
             } else if self.departures.admits(entry) {
                 idle.push(key.clone());
+            } else {
+                *passed += 1;
             }
         }
         if !idle.is_empty() {
@@ -216,7 +255,7 @@ where
     fn announce(&self, tx: &Tx) -> Step<()> {
         let alarms = self.0.index.lock().watches.over(self.1);
         if !alarms.is_empty() {
-            alarms.iter().try_for_each(|alarm| tx.write(alarm, ()))?;
+            alarms.iter().try_for_each(|alarm| tx.write(alarm, RUNG))?;
             // An alarm that is about to ring must not be used again for another range.
             tx.drop_after_attempt(alarms);
         }

@@ -5,6 +5,7 @@
 //! as a read would have, so the engine holds it for the step's group.
 
 use std::any::Any;
+use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
@@ -86,8 +87,8 @@ pub(crate) struct Journal {
     /// The purses after the first [`SCANNED`], by their variables.
     index: FxHashMap<usize, usize>,
     closings: Vec<Closing>,
-    /// One that the step has released itself leaves a gap.
-    stubs: Vec<Option<Stub>>,
+    /// Those that the step has not released itself, by the position of their entries.
+    stubs: BTreeMap<usize, Stub>,
     /// Outside resources, of a type that only the open engine knows.
     pub(crate) resources: Vec<Box<dyn Any + Send>>,
 }
@@ -137,26 +138,25 @@ impl Journal {
     }
 
     pub(crate) fn add_stub(&mut self, stub: Stub) {
-        self.stubs.push(Some(stub));
+        self.stubs.insert(self.entries.len(), stub);
         self.entries.push(Dealing::TookPermit);
     }
 
     pub(crate) fn stubs(&self) -> impl Iterator<Item = &Stub> {
-        self.stubs.iter().flatten()
+        self.stubs.values()
     }
 
     pub(crate) fn take_stubs(&mut self, test: impl Fn(&Stub) -> bool) -> Vec<Stub> {
-        let taken = self
-            .stubs
-            .iter_mut()
-            .enumerate()
-            .filter_map(|(at, stub)| Some((at, stub.take_if(|stub| test(stub))?)));
-        taken
-            .map(|(at, stub)| {
+        let mut taken = Vec::new();
+        self.stubs.retain(|&at, stub| {
+            let is_taken = test(stub);
+            if is_taken {
                 self.entries.push(Dealing::ReleasedPermit(at, stub.clone()));
-                stub
-            })
-            .collect()
+                taken.push(stub.clone());
+            }
+            !is_taken
+        });
+        taken
     }
 
     pub(crate) fn enlist(&mut self, resource: Box<dyn Any + Send>) {
@@ -185,8 +185,8 @@ impl Journal {
         let (at, change) = match self.entries.pop().expect("there is one to undo") {
             Dealing::Dealt(at, change) => (at, change),
             Dealing::AskedToClose => return self.closings.pop().into_iter().for_each(drop_later),
-            Dealing::TookPermit => return drop(self.stubs.pop()),
-            Dealing::ReleasedPermit(at, stub) => return self.stubs[at] = Some(stub),
+            Dealing::TookPermit => return drop(self.stubs.pop_last()),
+            Dealing::ReleasedPermit(at, stub) => return drop(self.stubs.insert(at, stub)),
             Dealing::Enlisted => return self.resources.pop().into_iter().for_each(drop_later),
         };
         let purse = &mut self.purses[at];
@@ -208,7 +208,9 @@ impl Journal {
     }
 
     fn clear_all(&mut self) {
-        self.stubs.clear();
+        if !self.stubs.is_empty() {
+            self.stubs.clear();
+        }
         if self.has_effects() {
             self.take_closings().into_iter().for_each(drop_later);
             self.resources.drain(..).for_each(drop_later);

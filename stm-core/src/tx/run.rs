@@ -13,7 +13,7 @@ use crate::raw::context::{self, Place};
 use crate::raw::log::Refusal;
 use crate::raw::side::{self, Wakeups, Watch};
 use crate::seam::{self, Profile};
-use crate::sync::{Arc, Mutex, thread};
+use crate::sync::{Arc, Instant, Mutex, thread};
 use crate::tx::Tx;
 use crate::tx::attempt::{Attempt, Ending, Keeping, run_hooks};
 use crate::tx::explored;
@@ -79,11 +79,11 @@ fn run_blocking<T>(
     action: &mut dyn FnMut(&Tx) -> Step<T>,
     source: &'static Location<'static>,
 ) -> Result<T, Exception> {
-    let (first, limits) = match try_again(options, first, action) {
+    let (first, began) = match try_again(options, first, action) {
         Ok(value) => return Ok(value),
         Err(unfinished) => unfinished,
     };
-    let mut run = Run::new(options, limits, Host::THREAD, source);
+    let mut run = Run::new(options, began, Host::THREAD, source);
     let result = run.begin(first, action).unwrap_or_else(|| block_on(run.persist(action)));
     run.report(result)
 }
@@ -106,9 +106,9 @@ pub async fn run_plain_on<T>(
 ) -> Result<T, Exception> {
     let mut run = match try_quickly(options, &mut action) {
         Ok(value) => return Ok(value),
-        Err((first, limits)) => {
+        Err((first, began)) => {
             // Boxed, to keep small the future of a transaction that never waits.
-            let mut run = Box::new(Run::new(options, limits, host, source));
+            let mut run = Box::new(Run::new(options, began, host, source));
             if let Some(result) = run.begin(first, &mut action) {
                 return run.report(result);
             }
@@ -148,15 +148,15 @@ pub(super) fn is_unobserved(options: &Options) -> bool {
 }
 
 /// Goes on from [`try_simply`] for the next commonest transactions, which have limits or hooks and still
-/// commit at once. The others get their limits, which have been started.
+/// commit at once. The others get the moment from which their timeout counts.
 #[inline(never)]
 fn try_again<T>(
     options: &Options,
     first: Unfinished<T>,
     action: &mut dyn FnMut(&Tx) -> Step<T>,
-) -> Result<T, (Unfinished<T>, Option<Limits>)> {
-    let limits = Limits::if_any(options);
-    let is_wanted = || limits.as_ref().is_none_or(|limits| limits.check_token().is_ok());
+) -> Result<T, (Unfinished<T>, Option<Instant>)> {
+    let began = Limits::beginning(options);
+    let is_wanted = || !options.token.as_ref().is_some_and(CancelToken::is_cancelled);
     let (attempt, result) = match first {
         Some(first) => first,
         None if is_unobserved(options) && is_wanted() => {
@@ -164,14 +164,14 @@ fn try_again<T>(
             let result = action(attempt.tx());
             (attempt, result)
         }
-        None => return Err((None, limits)),
+        None => return Err((None, began)),
     };
     match result {
         Ok(value) if is_wanted() => match attempt.commit_with_hooks() {
             None => Ok(value),
-            Some(attempt) => Err((Some((attempt, Ok(value))), limits)),
+            Some(attempt) => Err((Some((attempt, Ok(value))), began)),
         },
-        result => Err((Some((attempt, result)), limits)),
+        result => Err((Some((attempt, result)), began)),
     }
 }
 
@@ -180,9 +180,9 @@ fn try_again<T>(
 fn try_quickly<T>(
     options: &Options,
     action: &mut impl FnMut(&Tx) -> Step<T>,
-) -> Result<T, (Unfinished<T>, Option<Limits>)> {
+) -> Result<T, (Unfinished<T>, Option<Instant>)> {
     if explored::is_on() {
-        return Err((None, Limits::if_any(options)));
+        return Err((None, None));
     }
     try_simply(options, action).or_else(|first| try_again(options, first, action))
 }
@@ -225,7 +225,7 @@ struct Run<'a> {
 impl<'a> Run<'a> {
     fn new(
         options: &'a Options,
-        limits: Option<Limits>,
+        began: Option<Instant>,
         host: Host,
         source: &'static Location<'static>,
     ) -> Self {
@@ -233,7 +233,7 @@ impl<'a> Run<'a> {
             options,
             host,
             source,
-            limits,
+            limits: options.has_limits().then(|| Limits::since(options, began)),
             standing: Standing::default(),
             places: Spots::default(),
             setback: None,

@@ -8,6 +8,7 @@ use pin_project::pin_project;
 use super::{Alarm, Listener, clock};
 use crate::error::Exception;
 use crate::options::{Options, Timeout};
+use crate::sync::Instant;
 
 /// What can end a transaction from outside.
 pub struct Limits {
@@ -22,10 +23,11 @@ enum Deadline {
 
 impl Deadline {
     /// One too far for the clock never passes.
-    fn start(timeout: &Timeout) -> Self {
+    fn start(timeout: &Timeout, began: Option<Instant>) -> Self {
         match timeout {
             Timeout::After(delay) => {
-                Self::Timed(clock::now().checked_add(*delay).map_or_else(Alarm::never, Alarm::new))
+                let at = began.unwrap_or_else(clock::now).checked_add(*delay);
+                Self::Timed(at.map_or_else(Alarm::never, Alarm::new))
             }
             Timeout::At(moment) => Self::Timed(Alarm::new(*moment)),
             Timeout::Told(token, _) => Self::Told(token.listener()),
@@ -57,7 +59,19 @@ impl Limits {
     /// Starts the timeout.
     #[inline]
     pub fn start(options: &Options) -> Self {
-        let deadline = options.timeout.as_ref().map(Deadline::start);
+        Self::since(options, None)
+    }
+
+    /// The time now, if the options have a timeout that counts from it.
+    #[inline]
+    pub(crate) fn beginning(options: &Options) -> Option<Instant> {
+        matches!(options.timeout, Some(Timeout::After(_))).then(clock::now)
+    }
+
+    /// As [`start`](Self::start), for a transaction that may have had its [`beginning`](Self::beginning).
+    #[inline]
+    pub(crate) fn since(options: &Options, began: Option<Instant>) -> Self {
+        let deadline = options.timeout.as_ref().map(|timeout| Deadline::start(timeout, began));
         Self { deadline, cancelled: options.token.as_ref().map(|token| token.listener()) }
     }
 

@@ -1,11 +1,13 @@
 //! Limits, closing, and faults that other libraries' containers have had.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread;
 
-use stm_core::atomically;
+use fastrand::Rng;
 use stm_core::containers::*;
+use stm_core::{Tx, atomically};
 
 use crate::{run, waiting, watched};
 
@@ -38,6 +40,44 @@ fn a_collected_map_keeps_the_last_value_of_each_key_through_sweeps() {
     (500..5000).for_each(|absent| assert_eq!(run(|tx| map.get(tx, &absent)), None));
     assert_eq!(run(|tx| map.remove(tx, &7)), Some("507".to_owned()));
     assert_eq!(run(|tx| Ok((map.len(tx)?, map.get(tx, &7)?))), (499, None));
+}
+
+/// Takes keys from both ends in one step, among additions and undone branches.
+#[test]
+fn a_step_that_has_removed_many_keys_still_finds_each_end() {
+    fn play(tx: &Tx, map: &TOrdMap<u32, u32>, model: &mut BTreeMap<u32, u32>, dice: &mut Rng) {
+        for _ in 0..dice.usize(..40) {
+            let (found, expected) = match dice.u8(..3) {
+                0 => (map.last(tx), model.pop_last()),
+                _ => (map.first(tx), model.pop_first()),
+            };
+            assert_eq!(found.unwrap(), expected);
+            expected.inspect(|(key, _)| _ = map.remove(tx, key).unwrap());
+            match (dice.u8(..40), dice.u32(..300)) {
+                (0..3, key) => assert_eq!(map.insert(tx, key, 1).unwrap(), model.insert(key, 1)),
+                (3, _) => {
+                    let mut undone = model.clone();
+                    tx.optional(|tx| (play(tx, map, &mut undone, dice), tx.retry::<()>()).1)
+                        .unwrap();
+                }
+                _ => {}
+            }
+        }
+    }
+    for seed in 0..60 {
+        let pairs = || (0..100).map(|key| (3 * key, 0));
+        let map = TOrdMap::from_iter(pairs());
+        let step = |tx: &Tx| {
+            let (mut model, mut dice) = (BTreeMap::from_iter(pairs()), Rng::with_seed(seed));
+            (0..6).for_each(|_| play(tx, &map, &mut model, &mut dice));
+            Ok(Vec::from_iter(model))
+        };
+        let left = match seed % 2 {
+            0 => run(step),
+            _ => stm_atm::atomic(stm_atm::isolated(step)).unwrap(),
+        };
+        assert_eq!(run(|tx| map.to_vec(tx)), left);
+    }
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod long_logs;
 mod models;
 mod parcels;
 mod priorities;
+mod read_only;
 mod retention;
 mod snapshots;
 mod stress;

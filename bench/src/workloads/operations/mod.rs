@@ -67,6 +67,14 @@ pub fn all() -> Vec<Operation> {
     add("struct-get", "`TVar::get` of a struct", "arc-swap", 1.5, [get_struct, load_struct]);
     let cells = [transfer::<Account>, transfer::<u64>];
     add("struct-transfer", "A transfer between small structs", "on u64", 1.6, cells);
+    // An STM that keeps no read log was measured at 1 / 1.8 of `atomically`.
+    add(
+        "read-only",
+        "`read_only` of 64 variables",
+        "atomically",
+        0.56,
+        [sum::<false>, sum::<true>],
+    );
     add("timeout", "An increment with a timeout", "without", 2.5, [with_timeout, blocking]);
     add("future", "An increment as a future", "blocking", 1.25, [as_future, blocking]);
     add("resource", "An increment that enlists a resource", "without", 25.0, [enlisting, blocking]);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use stm_atm::resources::{Refusal, Resource, enlist};
-use stm_atm::{Options, Step, TVar, Tx, atomically_with};
+use stm_atm::{Options, Step, TVar, Tx, atomically, atomically_with, read_only};
 
 use super::{Subject, checked, commit, dice_for, repeat};
 use crate::cell::{Job, ensure_eq, one_thread};
@@ -82,6 +82,20 @@ pub fn transfer<V: Value>(items: usize, job: Job) -> Subject {
         for (from, to) in picks(vars, job, thread).zip(picks(vars, job, job.size + thread)) {
             commit(|tx| add(tx, from, 1_u64.wrapping_neg()).and_then(|()| add(tx, to, 1)));
         }
+    })
+}
+
+/// Sums 64 neighbours, by `read_only` or by `atomically`.
+pub fn sum<const IS_LOGGED: bool>(items: usize, job: Job) -> Subject {
+    const READS: usize = 64;
+    let vars: Vec<_> = (0..items).map(|_| TVar::new(1 + job.fault)).collect();
+    repeat(move |_, dice| {
+        let vars = &vars[dice.below(items - READS)..][..READS];
+        let sum = match IS_LOGGED {
+            true => atomically(|tx| vars.iter().try_fold(0, |sum, var| Ok(sum + tx.read(var)?))),
+            false => read_only(|now| vars.iter().try_fold(0, |sum, var| Ok(sum + now.read(var)?))),
+        };
+        sum.is_ok_and(|sum| sum == READS as u64)
     })
 }
 

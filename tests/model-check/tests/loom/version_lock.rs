@@ -60,6 +60,20 @@ fn no_attempt_sees_half_a_commit() {
     });
 }
 
+#[test]
+fn no_run_without_a_log_sees_half_a_commit() {
+    check(|| {
+        let vars = zeros();
+        let writer = beside(&vars, |[x, y]| commit(|tx| tx.write(x, 1).and(tx.write(y, 1))));
+        let agree = stm_core::read_only(|now| {
+            assert_eq!(now.read(&vars[0])?, now.read(&vars[1])?);
+            Ok(())
+        });
+        agree.unwrap();
+        writer();
+    });
+}
+
 /// A log that is too long to check again at each read moves the clock, which the writer reads.
 #[test]
 fn no_attempt_sees_half_a_commit_after_it_advances_the_clock() {
