@@ -85,20 +85,38 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
         // A value with a destructor may take long to clone.
         !needs_drop::<V>() && !tx.is_in_engine()
     }
+}
 
-    /// For the entry in the index, or a clone that has its `value`.
+/// What a lookup or a scan reads of each key.
+pub(super) trait Aspect<V> {
+    type Found;
+
+    /// `None` if the key is absent. The entry is the index's, or a clone that has its `value`.
+    fn read(entry: &Entry<V>, tx: &Tx) -> Step<Option<Self::Found>>;
+}
+
+/// Only whether the key is there.
+pub(super) struct Presence;
+pub(super) struct Value;
+
+impl<V> Aspect<V> for Presence {
+    type Found = ();
+
     #[inline(always)]
-    pub(super) fn get(&self, tx: &Tx) -> Step<Option<V>> {
-        if !tx.read(&self.presence)? {
+    fn read(entry: &Entry<V>, tx: &Tx) -> Step<Option<()>> {
+        Ok(tx.read(&entry.presence)?.then_some(()))
+    }
+}
+
+impl<V: Clone + Send + Sync + 'static> Aspect<V> for Value {
+    type Found = V;
+
+    #[inline(always)]
+    fn read(entry: &Entry<V>, tx: &Tx) -> Step<Option<V>> {
+        if !tx.read(&entry.presence)? {
             return Ok(None);
         }
-        self.value.as_ref().expect("the key has been added").get(tx).map(Some)
-    }
-
-    /// As [`get`](Self::get), but does not read the value.
-    #[inline]
-    pub(super) fn mark(&self, tx: &Tx) -> Step<Option<()>> {
-        Ok(tx.read(&self.presence)?.then_some(()))
+        entry.value.as_ref().expect("the key has been added").get(tx).map(Some)
     }
 }
 
@@ -153,25 +171,19 @@ impl<V> Departures<V> {
     }
 }
 
-/// Gathers what `read` gives for each present key of some part of an index.
-pub(super) struct Walk<K, V, R, F> {
-    read: F,
-    found: Vec<(K, R)>,
+/// Gathers an aspect of each present key of some part of an index.
+pub(super) struct Walk<K, V, A: Aspect<V>> {
+    found: Vec<(K, A::Found)>,
     /// Those that are read once the lock has been released.
     unread: Vec<(K, Entry<V>)>,
     /// The latest version of an entry that was passed over.
     horizon: u64,
 }
 
-impl<K, V, R, F> Walk<K, V, R, F>
-where
-    K: Clone,
-    V: Clone + Send + Sync + 'static,
-    F: Fn(&Entry<V>, &Tx) -> Step<Option<R>>,
-{
+impl<K: Clone, V: Clone + Send + Sync + 'static, A: Aspect<V>> Walk<K, V, A> {
     /// With room for the `expected` number of keys.
-    pub(super) fn new(read: F, expected: usize) -> Self {
-        Self { read, found: Vec::with_capacity(expected), unread: Vec::new(), horizon: 0 }
+    pub(super) fn new(expected: usize) -> Self {
+        Self { found: Vec::with_capacity(expected), unread: Vec::new(), horizon: 0 }
     }
 
     /// Takes in the next entry, under the index's lock. False if its key is known to be absent.
@@ -187,17 +199,17 @@ where
             self.unread.push((key.clone(), entry.clone()));
             return Ok(true);
         }
-        let Some(result) = (self.read)(entry, tx)? else { return Ok(false) };
+        let Some(result) = A::read(entry, tx)? else { return Ok(false) };
         self.found.push((key.clone(), result));
         Ok(true)
     }
 
     /// `horizon` is the index's, as of the end of the walk.
-    pub(super) fn finish(mut self, tx: &Tx, horizon: u64) -> Step<Vec<(K, R)>> {
+    pub(super) fn finish(mut self, tx: &Tx, horizon: u64) -> Step<Vec<(K, A::Found)>> {
         tx.catch_up(self.horizon.max(horizon))?;
         self.found.reserve(self.unread.len());
         for (key, entry) in self.unread {
-            self.found.extend((self.read)(&entry, tx)?.map(|result| (key, result)));
+            self.found.extend(A::read(&entry, tx)?.map(|result| (key, result)));
         }
         Ok(self.found)
     }

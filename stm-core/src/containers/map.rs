@@ -4,7 +4,7 @@ use std::borrow::Borrow;
 use std::hash::Hash;
 use std::sync::Arc;
 
-use super::entry::Entry;
+use super::entry::{Presence, Value};
 use super::table::Table;
 use super::visit::{Visit, look_up};
 use crate::{Step, Tx};

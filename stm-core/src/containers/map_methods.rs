@@ -10,7 +10,7 @@ macro_rules! map_methods {
             K: Borrow<Q>,
             Q: $($bound +)+ ToOwned<Owned: Into<K>> + ?Sized,
         {
-            look_up(tx, &self.0.address(key), Entry::get)
+            look_up::<Value, _>(tx, &self.0.address(key))
         }
 
         /// The key's value. Retries while it has none.
@@ -29,7 +29,7 @@ macro_rules! map_methods {
             K: Borrow<Q>,
             Q: $($bound +)+ ToOwned<Owned: Into<K>> + ?Sized,
         {
-            Ok(look_up(tx, &self.0.address(key), Entry::mark)?.is_some())
+            Ok(look_up::<Presence, _>(tx, &self.0.address(key))?.is_some())
         }
 
         /// Gives the key a value, and returns the one that it had.
@@ -90,13 +90,13 @@ macro_rules! map_methods {
 
         /// Every key, in the map's order if it has one. This conflicts with every addition and removal.
         pub fn keys(&self, tx: &Tx) -> Step<Vec<K>> {
-            Ok(self.0.scan(tx, Entry::mark)?.into_iter().map(|(key, ())| key).collect())
+            Ok(self.0.scan::<Presence>(tx)?.into_iter().map(|(key, ())| key).collect())
         }
 
         /// Every key with its value, in the map's order if it has one. This conflicts with every change.
         #[doc(alias = "toList", alias = "listT", alias = "iter")]
         pub fn to_vec(&self, tx: &Tx) -> Step<Vec<(K, V)>> {
-            self.0.scan(tx, Entry::get)
+            self.0.scan::<Value>(tx)
         }
 
         /// The number of keys. This visits none of them, but conflicts with every addition and removal.

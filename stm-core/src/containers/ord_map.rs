@@ -4,7 +4,7 @@ use std::borrow::Borrow;
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
-use super::entry::Entry;
+use super::entry::{Presence, Value};
 use super::tree::{End, Tree};
 use super::visit::{Visit, look_up};
 use crate::{Step, Tx};
@@ -38,7 +38,7 @@ where
 
     /// The keys in a range with their values, in order. A range that ends before it starts is empty.
     pub fn range(&self, tx: &Tx, keys: impl RangeBounds<K>) -> Step<Vec<(K, V)>> {
-        self.0.range(tx, (keys.start_bound().cloned(), keys.end_bound().cloned()), Entry::get)
+        self.0.range::<Value>(tx, (keys.start_bound().cloned(), keys.end_bound().cloned()))
     }
 
     /// The least key with its value. This conflicts with that key and those below it.

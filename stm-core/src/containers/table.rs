@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
 
-use super::entry::{Departures, Entry, Walk};
+use super::entry::{Aspect, Departures, Entry, Walk};
 use super::tally::Tally;
 use super::visit::{Address, Home};
 use crate::diagnostics::naming::Label;
@@ -75,13 +75,9 @@ where
         Bucket { table: self, shard, hash, key }
     }
 
-    /// Each key that is in the map, with what `read` gives for it.
-    pub(super) fn scan<R>(
-        &self,
-        tx: &Tx,
-        read: impl Fn(&Entry<V>, &Tx) -> Step<Option<R>>,
-    ) -> Step<Vec<(K, R)>> {
-        let mut walk = Walk::new(read, self.keys.sum(tx)?);
+    /// Each key that is in the map, with an aspect of it.
+    pub(super) fn scan<A: Aspect<V>>(&self, tx: &Tx) -> Step<Vec<(K, A::Found)>> {
+        let mut walk = Walk::<K, V, A>::new(self.keys.sum(tx)?);
         for shard in &self.shards {
             for row in &shard.lock().rows {
                 walk.pass(tx, &row.key, &row.entry)?;

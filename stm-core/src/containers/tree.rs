@@ -12,7 +12,7 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::RangeBounds;
 use std::sync::{Arc, Weak};
 
-use super::entry::{Departures, Entry, Walk};
+use super::entry::{Aspect, Departures, Entry, Value, Walk};
 use super::spans::Span;
 use super::tally::Tally;
 use super::visit::{Address, Home};
@@ -80,27 +80,18 @@ where
         Spot(self, key)
     }
 
-    /// Each key that is in the map, in order, with what `read` gives for it.
-    pub(super) fn scan<R>(
-        &self,
-        tx: &Tx,
-        read: impl Fn(&Entry<V>, &Tx) -> Step<Option<R>>,
-    ) -> Step<Vec<(K, R)>> {
-        self.range(tx, (Unbounded, Unbounded), read)
+    /// Each key that is in the map, in order, with an aspect of it.
+    pub(super) fn scan<A: Aspect<V>>(&self, tx: &Tx) -> Step<Vec<(K, A::Found)>> {
+        self.range::<A>(tx, (Unbounded, Unbounded))
     }
 
     /// As [`scan`](Self::scan), for the keys of `span`.
-    pub(super) fn range<R>(
-        &self,
-        tx: &Tx,
-        span: Span<K>,
-        read: impl Fn(&Entry<V>, &Tx) -> Step<Option<R>>,
-    ) -> Step<Vec<(K, R)>> {
+    pub(super) fn range<A: Aspect<V>>(&self, tx: &Tx, span: Span<K>) -> Step<Vec<(K, A::Found)>> {
         if is_empty(&span) {
             return Ok(Vec::new());
         }
         self.watching(tx, |watch, _| {
-            let (mut walk, mut index) = (Walk::new(read, 0), self.index.lock());
+            let (mut walk, mut index) = (Walk::<K, V, A>::new(0), self.index.lock());
             for (key, entry) in index.entries.range((span.start_bound(), span.end_bound())) {
                 walk.pass(tx, key, entry)?;
             }
@@ -116,7 +107,7 @@ where
         self.watching(tx, |watch, alarm| {
             let (mut start, mut passed) = (None, 0);
             let found = loop {
-                let (mut walk, mut index) = (Walk::new(Entry::get, 1), self.index.lock());
+                let (mut walk, mut index) = (Walk::new(1), self.index.lock());
                 let Some(from) =
                     start.or_else(|| index.lacks_bookmark(tx, end).then_some(Unbounded))
                 else {
@@ -191,7 +182,7 @@ impl<K: Ord + Clone + Send + 'static, V: Clone + Send + Sync + 'static> Index<K,
     fn walk_to_next(
         &mut self,
         tx: &Tx,
-        walk: &mut Walk<K, V, V, impl Fn(&Entry<V>, &Tx) -> Step<Option<V>>>,
+        walk: &mut Walk<K, V, Value>,
         (end, start): (End, Bound<K>),
         passed: &mut usize,
     ) -> Step<Option<K>> {

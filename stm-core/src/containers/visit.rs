@@ -1,6 +1,6 @@
 //! The operations on one key of a map, which keep the invariants of its [entry](super::entry).
 
-use super::entry::Entry;
+use super::entry::{Aspect, Entry};
 use super::tally::Tally;
 use crate::diagnostics::naming::Label;
 use crate::raw::reclaim::dispose_late;
@@ -35,19 +35,19 @@ pub(super) trait Home: Send + 'static {
     fn note_stay(&self);
 }
 
-/// What `read` gives for the key, if that is present.
+/// An aspect of the key, if that is present.
 #[inline]
-pub(super) fn look_up<A: Address, R>(
+pub(super) fn look_up<S: Aspect<A::Value>, A: Address>(
     tx: &Tx,
     address: &A,
-    read: impl Fn(&Entry<A::Value>, &Tx) -> Step<Option<R>>,
-) -> Step<Option<R>> {
+) -> Step<Option<S::Found>> {
     if !Entry::<A::Value>::can_read_in_place(tx) {
-        return Visit::begin(tx, address, None)?.read(read);
+        let visit = Visit::begin(tx, address, None)?;
+        return if visit.is_present { S::read(visit.entry(), tx) } else { Ok(None) };
     }
     let mut presence = None;
     let (found, horizon) = address.with_entry(|entry| {
-        let found = read(entry, tx);
+        let found = S::read(entry, tx);
         presence = (!matches!(found, Ok(Some(_)))).then(|| entry.presence.clone());
         found
     });
@@ -112,10 +112,6 @@ impl<'a, A: Address> Visit<'a, A> {
             self.entry = Some(Self::fetch(self.address, None).0);
         }
         Ok(())
-    }
-
-    fn read<R>(&self, read: impl Fn(&Entry<A::Value>, &Tx) -> Step<Option<R>>) -> Step<Option<R>> {
-        if self.is_present { read(self.entry(), self.tx) } else { Ok(None) }
     }
 
     #[inline]
