@@ -33,6 +33,9 @@ struct Arguments {
     /// Only these workloads: names such as `counter/2`, or their first parts, such as `op` or `op/queue`
     #[arg(short, long, value_delimiter = ',')]
     workload: Vec<String>,
+    /// Only the workloads of docs/reference/performance.md
+    #[arg(long, conflicts_with_all = ["workload", "soak"])]
+    page: bool,
     /// Only these contenders
     #[arg(short, long, value_delimiter = ',')]
     contender: Vec<String>,
@@ -112,7 +115,9 @@ fn run(arguments: &Arguments) -> Fallible<bool> {
         return Ok(is_flat);
     }
 
-    let mut workloads = select(&arguments.workload, &arguments.contender)?;
+    let page = || workloads::PAGE.split_whitespace().map(String::from).collect();
+    let names = if arguments.page { page() } else { arguments.workload.clone() };
+    let mut workloads = select(&names, &arguments.contender)?;
     if arguments.list {
         for Workload { name, unit, contenders, .. } in &workloads {
             let names: Vec<_> = contenders.iter().map(|cell| cell.0).collect();
@@ -216,4 +221,13 @@ fn machine() -> String {
     let processor = model.map_or(env::consts::ARCH, |(_, name)| name);
     let build = if cfg!(debug_assertions) { ", in a DEBUG build" } else { "" };
     format!("Measured on {} cores of {processor}, {}{build}.", cores(), env::consts::OS)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_page_names_only_workloads_that_exist() {
+        let names = Vec::from_iter(super::workloads::PAGE.split_whitespace().map(String::from));
+        assert!(super::select(&names, &[]).unwrap().len() >= names.len());
+    }
 }

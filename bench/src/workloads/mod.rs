@@ -28,6 +28,11 @@ use crate::contenders::peers::{AsyncStm, FastStm, Kovan, RustStm, Xstm};
 use crate::contenders::{Locked, Notation, OURS, Ours, Vars, Wide};
 
 pub const THREADS: [usize; 3] = [1, 2, 8];
+/// The workloads whose tables the manual shows.
+pub const PAGE: &str = "counter/1 counter/2 transfer/1 transfer/2 sums/1 sums/2 write-many/1 boxed/1 boxed/2
+    op growth turn/two-cores turn/one-core turn/tasks release cost memory
+    service/handler-5ms/pace service/client-5ms/pace service/channel-5ms/pace service/in-turn/pace
+    service/nested/pace service/orders/pace service/one-permit/pace service/arrivals/10000 service/overload/10";
 
 #[derive(Clone, Copy)]
 pub enum Runner {
