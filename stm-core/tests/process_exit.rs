@@ -83,8 +83,8 @@ fn child() {
             let read = TVar::new(Some(Loud));
             let var = read.clone();
             detach(move |ready, never| {
-                let stall = |_| ready.send(()).map(|()| never.recv().unwrap()).unwrap();
-                atomically(|tx| tx.read_ref(&var).map(stall)).unwrap();
+                let stall = || ready.send(()).map(|()| never.recv().unwrap()).unwrap();
+                atomically(|tx| tx.read_ref(&var).map(|_| stall())).unwrap();
             });
             atomically(|tx| tx.write(&read, None)).unwrap();
             // The clock moves on, so that the stalled step protects nothing that is made from now on.
