@@ -116,6 +116,9 @@ impl stm_atm::seam::Clock for Paused {
 }
 
 /// A scheduler keeps the waker of a yield for later. Without one, it is woken at once.
+///
+/// Tokio does not promise this, but its own answer, `runtime::worker_index`, is unstable. The tests of forks
+/// on a driven runtime, on an undriven one and on a paused clock fail if it changes either way.
 fn is_on_a_scheduler() -> bool {
     struct Woken(AtomicBool);
 
