@@ -1,7 +1,7 @@
 //! Whoever sees a value sees all that came before it.
 
 use loom::sync::atomic::{AtomicU32, Ordering};
-use stm_core::seam::parts::{Cursor, Found, Giver, Pool, Seek, Source, View};
+use stm_core::seam::parts::{Bookmark, Broker, Found, Giver, Pool, Seek, Source};
 use stm_core::seam::sync::Arc;
 use stm_core::seam::tape::Fate;
 use stm_core::seam::{
@@ -71,7 +71,7 @@ impl Overlay for Blind {
     }
 }
 
-impl View for Blind {
+impl Broker for Blind {
     fn share(&self, _: &Pool, _: Reading<'_>, _: Option<Seek>) -> Option<i128> {
         unreachable!()
     }
@@ -80,7 +80,13 @@ impl View for Blind {
         unreachable!()
     }
 
-    fn browse(&self, _: &Pool, _: Reading<'_>, _: Source, _: &mut Cursor) -> Option<Option<Found>> {
+    fn browse(
+        &self,
+        _: &Pool,
+        _: Reading<'_>,
+        _: Source,
+        _: &mut Bookmark,
+    ) -> Option<Option<Found>> {
         unreachable!()
     }
 
@@ -108,7 +114,7 @@ impl Slots for Linked {
 /// Commits 1 to each variable by the calls that the open engine makes for a group. Without the rest of
 /// the engine, a model can afford a long reader.
 pub(crate) fn commit_through_slots(vars: &[TVar<u32>]) {
-    let mut attempt = Attempt::of_step(&mut Standing::default(), None);
+    let mut attempt = Attempt::of_step(Some(&mut Standing::default()), None);
     let write = |tx: &Tx| vars.iter().try_for_each(|var| tx.write(var, 1));
     attempt.run(&mut Keeping::new(write), &Blind);
     let link = |(var, index)| Slot::link(var, 1, index).unwrap().unwrap();
