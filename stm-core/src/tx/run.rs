@@ -158,13 +158,13 @@ fn try_again<T>(
     let began = Limits::beginning(options);
     let is_wanted = || !options.token.as_ref().is_some_and(CancelToken::is_cancelled);
     let (attempt, result) = match first {
-        Some(first) => first,
+        Some(first) if !first.0.tx().hooks.borrow().is_empty() => first,
         None if is_unobserved(options) && is_wanted() => {
             let attempt = Attempt::open();
             let result = action(attempt.tx());
             (attempt, result)
         }
-        None => return Err((None, began)),
+        first => return Err((first, began)),
     };
     match result {
         Ok(value) if is_wanted() => match attempt.commit_with_hooks() {
