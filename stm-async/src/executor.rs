@@ -21,16 +21,21 @@ thread_local! {
 
 /// Yields now and then. This comes before a transaction, where a drop loses nothing, and never
 /// between a commit and its delivery.
-#[inline]
-pub(crate) async fn take_turn() {
-    if !try_turn() {
-        wait_for_turn().await;
-    }
+///
+/// It is a macro because a future for the usual case would cost a tenth of a short transaction.
+macro_rules! take_turn {
+    () => {
+        if !$crate::executor::try_turn() {
+            $crate::executor::wait_for_turn().await;
+        }
+    };
 }
+
+pub(crate) use take_turn;
 
 /// Counts a transaction that need not yield. False, with no effect, if it may have to.
 #[inline(always)]
-fn try_turn() -> bool {
+pub(crate) fn try_turn() -> bool {
     let started = STARTED.get();
     let may_go = started < STREAK;
     #[cfg(feature = "tokio")]
@@ -39,7 +44,7 @@ fn try_turn() -> bool {
     may_go
 }
 
-async fn wait_for_turn() {
+pub(crate) async fn wait_for_turn() {
     #[cfg(feature = "tokio")]
     if !crate::runtime::try_spend_budget() {
         yield_now().await;

@@ -47,7 +47,7 @@ pub async fn atomically<T, F>(action: F) -> Result<T, Exception>
 where
     F: FnMut(&Tx) -> Step<T>,
 {
-    take_turn().await;
+    take_turn!();
     run_plain_on(&DEFAULT, action, HOST, Location::caller()).await
 }
 
@@ -71,7 +71,7 @@ where
     let (mut options, source) = (options.clone(), Location::caller());
     async move {
         let _timekeeper = start_timeout(&mut options);
-        take_turn().await;
+        take_turn!();
         run_plain_on(&options, action, HOST, source).await
     }
 }
@@ -105,7 +105,7 @@ pub fn atomic<'a, T: 'a, A: Into<Atm<'a, T>>>(
 ) -> impl Future<Output = Result<T, Exception>> + use<'a, T, A> {
     let (action, source) = (action.into(), Location::caller());
     async move {
-        take_turn().await;
+        take_turn!();
         run_open_at(&DEFAULT, action, HOST, source).await
     }
 }
@@ -127,7 +127,7 @@ pub fn atomic_with<'a, T: 'a, A: Into<Atm<'a, T>>>(
     let (mut options, action, source) = (options.clone(), action.into(), Location::caller());
     async move {
         let _timekeeper = start_timeout(&mut options);
-        take_turn().await;
+        take_turn!();
         run_open_at(&options, action, HOST, source).await
     }
 }

@@ -72,7 +72,7 @@ pub(super) struct Visit<'a, A: Address> {
 
 impl<'a, A: Address> Visit<'a, A> {
     /// Reads whether the key is present. A `value` that is about to be set saves a second search.
-    #[inline]
+    #[inline(always)]
     pub(super) fn begin(tx: &'a Tx, address: &'a A, value: Option<&A::Value>) -> Step<Self> {
         let (entry, horizon) = Self::fetch(address, value);
         let mut visit = Self {
@@ -91,7 +91,7 @@ impl<'a, A: Address> Visit<'a, A> {
         Ok(visit)
     }
 
-    #[inline]
+    #[inline(always)]
     fn fetch(address: &A, value: Option<&A::Value>) -> (Entry<A::Value>, u64) {
         address.with_entry(|entry| {
             value.inspect(|value| entry.make_room(address.label(), value));
@@ -99,13 +99,13 @@ impl<'a, A: Address> Visit<'a, A> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn entry(&self) -> &Entry<A::Value> {
         self.entry.as_ref().expect("the visit has not ended")
     }
 
     /// For after a user's closure, which may have used the map.
-    #[inline]
+    #[inline(always)]
     pub(super) fn look_again(&mut self) -> Step<()> {
         self.is_present = self.tx.read(&self.entry().presence)?;
         if self.is_present && self.entry().value.is_none() {
@@ -114,14 +114,14 @@ impl<'a, A: Address> Visit<'a, A> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&self) -> Step<Option<A::Value>> {
         let value = self.entry().value.as_ref().filter(|_| self.is_present);
         value.map(|value| value.get(self.tx)).transpose()
     }
 
     /// Gives the key a value or none.
-    #[inline]
+    #[inline(always)]
     pub(super) fn set(&mut self, value: Option<A::Value>) -> Step<()> {
         let (tx, is_present) = (self.tx, value.is_some());
         if is_present && self.entry().value.is_none() {
@@ -143,7 +143,7 @@ impl<'a, A: Address> Visit<'a, A> {
 }
 
 impl<A: Address> Drop for Visit<'_, A> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         let needs_pin = self.has_found_absent || self.has_changed_presence;
         let Some(mut entry) = self.entry.take().filter(|_| needs_pin) else { return };

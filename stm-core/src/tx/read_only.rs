@@ -4,6 +4,7 @@ use std::fmt;
 
 use crate::error::{Exception, Step};
 use crate::options::DEFAULT;
+use crate::raw::log::Unlogged;
 use crate::tx::attempt::Attempt;
 use crate::tx::run::{atomically, is_unobserved};
 use crate::tx::tvar::TVar;
@@ -16,27 +17,33 @@ const RUNS_WITHOUT_A_LOG: usize = 2;
 /// The committed state at one moment, as [`read_only`] shows it.
 pub struct Moment<'a> {
     tx: &'a Tx,
+    unlogged: Unlogged<'a>,
     is_logged: bool,
 }
 
-impl Moment<'_> {
+impl<'a> Moment<'a> {
+    #[inline(always)]
+    fn of(tx: &'a Tx, is_logged: bool) -> Self {
+        Self { tx, unlogged: tx.log.unlogged(!is_logged), is_logged }
+    }
+
     /// A clone of the variable's value.
     #[inline(always)]
     pub fn read<T: Clone + 'static>(&self, var: &TVar<T>) -> Step<T> {
-        match self.tx.log.read_unlogged(&var.0, T::clone) {
+        match self.unlogged.read(&var.0, T::clone) {
             Some(value) => Ok(value),
-            None => self.read_with_care(var),
+            None => read_with_care(self.tx, self.is_logged, var),
         }
     }
+}
 
-    #[cold]
-    fn read_with_care<T: Clone + 'static>(&self, var: &TVar<T>) -> Step<T> {
-        if self.is_logged {
-            return self.tx.read(var);
-        }
-        self.tx.log.move_clock_past(&var.0);
-        Err(self.tx.raise(Signal::Conflict))
+#[cold]
+fn read_with_care<T: Clone + 'static>(tx: &Tx, is_logged: bool, var: &TVar<T>) -> Step<T> {
+    if is_logged {
+        return tx.read(var);
     }
+    tx.log.move_clock_past(&var.0);
+    Err(tx.raise(Signal::Conflict))
 }
 
 impl fmt::Debug for Moment<'_> {
@@ -63,13 +70,10 @@ impl fmt::Debug for Moment<'_> {
 pub fn read_only<T>(mut action: impl FnMut(&Moment<'_>) -> Step<T>) -> Result<T, Exception> {
     for _ in (0..RUNS_WITHOUT_A_LOG).take_while(|_| is_unobserved(DEFAULT)) {
         let attempt = Attempt::open();
-        let result = action(&Moment { tx: attempt.tx(), is_logged: false });
+        let result = action(&Moment::of(attempt.tx(), false));
         if attempt.commit_simply().is_none() {
             return result.map_err(crate::Stop::into_exception);
         }
     }
-    atomically(|tx| {
-        tx.log.end_easy_reads();
-        action(&Moment { tx, is_logged: true })
-    })
+    atomically(|tx| action(&Moment::of(tx, true)))
 }

@@ -20,6 +20,7 @@ use bumpalo::Bump;
 pub(crate) use self::commit::Refusal;
 pub(crate) use self::edit::Site;
 pub use self::overlay::{Logged, Marks, Overlay, Reading};
+pub(crate) use self::read::Unlogged;
 use self::reads::Reads;
 pub(crate) use self::requests::{Answer, ReadPoint, Request};
 use super::cell::{Cell, Typed};

@@ -3,11 +3,36 @@
 use super::reads::Read;
 use super::{Detour, Log, filter_bit};
 use crate::raw::cell::{CLOCK, Cell, FLAGS, LOCKED, Typed};
+use crate::raw::readers::Reader;
 use crate::raw::value;
 use crate::sync::Ordering;
 
 /// Up to this many reads, checking them all again is cheaper than advancing the shared clock.
 const RECHECKED: usize = 8;
+
+/// Reads that are not logged. The log stays open while this borrows it.
+pub(crate) struct Unlogged<'log> {
+    reader: &'log Reader,
+    /// A copy of the log's `easy_below`, which a loop can keep in a register.
+    below: u64,
+}
+
+impl Unlogged<'_> {
+    /// Shows `look` the variable's value. `None` if that may have changed since the log opened.
+    #[inline(always)]
+    pub(crate) fn read<T: 'static, R>(
+        &self,
+        var: &Typed<T>,
+        look: impl FnOnce(&T) -> R,
+    ) -> Option<R> {
+        if !value::is_inline::<T>() {
+            self.reader.expect_boxes();
+        }
+        let (word, bits, again) = var.cell().glance();
+        // SAFETY: the value is this cell's, and the era protects one whose word is below `easy_below`.
+        (word < self.below && word == again).then(|| look(unsafe { value::decode(&bits) }))
+    }
+}
 
 impl Log {
     /// Shows `look` the variable's value. `None` is a conflict.
@@ -22,26 +47,10 @@ impl Log {
         Some(look(unsafe { value::decode(&bits) }))
     }
 
-    /// Shows `look` the value that the variable had as the log opened, and logs nothing. `None` if that may
-    /// not be its value now, or if easy reads have ended.
+    /// Reads from the moment at which the log opened. Unless `is_usable`, they all fail.
     #[inline(always)]
-    pub(crate) fn read_unlogged<T: 'static, R>(
-        &self,
-        var: &Typed<T>,
-        look: impl FnOnce(&T) -> R,
-    ) -> Option<R> {
-        if !value::is_inline::<T>() {
-            self.reader.expect_boxes();
-        }
-        let (word, bits, again) = var.cell().glance();
-        // SAFETY: the value is this cell's, and the era protects one whose word is below `easy_below`.
-        (word < self.easy_below.get() && word == again)
-            .then(|| look(unsafe { value::decode(&bits) }))
-    }
-
-    /// Makes [`read_unlogged`](Self::read_unlogged) fail from now on.
-    pub(crate) fn end_easy_reads(&self) {
-        self.easy_below.set(0);
+    pub(crate) fn unlogged(&self, is_usable: bool) -> Unlogged<'_> {
+        Unlogged { reader: &self.reader, below: if is_usable { self.easy_below.get() } else { 0 } }
     }
 
     /// Lets the next log that opens read the variable easily, unless it is written again.
