@@ -95,7 +95,8 @@ fn quietly_removed<M: Sync>(
 
 #[test]
 fn a_key_that_has_just_been_evicted_agrees_with_earlier_reads() {
-    let asks: [fn(&Tx, &TOrdMap<u32, ()>) -> Step<bool>; 4] = [
+    type Ask = fn(&Tx, &TOrdMap<u32, ()>) -> Step<bool>;
+    let asks: [Ask; 4] = [
         |tx, map| map.contains_key(tx, &1),
         |tx, map| map.update(tx, 1, |value| value.is_some()),
         |tx, map| Ok(map.first(tx)?.is_some()),
