@@ -125,12 +125,12 @@ impl Engine {
         let least = match kind {
             Kind::Await(wanted) => wanted.saturating_sub(spare).saturating_add(listed),
             Kind::Take(need) => {
-                crowd.most = if crowd.queued_takers == 0 {
+                crowd.most = if crowd.queued_takers.is_empty() {
                     need + taken
                 } else {
                     crowd.most.max(need + taken)
                 };
-                crowd.queued_takers += 1;
+                crowd.queued_takers.insert((rank, id));
                 need
             }
             _ => usize::MAX,
@@ -154,9 +154,10 @@ impl Engine {
         // A step that needs an offer is worth running even if it must then queue for the rest.
         let supply =
             free.saturating_add(if offered > 0 { offered.saturating_add(held) } else { 0 });
-        let mut next = crowd.takers.first().filter(|_| has_risen || supply >= crowd.least);
-        let mut least = if next.is_some() { usize::MAX } else { crowd.least };
-        while let Some(entry @ (_, id)) = next {
+        let may_serve = supply >= crowd.least;
+        let mut next = crowd.takers.first();
+        let mut least = if may_serve && next.is_some() { usize::MAX } else { crowd.least };
+        while let Some(entry @ (_, id)) = next.filter(|_| may_serve || has_risen) {
             if free == 0 && offered == 0 {
                 least = 0;
                 break;
@@ -222,7 +223,7 @@ impl Engine {
         let Some(crowd) = node
             .crowd
             .as_ref()
-            .filter(|crowd| crowd.queued_takers > 0 && node.count < crowd.most as i128)
+            .filter(|crowd| !crowd.queued_takers.is_empty() && node.count < crowd.most as i128)
         else {
             return;
         };
@@ -232,7 +233,7 @@ impl Engine {
             matches!(self.take_at(taker, id).1, Kind::Take(need) if node.count < (need + taken) as i128)
         };
         let takers: Vec<_> =
-            crowd.takers.iter().map(|entry| entry.1).filter(is_disappointed).collect();
+            crowd.queued_takers.iter().map(|entry| entry.1).filter(is_disappointed).collect();
         for taker in takers {
             // Without a turn it would go on holding back those behind it.
             self.give_turn(taker, self.take_at(taker, id).0, Turns::default());
