@@ -21,9 +21,35 @@ thread_local! {
 
 /// Yields now and then. This comes before a transaction, where a drop loses nothing, and never
 /// between a commit and its delivery.
-pub(crate) async fn take_turn() {
+///
+/// It is a macro because a future for the usual case would cost a tenth of a short transaction.
+macro_rules! take_turn {
+    () => {
+        if !$crate::executor::try_turn() {
+            $crate::executor::wait_for_turn().await;
+        }
+    };
+}
+
+pub(crate) use take_turn;
+
+/// Counts a transaction that need not yield. False, with no effect, if it may have to.
+#[inline(always)]
+pub(crate) fn try_turn() -> bool {
+    let started = STARTED.get();
+    let may_go = started < STREAK;
     #[cfg(feature = "tokio")]
-    crate::runtime::spend_budget().await;
+    let may_go = may_go && crate::runtime::try_spend_budget();
+    STARTED.set(started + u32::from(may_go));
+    may_go
+}
+
+pub(crate) async fn wait_for_turn() {
+    #[cfg(feature = "tokio")]
+    if !crate::runtime::try_spend_budget() {
+        yield_now().await;
+        crate::runtime::try_spend_budget();
+    }
     let started = STARTED.get();
     STARTED.set((started + 1) % (STREAK + REFUSALS));
     // An exploration must go the same way each time.

@@ -5,8 +5,10 @@ pub mod calls;
 mod costs;
 mod garbage;
 pub mod groups;
+pub mod growth;
 mod holders;
 mod lee;
+pub mod operations;
 mod pool;
 mod schedules;
 pub mod services;
@@ -26,11 +28,18 @@ use crate::contenders::peers::{AsyncStm, FastStm, Kovan, RustStm, Xstm};
 use crate::contenders::{Locked, Notation, OURS, Ours, Vars, Wide};
 
 pub const THREADS: [usize; 3] = [1, 2, 8];
+/// The workloads whose tables the manual shows.
+pub const PAGE: &str = "counter/1 counter/2 transfer/1 transfer/2 sums/1 sums/2 write-many/1 boxed/1 boxed/2
+    op growth turn/two-cores turn/one-core turn/tasks release cost memory
+    service/handler-5ms/pace service/client-5ms/pace service/channel-5ms/pace service/in-turn/pace
+    service/nested/pace service/orders/pace service/one-permit/pace service/arrivals/10000 service/overload/10";
 
 #[derive(Clone, Copy)]
 pub enum Runner {
     /// Repeated until it lasts long enough; the figure is nanoseconds per operation.
     Timed(fn(Job) -> Checked<Timing>),
+    /// As `Timed`, on a structure of so many items that is made only once.
+    Prepared(operations::Prepare, usize),
     /// Run once, for a figure of its own.
     Gauge(fn(Job) -> Checked<f64>),
     /// `ghc/Bench.hs` runs the workload of this name, on at most so many cores.
@@ -214,7 +223,7 @@ impl Catalogue {
             ("async-stm", Timed(tasks::turn::<async_stm::TVar<u64>>)),
             ("tokio", Timed(tasks::turn::<tasks::Watch>)),
         ];
-        self.one("turn/tasks", 2, trip, &cells);
+        self.sized("turn/tasks", &operations::THREADS, trip, &cells);
         let cells = [
             (OURS, Timed(tasks::release::<TVar<u64>>)),
             #[cfg(feature = "peers")]
@@ -286,6 +295,8 @@ impl Catalogue {
 pub fn all() -> Vec<Workload> {
     let mut catalogue = Catalogue::default();
     catalogue.plain();
+    catalogue.operations();
+    catalogue.growth();
     catalogue.waiting();
     catalogue.costs();
     catalogue.open();

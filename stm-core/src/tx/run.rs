@@ -10,10 +10,10 @@ use crate::diagnostics::probe::{Event, Probe, Watched};
 use crate::error::{Exception, Misuse, Step, Stop};
 use crate::options::{CancelToken, DEFAULT, Options, Preference};
 use crate::raw::context::{self, Place};
-use crate::raw::log::{Detour, Refusal};
+use crate::raw::log::Refusal;
 use crate::raw::side::{self, Wakeups, Watch};
 use crate::seam::{self, Profile};
-use crate::sync::{Arc, Mutex, thread};
+use crate::sync::{Arc, Instant, Mutex, thread};
 use crate::tx::Tx;
 use crate::tx::attempt::{Attempt, Ending, Keeping, run_hooks};
 use crate::tx::explored;
@@ -79,7 +79,11 @@ fn run_blocking<T>(
     action: &mut dyn FnMut(&Tx) -> Step<T>,
     source: &'static Location<'static>,
 ) -> Result<T, Exception> {
-    let mut run = Run::new(options, Host::THREAD, source);
+    let (first, began) = match try_again(options, first, action) {
+        Ok(value) => return Ok(value),
+        Err(unfinished) => unfinished,
+    };
+    let mut run = Run::new(options, began, Host::THREAD, source);
     let result = run.begin(first, action).unwrap_or_else(|| block_on(run.persist(action)));
     run.report(result)
 }
@@ -100,12 +104,11 @@ pub async fn run_plain_on<T>(
     host: Host,
     source: &'static Location<'static>,
 ) -> Result<T, Exception> {
-    let mut run = match if explored::is_on() { Err(None) } else { try_simply(options, &mut action) }
-    {
+    let mut run = match try_quickly(options, &mut action) {
         Ok(value) => return Ok(value),
-        Err(first) => {
+        Err((first, began)) => {
             // Boxed, to keep small the future of a transaction that never waits.
-            let mut run = Box::new(Run::new(options, host, source));
+            let mut run = Box::new(Run::new(options, began, host, source));
             if let Some(result) = run.begin(first, &mut action) {
                 return run.report(result);
             }
@@ -125,7 +128,7 @@ fn try_simply<T>(
     options: &Options,
     action: &mut impl FnMut(&Tx) -> Step<T>,
 ) -> Result<T, Unfinished<T>> {
-    if context::place() != Place::Outside || options.has_limits() || Watched::is_wanted(options) {
+    if !is_unobserved(options) || options.has_limits() {
         return Err(None);
     }
     let attempt = Attempt::open();
@@ -136,6 +139,52 @@ fn try_simply<T>(
         },
         Err(stop) => Err(Some((attempt, Err(stop)))),
     }
+}
+
+/// Whether a transaction may start here, and nothing will watch it.
+#[inline(always)]
+pub(super) fn is_unobserved(options: &Options) -> bool {
+    context::place() == Place::Outside && !Watched::is_wanted(options)
+}
+
+/// Goes on from [`try_simply`] for the next commonest transactions, which have limits or hooks and still
+/// commit at once. The others get the moment from which their timeout counts.
+#[inline(never)]
+fn try_again<T>(
+    options: &Options,
+    first: Unfinished<T>,
+    action: &mut dyn FnMut(&Tx) -> Step<T>,
+) -> Result<T, (Unfinished<T>, Option<Instant>)> {
+    let began = Limits::beginning(options);
+    let is_wanted = || !options.token.as_ref().is_some_and(CancelToken::is_cancelled);
+    let (attempt, result) = match first {
+        Some(first) if !first.0.tx().hooks.borrow().is_empty() => first,
+        None if is_unobserved(options) && is_wanted() => {
+            let attempt = Attempt::open();
+            let result = action(attempt.tx());
+            (attempt, result)
+        }
+        first => return Err((first, began)),
+    };
+    match result {
+        Ok(value) if is_wanted() => match attempt.commit_with_hooks() {
+            None => Ok(value),
+            Some(attempt) => Err((Some((attempt, Ok(value))), began)),
+        },
+        result => Err((Some((attempt, result)), began)),
+    }
+}
+
+/// Both tries, for a future. One that is being explored must wait for its turn.
+#[inline(always)]
+fn try_quickly<T>(
+    options: &Options,
+    action: &mut impl FnMut(&Tx) -> Step<T>,
+) -> Result<T, (Unfinished<T>, Option<Instant>)> {
+    if explored::is_on() {
+        return Err((None, None));
+    }
+    try_simply(options, action).or_else(|first| try_again(options, first, action))
 }
 
 /// What must happen before the next attempt.
@@ -174,12 +223,17 @@ struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    fn new(options: &'a Options, host: Host, source: &'static Location<'static>) -> Self {
+    fn new(
+        options: &'a Options,
+        began: Option<Instant>,
+        host: Host,
+        source: &'static Location<'static>,
+    ) -> Self {
         Self {
             options,
             host,
             source,
-            limits: None,
+            limits: options.has_limits().then(|| Limits::since(options, began)),
             standing: Standing::default(),
             places: Spots::default(),
             setback: None,
@@ -188,9 +242,7 @@ impl<'a> Run<'a> {
     }
 
     fn start(&mut self) -> Result<(), Exception> {
-        if self.options.has_limits() {
-            self.limits.insert(Limits::start(self.options)).check_token()?;
-        }
+        self.limits.as_ref().map_or(Ok(()), Limits::check_token)?;
         self.watched = Watched::start(self.options, self.source, false);
         Ok(())
     }
@@ -253,10 +305,8 @@ impl<'a> Run<'a> {
     }
 
     fn open_attempt(&mut self) -> Attempt {
-        let lease = self.standing.lease();
         let tap = self.probe().and_then(Probe::track).map(|track| track.tap_plain());
-        let is_direct = lease.is_none() && tap.is_none();
-        Attempt::begin((!is_direct).then(|| Detour { lease, tap }))
+        Attempt::begin(self.standing.detour(tap))
     }
 
     fn end_attempt<T>(
@@ -292,6 +342,7 @@ impl<'a> Run<'a> {
             return true;
         };
         attempt.log().note_abort();
+        self.standing.learn_from(&attempt);
         self.setback = Some(if ending == Ending::Retried { self.retry(attempt) } else { setback });
         false
     }

@@ -5,6 +5,8 @@ mod edges;
 mod long_logs;
 mod models;
 mod parcels;
+mod priorities;
+mod read_only;
 mod retention;
 mod snapshots;
 mod stress;
