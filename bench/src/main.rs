@@ -30,9 +30,12 @@ type Fallible<T> = Result<T, Box<dyn Error>>;
 /// A missed speed target is only reported.
 #[derive(Parser)]
 struct Arguments {
-    /// Only these workloads: names such as `counter/2`, or families such as `counter`
+    /// Only these workloads: names such as `counter/2`, or their first parts, such as `op` or `op/queue`
     #[arg(short, long, value_delimiter = ',')]
     workload: Vec<String>,
+    /// Only the workloads of docs/reference/performance.md
+    #[arg(long, conflicts_with_all = ["workload", "soak"])]
+    page: bool,
     /// Only these contenders
     #[arg(short, long, value_delimiter = ',')]
     contender: Vec<String>,
@@ -112,7 +115,9 @@ fn run(arguments: &Arguments) -> Fallible<bool> {
         return Ok(is_flat);
     }
 
-    let mut workloads = select(&arguments.workload, &arguments.contender)?;
+    let page = || workloads::PAGE.split_whitespace().map(String::from).collect();
+    let names = if arguments.page { page() } else { arguments.workload.clone() };
+    let mut workloads = select(&names, &arguments.contender)?;
     if arguments.list {
         for Workload { name, unit, contenders, .. } in &workloads {
             let names: Vec<_> = contenders.iter().map(|cell| cell.0).collect();
@@ -154,6 +159,10 @@ fn sample(workload: &str, contender: &str, at_least: Duration, fault: u64) -> Fa
     let job = Job { size: found.size, repeats: 1, fault };
     let figure = match found.contenders[0].1 {
         Runner::Timed(run) => cell::time(run, job, at_least),
+        Runner::Prepared(prepare, items) => {
+            // The process is about to end, and a large structure takes long to drop.
+            cell::time(Box::leak(prepare(items, job)) as &_, job, at_least)
+        }
         Runner::Gauge(run) => run(job),
         Runner::Ghc(..) => return Err("GHC's cells are another program; use --contender".into()),
     };
@@ -167,7 +176,10 @@ fn sample(workload: &str, contender: &str, at_least: Duration, fault: u64) -> Fa
 /// An empty list selects everything.
 fn select(names: &[String], contenders: &[String]) -> Fallible<Vec<Workload>> {
     let is_named = |workload: &Workload, name: &String| {
-        workload.name == *name || workload.name.split('/').next() == Some(name)
+        workload
+            .name
+            .strip_prefix(name)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     };
     let mut all = workloads::all();
     if let Some(name) = names.iter().find(|name| !all.iter().any(|one| is_named(one, name))) {
@@ -209,4 +221,13 @@ fn machine() -> String {
     let processor = model.map_or(env::consts::ARCH, |(_, name)| name);
     let build = if cfg!(debug_assertions) { ", in a DEBUG build" } else { "" };
     format!("Measured on {} cores of {processor}, {}{build}.", cores(), env::consts::OS)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_page_names_only_workloads_that_exist() {
+        let names = Vec::from_iter(super::workloads::PAGE.split_whitespace().map(String::from));
+        assert!(super::select(&names, &[]).unwrap().len() >= names.len());
+    }
 }

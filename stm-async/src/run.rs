@@ -50,7 +50,7 @@ where
 {
     let source = Location::caller();
     async move {
-        take_turn().await;
+        take_turn!();
         run_plain_on(&DEFAULT, action, HOST, source).await
     }
 }
@@ -75,7 +75,7 @@ where
     let (mut options, source) = (options.clone(), Location::caller());
     async move {
         let _timekeeper = start_timeout(&mut options);
-        take_turn().await;
+        take_turn!();
         run_plain_on(&options, action, HOST, source).await
     }
 }
@@ -109,7 +109,7 @@ pub fn atomic<'a, T: 'a, A: Into<Atm<'a, T>>>(
 ) -> impl Future<Output = Result<T, Exception>> + use<'a, T, A> {
     let (action, source) = (action.into(), Location::caller());
     async move {
-        take_turn().await;
+        take_turn!();
         run_open_at(&DEFAULT, action, HOST, source).await
     }
 }
@@ -131,7 +131,7 @@ pub fn atomic_with<'a, T: 'a, A: Into<Atm<'a, T>>>(
     let (mut options, action, source) = (options.clone(), action.into(), Location::caller());
     async move {
         let _timekeeper = start_timeout(&mut options);
-        take_turn().await;
+        take_turn!();
         run_open_at(&options, action, HOST, source).await
     }
 }

@@ -258,10 +258,10 @@ pub(crate) fn read_untracked<T: Clone + 'static>(tx: &Tx, var: &TVar<T>) -> Step
 pub(crate) fn tell_entry<K: 'static, V: 'static>(
     verb: &str,
     key: impl FnOnce() -> K,
-    value: Option<&Option<V>>,
+    value: Option<Option<&V>>,
 ) {
     if is_on() && is_reported() {
-        let value = value.map(|value| value.as_ref().map_or("nothing".to_owned(), describe));
+        let value = value.map(|value| value.map_or("nothing".to_owned(), describe));
         let entry = format!("{verb} key {}", describe(&key()));
         let entry = value.into_iter().fold(entry, |entry, value| format!("{entry} = {value}"));
         choices(|choices| choices.turn.as_mut()?.entries.as_mut().map(|all| all.push(entry)));

@@ -3,11 +3,36 @@
 use super::reads::Read;
 use super::{Detour, Log, filter_bit};
 use crate::raw::cell::{CLOCK, Cell, FLAGS, LOCKED, Typed};
+use crate::raw::readers::Reader;
 use crate::raw::value;
 use crate::sync::Ordering;
 
 /// Up to this many reads, checking them all again is cheaper than advancing the shared clock.
 const RECHECKED: usize = 8;
+
+/// Reads that are not logged. The log stays open while this borrows it.
+pub(crate) struct Unlogged<'log> {
+    reader: &'log Reader,
+    /// A copy of the log's `easy_below`, which a loop can keep in a register.
+    below: u64,
+}
+
+impl Unlogged<'_> {
+    /// Shows `look` the variable's value. `None` if that may have changed since the log opened.
+    #[inline(always)]
+    pub(crate) fn read<T: 'static, R>(
+        &self,
+        var: &Typed<T>,
+        look: impl FnOnce(&T) -> R,
+    ) -> Option<R> {
+        if !value::is_inline::<T>() {
+            self.reader.expect_boxes();
+        }
+        let (word, bits, again) = var.cell().glance();
+        // SAFETY: the value is this cell's, and the era protects one whose word is below `easy_below`.
+        (word < self.below && word == again).then(|| look(unsafe { value::decode(&bits) }))
+    }
+}
 
 impl Log {
     /// Shows `look` the variable's value. `None` is a conflict.
@@ -20,6 +45,17 @@ impl Log {
         let bits = self.load(var)?;
         // SAFETY: `load` gives a value of this cell, which lives as long as the log and the handle.
         Some(look(unsafe { value::decode(&bits) }))
+    }
+
+    /// Reads from the moment at which the log opened. Unless `is_usable`, they all fail.
+    #[inline(always)]
+    pub(crate) fn unlogged(&self, is_usable: bool) -> Unlogged<'_> {
+        Unlogged { reader: &self.reader, below: if is_usable { self.easy_below.get() } else { 0 } }
+    }
+
+    /// Lets the next log that opens read the variable easily, unless it is written again.
+    pub(crate) fn move_clock_past<T>(&self, var: &Typed<T>) {
+        CLOCK.0.fetch_max(var.cell().version() | FLAGS, Ordering::SeqCst);
     }
 
     /// Shows `look` the latest committed value, and logs nothing. `None` if the variable must be
@@ -159,11 +195,8 @@ impl Log {
     #[inline]
     pub(super) fn load_committed(&self, cell: &Cell) -> Option<u64> {
         let (word, bits) = self.reader.load_committed(cell);
-        let agrees = word <= self.snapshot.get()
-            || match self.reads().len() {
-                ..=RECHECKED => self.is_current(),
-                _ => self.extend_to(cell, word),
-            };
+        // A commit since `word` was loaded may be older than a new snapshot.
+        let agrees = self.catch_up(word, || (cell.load().0 ^ word) & !FLAGS == 0);
         agrees.then(|| {
             // SAFETY: as in `load`.
             unsafe { &mut *self.reads.get() }.push(cell, word);
@@ -171,16 +204,26 @@ impl Log {
         })
     }
 
+    /// Whether the reads so far agree with the commit that gave some variable `word`. The snapshot moves
+    /// only if `may_move` holds after the clock has been read.
+    #[inline]
+    pub(crate) fn catch_up(&self, word: u64, may_move: impl FnOnce() -> bool) -> bool {
+        word <= self.snapshot.get()
+            || match self.reads().len() {
+                ..=RECHECKED => self.is_current(),
+                _ => self.extend_to(word, may_move),
+            }
+    }
+
     /// Moves the snapshot past `word`, if the earlier reads are still current.
     #[inline(never)]
-    fn extend_to(&self, cell: &Cell, word: u64) -> bool {
+    fn extend_to(&self, word: u64, may_move: impl FnOnce() -> bool) -> bool {
         let wanted = word | FLAGS;
         let mut clock = CLOCK.0.load(Ordering::SeqCst);
         if clock < wanted {
             clock = CLOCK.0.fetch_max(wanted, Ordering::SeqCst).max(wanted);
         }
-        // A commit since `word` was loaded may be older than the new snapshot.
-        let current = self.is_current() && (cell.load().0 ^ word) & !FLAGS == 0;
+        let current = self.is_current() && may_move();
         if current {
             self.snapshot.set(clock);
         }
