@@ -35,7 +35,7 @@ pub(crate) struct Node {
     pub(super) changed_at: u64,
     pub(super) committed_at: u64,
     /// Whether the group that writes it has created it, so that its value survives a rollback.
-    pub(super) is_fresh: bool,
+    pub(crate) is_fresh: bool,
     /// Whether a writer has taken back something that it wrote here, which nobody can then see.
     pub(crate) is_rewritten: bool,
     /// The sum of the permits that groups would add, and of nothing that they would take.
@@ -380,11 +380,6 @@ impl Engine {
     pub(crate) fn takers_of_parts(&self, node: NodeId) -> impl Iterator<Item = GroupId> {
         let holds = self.nodes[node].holds(Part::Taker).iter().map(|&hold| &self.holds[hold]);
         holds.filter(|hold| hold.taken > 0).map(|hold| hold.group)
-    }
-
-    /// Whether the group has created a variable, which would survive its rollback.
-    pub(crate) fn has_created(&self, id: GroupId) -> bool {
-        self.groups[id].holds.iter().any(|&hold| self.nodes[self.holds[hold].node].is_fresh)
     }
 
     /// Whether the node is a pool that is only a number.

@@ -527,7 +527,8 @@ impl Director {
     /// The transaction is about to fail. Only a variable that leaks can tell how far its partners had got.
     pub(super) fn end_with(&mut self, engine: &Engine, id: TransactionId, trace: u64) {
         let group = engine.transactions[id].group;
-        let leaked = if engine.has_created(group) { self.hash_of(engine, group) } else { 0 };
+        let origins = self.members(engine, group).flat_map(|member| &member.progress.origins);
+        let leaked = sum(origins.filter(|one| engine.nodes[one.0].is_fresh).map(|one| one.1));
         self.past = mix(mix(self.past, trace), leaked);
     }
 
