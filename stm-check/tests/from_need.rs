@@ -241,3 +241,15 @@ fn a_search_waits_for_a_member_that_is_benched() {
     ";
     assert_sound(text, 0..24);
 }
+
+/// Only a trial of `b` and `c` shows that `c` writes what `a` waits for, and that trial makes `a` start again.
+#[test]
+fn a_search_that_reaches_a_running_transaction_is_repeated_with_it() {
+    let text = "
+        var x = 0  var y = 1  var z = 2
+        thread a { atomic { isolated { x := 2 } isolated { check x == 5 } } }
+        thread b { atomic { isolated { either { check x; y := 0 } or { } } isolated { check y == 0; z := z * 2 + 1 } } }
+        thread c { atomic { fork { isolated { z := z + 1 } } isolated { check z == 7; x := x * 2 + 1 } } }
+    ";
+    assert_sound(text, 0..24);
+}

@@ -6,8 +6,6 @@
 //! soon as anything that its members have touched changes or a newcomer wants it. A trial that ends so, or
 //! fails, is always rolled back, so strangers are never left merged.
 
-use std::mem;
-
 use stm_core::diagnostics::{Cause, Search};
 
 use super::orders::Orders;
@@ -169,6 +167,12 @@ impl Round<'_> {
         }
     }
 
+    /// A case goes on without the transaction. So if that comes after all, it is new to the others.
+    pub(super) fn leave_out(&mut self, absent: TransactionId) {
+        let file = self.engine.file_mut(absent);
+        file.knowledge = file.knowledge.min(Knowledge::Stuck);
+    }
+
     /// Whether a transaction that should be part of a case has been running for too long to wait for.
     /// If not, the group is reviewed again when it has.
     pub(super) fn is_given_up(&mut self, absent: TransactionId, id: GroupId) -> bool {
@@ -176,9 +180,7 @@ impl Round<'_> {
         let since = *self.engine.file_mut(absent).away_since.get_or_insert(now);
         let is_given_up = since.saturating_add(patience) <= now;
         if is_given_up {
-            // If it comes after all, it is new to the others.
-            let knowledge = &mut self.engine.file_mut(absent).knowledge;
-            *knowledge = mem::take(knowledge).min(Knowledge::Stuck);
+            self.leave_out(absent);
         } else {
             self.has_come(id, now + (now - since).max(super::MOMENT));
         }

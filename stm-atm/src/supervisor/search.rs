@@ -278,7 +278,11 @@ impl Round<'_> {
             members.iter().map(|&member| self.engine.transactions[member].group).collect();
         groups.sort_unstable();
         groups.dedup();
-        let has_grown = self.tangle(&groups).0.len() > groups.len();
+        let (stuck, absent) = self.tangle(&groups);
+        let has_grown = stuck.len() > groups.len();
+        for member in absent.into_iter().flat_map(|group| self.members(group)).collect::<Vec<_>>() {
+            self.leave_out(member);
+        }
         self.close_case(case, (!has_grown).then_some((Knowledge::Searched, Some(search))));
     }
 }
