@@ -252,14 +252,15 @@ impl Errands {
     #[inline]
     fn run(&mut self) {
         let _outside = Visit::to(Place::Outside);
+        // A root that is woken may end at once, and its monitor would then see rest before the sleepers are woken.
+        self.rare.iter_mut().for_each(|rare| rare.0.sleepers.send());
         for (handle, is_step) in &self.wakes {
             // A stranger's broken waker must cost nobody else a wake-up.
             seam::contain(|| if *is_step { handle.step_waker.wake() } else { handle.waker.wake() });
         }
         self.wakes.clear();
-        let Some((mut outbox, alarm)) = self.rare.take().map(|rare| *rare) else { return };
+        let Some((outbox, alarm)) = self.rare.take().map(|rare| *rare) else { return };
         alarm.into_iter().for_each(time::AlarmOrder::set);
-        outbox.sleepers.send();
         if let Some(mut leftovers) = outbox.leftovers {
             leftovers.seals.iter().for_each(|seal| seal.announce());
             for (post, _root) in leftovers.unread.drain(..).filter(|one| one.0.failure.is_none()) {

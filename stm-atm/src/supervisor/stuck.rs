@@ -13,7 +13,7 @@ use stm_core::seam::Ticket;
 use super::patience::{Behind, Queuer};
 use super::{MOMENT, PATIENCE, PAUSE_PER_STEP, QUIET, Round, TICK, doubled};
 use crate::engine::{
-    GroupId, Kind, Knowledge, NodeId, Part, Rank, Reason, State, Taste, TransactionId,
+    File, GroupId, Kind, Knowledge, NodeId, Part, Rank, Reason, State, Taste, TransactionId,
 };
 
 impl Round<'_> {
@@ -247,8 +247,10 @@ impl Round<'_> {
                 self.engine.file_mut(taker).taste = Taste::Fresh;
             }
         }
+        // Among newcomers, what is known of a member keeps going out of date, but its eviction is remembered.
+        let has_been_stuck = |file: &File| file.was_evicted || file.knowledge > Knowledge::Untried;
         let is_second_try = queuer.is_none()
-            && members.iter().any(|&one| self.engine.knowledge(one) > Knowledge::Untried);
+            && members.iter().any(|&one| self.engine.file(one).is_some_and(has_been_stuck));
         // What a transaction has done so far can be told from its holds only if it has not merged.
         let is_single = |&one: &TransactionId| {
             self.engine.groups[self.engine.transactions[one].group].members.len() == 1
