@@ -57,8 +57,10 @@ impl Round<'_> {
             // The waiter is new, so its partner must not be left behind all the others who are stuck.
             let now = self.now;
             self.engine.file_mut(writer).promote_at.iter_mut().for_each(|time| *time = now);
-            // Those who are starting one at a time are on their way, and would get stuck again if they came at once.
-            if self.engine.file_mut(writer).follows.is_none() {
+            // A barrier's parties that are starting one at a time would get stuck again if they came at once.
+            if self.engine.file_mut(writer).follows.is_none()
+                || !self.lacks_several(self.engine.transactions[waiter].group)
+            {
                 self.unbench(writer);
             }
         }

@@ -247,8 +247,10 @@ impl Round<'_> {
                 self.engine.file_mut(taker).taste = Taste::Fresh;
             }
         }
-        // Among newcomers, what is known of a member keeps going out of date, but its eviction is remembered.
-        let has_been_stuck = |file: &File| file.was_evicted || file.knowledge > Knowledge::Untried;
+        // At a barrier each newcomer puts what is known of the others out of date, but evictions are remembered.
+        let is_crowd = self.lacks_several(id);
+        let has_been_stuck =
+            |file: &File| is_crowd && file.was_evicted || file.knowledge > Knowledge::Untried;
         let is_second_try = queuer.is_none()
             && members.iter().any(|&one| self.engine.file(one).is_some_and(has_been_stuck));
         // What a transaction has done so far can be told from its holds only if it has not merged.
