@@ -100,7 +100,9 @@ fn sqlite_parameters(mut sql: &str) -> impl Iterator<Item = usize> {
     let mut bare = 0;
     std::iter::from_fn(move || {
         loop {
-            let at = sql.bytes().position(|one| b"$?'\"`[-/".contains(&one))?;
+            let is_mark =
+                |one| matches!(one, b'$' | b'?' | b'\'' | b'"' | b'`' | b'[' | b'-' | b'/');
+            let at = sql.bytes().position(is_mark)?;
             let (before, mark, rest) = (&sql[..at], sql.as_bytes()[at], &sql[at + 1..]);
             let skip_to = |from: usize, end| rest[from..].split_once(end).map_or("", |one| one.1);
             sql = match (mark, rest.bytes().next()) {

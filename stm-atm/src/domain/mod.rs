@@ -104,6 +104,7 @@ pub(crate) fn lock(number: u32) -> Locked {
 #[inline]
 pub(crate) fn lock_of(handle: &Handle) -> Option<Locked> {
     let root = handle.root();
+    let now = root.tells_time.load(Ordering::Relaxed).then(|| root.profile.host.now());
     loop {
         let number = root.domain.load(Ordering::Acquire);
         if number == 0 {
@@ -112,6 +113,9 @@ pub(crate) fn lock_of(handle: &Handle) -> Option<Locked> {
         let mut domain = lock(number);
         if root.domain.load(Ordering::Relaxed) == number {
             domain.runtime = root.profile.host.runtime;
+            if now.is_some() {
+                domain.engine.now = now;
+            }
             return Some(domain);
         }
     }

@@ -4,9 +4,10 @@
 
 use std::future::{pending, poll_fn};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::pin;
+
 use std::task::Poll;
 
+use futures::FutureExt;
 use stm_core::diagnostics::Cause;
 use stm_core::seam::sync::Ordering;
 use stm_core::{Exception, Step, Stop};
@@ -57,17 +58,19 @@ impl<'c> Call<'c> {
 
     /// Polls `work` as this call. Its panic ends the transaction, whatever surrounds the call.
     #[inline]
-    pub(crate) async fn run<T>(&self, work: impl Future<Output = Step<T>>) -> Step<T> {
-        let (mut work, actor) = (pin!(work), self.cx.actor());
-        poll_fn(|task| {
+    pub(crate) fn run<T>(
+        &self,
+        mut work: impl Future<Output = Step<T>> + Unpin,
+    ) -> impl Future<Output = Step<T>> {
+        let actor = self.cx.actor();
+        poll_fn(move |task| {
             self.caller.check_use()?;
             let handle = &actor.0;
             if handle.is_dead() {
                 return Poll::Pending;
             }
             handle.own.is_polled.store(true, Ordering::Relaxed);
-            let polled =
-                catch_unwind(AssertUnwindSafe(|| actor.perform(|| work.as_mut().poll(task))));
+            let polled = catch_unwind(AssertUnwindSafe(|| actor.perform(|| work.poll_unpin(task))));
             handle.is_pinged.store(false, Ordering::Relaxed);
             handle.own.is_polled.store(false, Ordering::Relaxed);
             match polled {
@@ -79,7 +82,6 @@ impl<'c> Call<'c> {
             }
             Poll::Pending
         })
-        .await
     }
 
     /// Runs `work` as this call, which is kept if that returns and undone if it throws.
@@ -106,7 +108,7 @@ impl<'c> Call<'c> {
     pub(crate) async fn undo(self, stop: Stop) -> Stop {
         if explore::has_stage() && self.cx.actor().0.id().is_some() {
             // Another thread may see what the call has done, between its last step and its undoing.
-            drop(Box::pin(self.run(explore::linger(&self.cx))).await);
+            drop(self.run(Box::pin(explore::linger(&self.cx))).await);
         }
         match self.try_undo() {
             Ok(resources) if resources.is_empty() => {}

@@ -121,7 +121,10 @@ struct Member {
 
 impl Member {
     async fn settle(mut self) {
-        self.prepare().await;
+        // A store has nothing to prepare.
+        if self.resources.iter().any(|one| !matches!(one.1.capacity(), Capacity::Stores(_))) {
+            self.prepare().await;
+        }
         if self.doing == Doing::Voting {
             self.decide().await;
         }

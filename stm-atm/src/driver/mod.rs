@@ -16,7 +16,7 @@ use std::cell::Cell;
 
 use futures::future::BoxFuture;
 use stm_core::diagnostics::Monitor;
-use stm_core::seam::sync::{Arc, thread_local};
+use stm_core::seam::sync::{Arc, Ordering, thread_local};
 use stm_core::seam::{self, Place, Spawn, Visit};
 use stm_core::{Exception, Misuse, Stop};
 
@@ -30,8 +30,8 @@ pub(crate) use stepper::Stepper;
 pub use threads::spawn_on_pool;
 pub(crate) use view::Actor;
 
-use crate::engine::{ClosingAction, Engine, Enlisted, ParticipantId, Resources, Verdict};
-use crate::explore::Stage;
+use crate::engine::{ClosingAction, Engine, Enlisted, ParticipantId, Resources, Root, Verdict};
+use crate::explore::{self, Stage};
 use crate::{Atm, domain, isolated};
 
 thread_local! {
@@ -113,9 +113,18 @@ impl Actor {
         }
     }
 
-    /// See [`Engine::pass_over`].
-    pub(crate) fn pass_over(&self) {
-        self.with_engine(|engine, id| engine.pass_over(id));
+    /// A step has parked. A plain transaction holds nothing once it is served, so it is never too late.
+    #[inline]
+    fn note_wait(&self) {
+        let Root { profile, tells_time, .. } = self.0.root();
+        if let Some(deadline) = profile.deadline
+            && !profile.is_plain
+            && !tells_time.load(Ordering::Relaxed)
+            && !explore::has_stage()
+        {
+            tells_time.store(true, Ordering::Relaxed);
+            self.with_engine(|engine, id| engine.note_deadline(id, deadline));
+        }
     }
 
     /// Nobody will come for the root's verdict, so the engine is to forget it by itself.
@@ -148,12 +157,12 @@ impl Actor {
         if let Some(venue) = self.0.venue.get() {
             resource = venue::bind_resource(venue, resource);
         }
-        let mut resources = vec![resource];
+        let mut resource = Some(resource);
         self.with_engine(|engine, id| {
             let (effects, scope) = engine.effects_of(id);
-            resources.drain(..).for_each(|resource| effects.enlist(scope, resource));
+            resource.take().into_iter().for_each(|resource| effects.enlist(scope, resource));
         });
-        self.abort_later(resources);
+        self.abort_later(Vec::from_iter(resource));
     }
 
     /// For resources that have come too late for their attempt, or whose call has been dropped.

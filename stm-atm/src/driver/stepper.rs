@@ -62,7 +62,8 @@ impl Stepper {
     }
 
     #[inline]
-    fn poll_turn(&mut self, cx: &mut Context<'_>, Actor(handle): &Actor) -> Poll<()> {
+    fn poll_turn(&mut self, cx: &mut Context<'_>, actor: &Actor) -> Poll<()> {
+        let handle = &actor.0;
         if let Some(setbacks) = &mut self.setbacks
             && let Some(wait) = &mut setbacks.giving_way
         {
@@ -71,7 +72,7 @@ impl Stepper {
         }
         if handle.is_parked.load(Ordering::Acquire) {
             self.setbacks.iter_mut().for_each(|setbacks| setbacks.standing.retried());
-            handle.own.has_parked.store(true, Ordering::Relaxed);
+            actor.note_wait();
             handle.step_waker.register(cx.waker());
             if handle.is_parked.load(Ordering::Acquire) {
                 return Poll::Pending;

@@ -18,8 +18,9 @@ impl Engine {
     #[inline]
     pub(super) fn grant(&mut self, node: NodeId) {
         let Some(crowd) = &self.nodes[node].crowd else { return };
-        let has_takers = !crowd.takers.is_empty();
-        if !crowd.queue.is_empty() {
+        let (has_claimants, has_takers) = (!crowd.queue.is_empty(), !crowd.takers.is_empty());
+        self.pass_over_the_late(node);
+        if has_claimants {
             self.grant_claims(node);
         }
         if has_takers {

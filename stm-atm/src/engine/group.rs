@@ -10,12 +10,18 @@ use stm_core::seam::tape::Track;
 use stm_core::seam::{Profile, Ticket};
 
 use super::node::Part;
+use super::overload::Hurry;
 use super::scope::JournalEntry;
 use super::table::HoldId;
 use super::{Engine, GroupId, Incident, Node, NodeId, ParticipantId, Seal, TransactionId};
 
 /// Up to this many holds, a scan beats an index.
 const SCANNED: usize = 16;
+
+#[inline]
+pub(super) fn filter_bit(node: NodeId) -> u64 {
+    1 << (node.0 % u64::BITS)
+}
 
 /// A place in every queue: lower goes first. It is a class, and within that a ticket.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,8 +47,13 @@ impl Rank {
         self >= Self::FIRST_DEMOTED
     }
 
+    /// Whether it is neither a holder's nor behind the newcomers.
+    pub(super) fn is_by_age(self) -> bool {
+        self.0 / Self::CLASS == 1
+    }
+
     /// Behind all others, and the youngest first, since that has the best chance to finish.
-    pub(super) fn passed_over(self) -> Self {
+    pub(super) fn last(self) -> Self {
         Self(u64::MAX - self.0 % Self::CLASS)
     }
 
@@ -73,6 +84,8 @@ pub(crate) struct Group {
     pub(crate) shares: Vec<HoldId>,
     /// The holds by node, once there are many.
     pub(super) index: Option<Box<FxHashMap<NodeId, HoldId>>>,
+    /// A node whose [bit](filter_bit) is clear here has no hold of the group.
+    pub(super) filter: u64,
     /// Variables whose watchers may not know of their tentative values.
     pub(super) unannounced: Vec<NodeId>,
     /// How many participants [run](super::State::runs), have not returned, wait and queue.
@@ -114,6 +127,8 @@ pub(crate) struct Group {
     pub(crate) scopes: u32,
     pub(super) journal: Vec<JournalEntry>,
     pub(crate) review: Option<Box<Review>>,
+    /// That of the member with the earliest deadline, among those who have waited.
+    pub(super) hurry: Option<Hurry>,
 }
 
 /// What the supervisor remembers of a group from one review to the next. Times are by its clock.
@@ -161,7 +176,7 @@ impl Engine {
         (group.is_open, group.is_decided, group.was_seen, group.has_freed_taker) =
             Default::default();
         (group.is_on_agenda, group.is_resting, group.has_rested) = (false, false, false);
-        group.is_watched = profile.probe.is_some();
+        (group.is_watched, group.hurry, group.filter) = (profile.probe.is_some(), None, 0);
         group.trial =
             if self.is_explored && !profile.preempts { Trial::Gated } else { Trial::None };
         id
@@ -196,6 +211,7 @@ impl Engine {
             Node { hold_count: 1, hold_sum, .. } => {
                 Some(HoldId(hold_sum)).filter(|&hold| self.holds[hold].group == group)
             }
+            _ if self.groups[group].filter & filter_bit(node) == 0 => None,
             _ => self.find_hold(group, node),
         }
     }
@@ -204,7 +220,7 @@ impl Engine {
         let group = &self.groups[group];
         match &group.index {
             Some(index) => index.get(&node).copied(),
-            None => group.holds.iter().copied().find(|&hold| self.holds[hold].node == node),
+            None => group.holds.iter().copied().rfind(|&hold| self.holds[hold].node == node),
         }
     }
 
@@ -222,6 +238,7 @@ impl Engine {
     fn file_hold(&mut self, id: GroupId, hold: HoldId) {
         let group = &mut self.groups[id];
         group.holds.push(hold);
+        group.filter |= filter_bit(self.holds[hold].node);
         if self.holds[hold].is_share {
             group.shares.push(hold);
         }
@@ -281,6 +298,7 @@ impl Engine {
             into.journal.append(&mut from.journal);
         }
         into.rank = into.rank.min(from.rank);
+        into.hurry = into.hurry.into_iter().chain(from.hurry).min();
         into.mixes &= from.mixes;
         into.was_seen |= from.was_seen;
         into.is_watched |= from.is_watched;
@@ -346,6 +364,7 @@ impl Engine {
         }
         let [hold, gone] = self.holds.both_mut(own, other);
         hold.offers += gone.offers;
+        hold.served_at = hold.served_at.or(gone.served_at);
         hold.is_unannounced |= gone.is_unannounced;
         if gone.changed_at > 0 || gone.taken > 0 {
             self.absorb_share(own, other);

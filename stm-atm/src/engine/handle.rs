@@ -51,8 +51,7 @@ pub(crate) struct Own {
     pub(crate) is_polled: std::sync::atomic::AtomicBool,
     /// Whether it is a handler, which the supervisor may ping.
     pub(crate) has_place: std::sync::atomic::AtomicBool,
-    /// Whether any of its steps has parked.
-    pub(crate) has_parked: std::sync::atomic::AtomicBool,
+
     /// Steps since the participant last yielded.
     pub(crate) streak: std::sync::atomic::AtomicU32,
     /// Whether the running step has seen anything tentative, after which every read takes the lock.
@@ -86,6 +85,9 @@ pub(crate) struct Root {
     pub(crate) has_news: AtomicBool,
     /// Whether each step must ask for a [`Pass`](super::Pass) first.
     pub(crate) is_gated: AtomicBool,
+    /// Whether the attempt has had to wait under a deadline, and so tells the engine the time. Nothing is
+    /// ordered by it.
+    pub(crate) tells_time: std::sync::atomic::AtomicBool,
     /// The attempt's name on a tape.
     pub(crate) attempt: Serial,
     pub(crate) backlog: Backlog,
@@ -188,6 +190,7 @@ impl Handle {
             domain: AtomicU32::new(0),
             has_news: AtomicBool::new(false),
             is_gated: AtomicBool::new(false),
+            tells_time: false.into(),
             backlog: Backlog::default(),
             keeps: Keeps::default(),
         };

@@ -13,6 +13,7 @@
 //! | [`offer`] | which writes others may merge for |
 //! | [`grant`], [`takers`] | who gets a claim or a part that has been freed |
 //! | [`queue`], [`lane`], [`cycle`] | parking, turns, lines of idle waiters, and the breaking of deadlocks |
+//! | [`overload`] | who is passed over in a queue, for being too near a deadline |
 //! | [`ending`], [`release`], [`seal`] | commit and rollback, the end of claims, and the wait for outside resources |
 //! | [`scope`] | undoing one call |
 //! | [`file`] | what is recorded about transactions that have been stuck |
@@ -39,6 +40,7 @@ mod handle;
 mod lane;
 mod node;
 mod offer;
+mod overload;
 mod participant;
 mod pool;
 mod publish;
@@ -55,14 +57,14 @@ mod transfer;
 
 use rustc_hash::FxHashMap;
 use stm_core::diagnostics::Cause;
-use stm_core::seam::sync::Arc;
+use stm_core::seam::sync::{Arc, Instant};
 use stm_core::seam::{Spawn, Wakeups};
 
 pub(crate) use self::ending::{News, Reason, Verdict};
 pub(crate) use self::file::{File, Footprint, Knowledge, Taste};
 pub(crate) use self::group::{Group, Rank, Review, Trial};
 pub use self::handle::Venue;
-pub(crate) use self::handle::{Handle, Role};
+pub(crate) use self::handle::{Handle, Role, Root};
 pub(crate) use self::node::Hold;
 pub(crate) use self::node::{Mode, Node, Part};
 pub(crate) use self::participant::{
@@ -84,6 +86,8 @@ pub(crate) struct Engine {
     pub(crate) number: u32,
     /// Rises with every change that a step could notice. Records keep readings of it as *stamps*.
     pub(crate) stamp: u64,
+    /// The time, as last told by a transaction that has had to wait under a deadline.
+    pub(crate) now: Option<Instant>,
     pub(crate) nodes: Table<NodeId, Node>,
     pub(crate) holds: Table<HoldId, Hold>,
     pub(crate) groups: Table<GroupId, Group>,

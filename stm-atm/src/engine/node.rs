@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use stm_core::seam::parts::{Bundle, Pool};
+use stm_core::seam::sync::Instant;
 use stm_core::seam::{Slot, VarRef};
 
 use super::queue::Turns;
@@ -83,6 +84,8 @@ pub(crate) struct Memory {
     pub(crate) has_valid_reads: bool,
     /// Whether a holder that waited here has been rolled back since the last commit.
     pub(crate) is_dead_end: bool,
+    /// About the longest that those who have waited here under a deadline have lately taken to end, once served.
+    pub(super) pace: Duration,
     /// How many of its holders have overrun their patience.
     pub(crate) overruns: u64,
     /// When a queuer last got its rank back.
@@ -150,6 +153,8 @@ pub(crate) struct Hold {
     pub(crate) taken: usize,
     /// Its rank among the pool's offers, and how many parts it has on offer.
     pub(super) listing: (u64, usize),
+    /// When its group got this, if it had to wait for that under a deadline.
+    pub(super) served_at: Option<Instant>,
     pub(super) messages: Option<Box<Mail>>,
     /// An empty one, from an earlier use of this record.
     spare_mail: Option<Box<Mail>>,
@@ -313,7 +318,8 @@ impl Engine {
         (node.users, node.hold_count) = (node.users + 1, node.hold_count + 1);
         node.hold_sum = node.hold_sum.wrapping_add(id.0);
         (hold.group, hold.node, hold.is_share) = (group, node_id, node.pool.is_some());
-        (hold.changed_at, hold.offers, hold.change, hold.taken) = (0, 0, 0, 0);
+        (hold.changed_at, hold.offers, hold.change, hold.taken, hold.served_at) =
+            (0, 0, 0, 0, None);
         (hold.is_unannounced, hold.is_pinned, hold.has_risen, hold.has_given) = Default::default();
         id
     }

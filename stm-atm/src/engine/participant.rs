@@ -154,8 +154,7 @@ pub(crate) struct Participant {
     pub(super) journal_start: usize,
     /// The stamp at which it entered.
     pub(super) born: u64,
-    /// Whether it has given up its turn at a service, because it has too little time left.
-    pub(super) is_passed_over: bool,
+
     /// The service whose place it has.
     pub(crate) place: Option<NodeId>,
     /// Whether its step retries on committed state plus its group's writes. A wake-up does not change
@@ -213,7 +212,7 @@ impl Participant {
     pub(super) fn begin(&mut self, transaction: TransactionId, group: GroupId) {
         (self.transaction, self.group, self.state) = (transaction, group, State::Running);
         (self.lane, self.calls, self.scope, self.place) = (0, 0, ScopeId::NONE, None);
-        (self.is_waiting, self.is_queued, self.is_passed_over) = (false, false, false);
+        (self.is_waiting, self.is_queued) = (false, false);
         (self.wakeups, self.has_counted) = ((0, 0), false);
         self.offer.clear();
         self.partners.clear();

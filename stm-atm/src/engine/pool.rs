@@ -241,8 +241,7 @@ impl Engine {
         match purse.pool {
             Pool::Places(_) => {
                 self.holds[hold_id].change -= 1;
-                (self.participants[id].place, self.participants[id].is_passed_over) =
-                    (Some(node), false);
+                self.participants[id].place = Some(node);
                 return false;
             }
             Pool::Messages(_) => {
@@ -351,12 +350,6 @@ impl Engine {
         if !std::mem::replace(&mut hold.is_pinned, true) {
             self.nodes[hold.node].crowd_mut().pins += 1;
         }
-    }
-
-    /// Hands back the place of a caller that has too little time left. It will rank last when it asks again.
-    pub(crate) fn pass_over(&mut self, id: ParticipantId) {
-        self.participants[id].is_passed_over = true;
-        self.leave_place(id);
     }
 
     /// Hands back the participant's place at a service, without waiting for the commit.

@@ -65,7 +65,13 @@ impl Engine {
         }
         let group = &self.groups[group_id];
         let has_company = merges > 0 || group.unfinished > 1 || group.mixes;
-        if has_company || has_parked {
+        let is_served = has_parked || merges > 0;
+        // Otherwise nothing is on offer, and nothing was before the step.
+        let may_offer = is_served || group.waiting > 0 || group.mixes;
+        if is_served && group.hurry.is_some() {
+            self.note_served(group_id);
+        }
+        if may_offer {
             self.relist(group_id);
         }
         if has_company {

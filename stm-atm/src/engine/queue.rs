@@ -118,9 +118,7 @@ impl Engine {
     #[inline]
     pub(super) fn rank_at(&self, id: ParticipantId, node: NodeId) -> u64 {
         let rank = self.groups[self.group_of(id)].rank;
-        if self.participants[id].is_passed_over {
-            return rank.passed_over().0;
-        }
+
         let is_in_the_way = |hold| {
             let hold = &self.holds[hold];
             hold.is(Part::Reader)
@@ -403,18 +401,23 @@ impl Engine {
         self.pin(node);
         self.participants[id].wishes.push(Wish { node, rank, kind });
         let crowd = self.nodes[node].crowd_mut();
+        // Patience is inherited only for as long as there is a queue.
+        if matches!(kind, Kind::Claim(_)) && crowd.queue.is_empty() && !crowd.turns.is_any() {
+            crowd.memory.overruns = 0;
+        }
+        self.enqueue(id, Wish { node, rank, kind });
+    }
+
+    /// Puts one wish in its node's lists.
+    #[inline]
+    pub(super) fn enqueue(&mut self, id: ParticipantId, Wish { node, rank, kind }: Wish) {
+        let crowd = self.nodes[node].crowd_mut();
         match kind {
             Kind::Watch => {
                 crowd.watchers.insert((rank, id));
                 crowd.has_sleepers = true;
             }
-            Kind::Claim(_) => {
-                // Patience is inherited only for as long as there is a queue.
-                if crowd.queue.is_empty() && !crowd.turns.is_any() {
-                    crowd.memory.overruns = 0;
-                }
-                crowd.queue.insert((rank, id));
-            }
+            Kind::Claim(_) => crowd.queue.insert((rank, id)),
             _ => self.add_taker(id, Wish { node, rank, kind }),
         }
     }

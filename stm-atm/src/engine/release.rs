@@ -34,7 +34,8 @@ impl Engine {
                 (node.is_fresh, node.is_rewritten) = (false, false);
             }
             // If nobody else uses the node, there is nobody to tell.
-            if node.crowd.is_some() && node.users > 1 {
+            if let Some(crowd) = node.crowd.as_mut().filter(|_| node.users > 1) {
+                crowd.note_pace(hold, self.now);
                 let is_committed = is_writer && node.committed_at >= published_at;
                 let is_noticed =
                     is_committed || hold.taken > 0 || !has_committed && is_writer && was_seen;
@@ -72,6 +73,7 @@ impl Engine {
         if is_pool && is_committed {
             self.wake_disappointed(id);
             self.end_expectations(id);
+            self.pass_over_the_late(id);
             self.grant_parts(id, has_risen);
         }
         self.grant(id);

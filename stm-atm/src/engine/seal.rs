@@ -12,6 +12,7 @@ use std::mem;
 use std::task::{Poll, Waker};
 
 use futures::future::BoxFuture;
+use smallvec::SmallVec;
 use stm_core::diagnostics::Cause;
 use stm_core::seam::contain;
 use stm_core::seam::sync::{Arc, Mutex};
@@ -42,7 +43,7 @@ pub(crate) trait Enlisted: Send {
 
 /// Records for one store.
 pub(crate) trait Records: Any {
-    /// Moves here those of `later`, which are for the same store.
+    /// Moves here the record of `later`, which is for the same store.
     fn append(&mut self, later: &mut dyn Records);
 }
 
@@ -103,7 +104,7 @@ pub(crate) struct Progress {
     pub(crate) committed: usize,
     /// The position of the record that the store has blamed for its refusal.
     pub(crate) blamed: Option<usize>,
-    wakers: Vec<Waker>,
+    wakers: SmallVec<[Waker; 2]>,
 }
 
 impl Seal {
@@ -142,8 +143,8 @@ impl Engine {
     }
 
     /// The members of the group, once for each decider that they have. All who use one store count once.
-    pub(crate) fn deciders(&self, id: GroupId) -> Vec<TransactionId> {
-        let mut deciders = Vec::<(Capacity, TransactionId)>::new();
+    pub(crate) fn deciders(&self, id: GroupId) -> SmallVec<[TransactionId; 2]> {
+        let mut deciders = SmallVec::<[(Capacity, TransactionId); 2]>::new();
         for &member in &self.groups[id].members {
             for capacity in self.enlistments(member).iter().map(|one| one.resource.capacity()) {
                 let is_new = || deciders.iter().all(|other| other.0 != capacity);
@@ -193,13 +194,18 @@ impl Engine {
         // Its resources run in its stead, and are as subject to its patience.
         let group = &mut self.groups[id];
         (group.seal, group.running) = (Some(seal), group.running + 1);
-        self.relist(id);
+        if group.mixes {
+            self.relist(id);
+        }
         true
     }
 
     /// Takes the group's resources, in their order. The first use of a store gets all the records.
-    fn gather_resources(&mut self, id: GroupId) -> Vec<(TransactionId, Box<dyn Enlisted>)> {
-        let mut all = Vec::new();
+    fn gather_resources(
+        &mut self,
+        id: GroupId,
+    ) -> SmallVec<[(TransactionId, Box<dyn Enlisted>); 4]> {
+        let mut all = SmallVec::<[_; 4]>::new();
         for &member in &self.groups[id].members {
             let posts = self.transactions[member].post.iter_mut();
             all.extend(
@@ -207,8 +213,7 @@ impl Engine {
             );
         }
         all.sort_by_key(|one| one.1.number);
-        let (mut kept, mut store) =
-            (Vec::<(_, Box<dyn Enlisted>)>::with_capacity(all.len()), None::<usize>);
+        let (mut kept, mut store) = (SmallVec::<[(_, Box<dyn Enlisted>); 4]>::new(), None::<usize>);
         let (has_partners, mut position) = (self.groups[id].members.len() > 1, 0);
         for (member, Enlistment { mut resource, .. }) in all {
             if has_partners && resource.records().is_some() {
@@ -248,8 +253,13 @@ impl Engine {
     /// Moves the group's seal to a stage that its roots must hear of.
     pub(super) fn set_stage(&mut self, id: GroupId, stage: SealStage) {
         if let Some(seal) = &self.groups[id].seal {
-            seal.change(|progress| progress.stage = stage);
-            self.outbox.leftovers.get_or_insert_default().seals.push(seal.clone());
+            let has_waiters = seal.change(|progress| {
+                progress.stage = stage;
+                !progress.wakers.is_empty()
+            });
+            if has_waiters {
+                self.outbox.leftovers.get_or_insert_default().seals.push(seal.clone());
+            }
         }
     }
 

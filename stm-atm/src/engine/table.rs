@@ -1,8 +1,11 @@
 //! The engine's collections: tables of records, and sets in the order of rank.
 
 use std::collections::BTreeMap;
+use std::marker::PhantomData;
 use std::mem;
 use std::ops::{Bound, Deref, DerefMut, Index, IndexMut};
+
+use smallvec::SmallVec;
 
 /// The position of a record in its table. It is used again once the record has gone.
 pub(crate) trait Id: Copy {
@@ -35,18 +38,31 @@ ids!(NodeId, HoldId, GroupId, TransactionId, ParticipantId);
 /// that its lists have. So whoever removes a record leaves its lists empty.
 pub(crate) struct Table<I, T> {
     records: Vec<Row<T>>,
-    free: Vec<I>,
+    /// The first of the list of free rows, or [`END`].
+    free: u32,
+    live: usize,
+    id: PhantomData<I>,
 }
 
-#[derive(Default)]
+const END: u32 = u32::MAX - 1;
+const LIVE: u32 = u32::MAX;
+
 struct Row<T> {
     record: T,
-    is_live: bool,
+    /// The next free row, or [`LIVE`].
+    next: u32,
+}
+
+impl<T> Row<T> {
+    #[inline(always)]
+    fn is_live(&self) -> bool {
+        self.next == LIVE
+    }
 }
 
 impl<I, T> Default for Table<I, T> {
     fn default() -> Self {
-        Self { records: Vec::new(), free: Vec::new() }
+        Self { records: Vec::new(), free: END, live: 0, id: PhantomData }
     }
 }
 
@@ -54,38 +70,39 @@ impl<I: Id, T: Default> Table<I, T> {
     /// A record as its last user left it, or a new one.
     #[inline(always)]
     pub(super) fn add(&mut self) -> (I, &mut T) {
-        let id = self.free.pop().unwrap_or_else(|| self.grow());
-        let entry = &mut self.records[id.index()];
-        entry.is_live = true;
-        (id, &mut entry.record)
+        if self.free == END {
+            self.grow();
+        }
+        let (id, row) = (I::new(self.free as usize), &mut self.records[self.free as usize]);
+        (self.free, self.live) = (mem::replace(&mut row.next, LIVE), self.live + 1);
+        (id, &mut row.record)
     }
 
     #[cold]
-    fn grow(&mut self) -> I {
-        self.records.push(Row::default());
-        I::new(self.records.len() - 1)
+    fn grow(&mut self) {
+        self.free = self.records.len() as u32;
+        self.records.push(Row { record: T::default(), next: END });
     }
 
     /// Gives the record, for the caller to empty.
     #[inline(always)]
     pub(super) fn remove(&mut self, id: I) -> &mut T {
-        self.free.push(id);
-        let entry = &mut self.records[id.index()];
-        debug_assert!(entry.is_live, "the record has been removed already");
-        entry.is_live = false;
-        &mut entry.record
+        let row = &mut self.records[id.index()];
+        debug_assert!(row.is_live(), "the record has been removed already");
+        (row.next, self.live) = (mem::replace(&mut self.free, id.index() as u32), self.live - 1);
+        &mut row.record
     }
 
     #[inline]
     pub(crate) fn get(&self, id: I) -> Option<&T> {
-        self.records.get(id.index()).filter(|entry| entry.is_live).map(|entry| &entry.record)
+        self.records.get(id.index()).filter(|entry| entry.is_live()).map(|entry| &entry.record)
     }
 
     #[inline]
     pub(crate) fn get_mut(&mut self, id: I) -> Option<&mut T> {
         self.records
             .get_mut(id.index())
-            .filter(|entry| entry.is_live)
+            .filter(|entry| entry.is_live())
             .map(|entry| &mut entry.record)
     }
 
@@ -101,7 +118,7 @@ impl<I: Id, T: Default> Table<I, T> {
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.records.len() - self.free.len()
+        self.live
     }
 
     /// How many records there have been at once.
@@ -111,18 +128,17 @@ impl<I: Id, T: Default> Table<I, T> {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (I, &T)> {
-        let live = self.records.iter().enumerate().filter(|one| one.1.is_live);
+        let live = self.records.iter().enumerate().filter(|one| one.1.is_live());
         live.map(|(index, entry)| (I::new(index), &entry.record))
     }
 
-    /// Moves all records to `other`. Gives each one's new position, by its old one.
+    /// Moves all records to `other`, in exchange for spare ones. Gives each one's new position, by its old one.
     pub(super) fn move_to(&mut self, other: &mut Self) -> Moves<I> {
-        let moved = mem::take(self).records.into_iter().map(|entry| {
-            entry.is_live.then(|| {
-                let (id, record) = other.add();
-                *record = entry.record;
-                id
-            })
+        let moved = (0..self.room()).map(I::new).map(|old| {
+            self.get(old)?;
+            let (id, record) = other.add();
+            mem::swap(record, self.remove(old));
+            Some(id)
         });
         Moves(moved.collect())
     }
@@ -134,7 +150,7 @@ impl<I: Id, T> Index<I> for Table<I, T> {
     #[inline(always)]
     fn index(&self, id: I) -> &T {
         let entry = &self.records[id.index()];
-        debug_assert!(entry.is_live, "the record has been removed");
+        debug_assert!(entry.is_live(), "the record has been removed");
         &entry.record
     }
 }
@@ -143,7 +159,7 @@ impl<I: Id, T> IndexMut<I> for Table<I, T> {
     #[inline(always)]
     fn index_mut(&mut self, id: I) -> &mut T {
         let entry = &mut self.records[id.index()];
-        debug_assert!(entry.is_live, "the record has been removed");
+        debug_assert!(entry.is_live(), "the record has been removed");
         &mut entry.record
     }
 }
@@ -190,7 +206,7 @@ impl<T> DerefMut for Live<T> {
 }
 
 /// Where the records of one table have gone.
-pub(super) struct Moves<I>(Vec<Option<I>>);
+pub(super) struct Moves<I>(SmallVec<[Option<I>; 8]>);
 
 impl<I: Id> Moves<I> {
     pub(super) fn of(&self, id: I) -> I {

@@ -4,6 +4,7 @@ use std::mem;
 
 use stm_core::seam::sync::Ordering;
 
+use super::group::filter_bit;
 use super::scope::JournalEntry;
 use super::table::Moves;
 use super::{Engine, GroupId, NodeId, ParticipantId, Review, Role, State, TransactionId};
@@ -84,6 +85,8 @@ impl Engine {
             group.born = stamp;
             transactions.apply(&mut group.members);
             holds.apply(group.holds.iter_mut().chain(&mut group.shares));
+            group.filter =
+                group.holds.iter().fold(0, |all, &hold| all | filter_bit(self.holds[hold].node));
             nodes.apply(&mut group.unannounced);
             nodes.apply(group.journal.iter_mut().filter_map(|entry| match entry {
                 JournalEntry::Did(_, node, _) => Some(node),

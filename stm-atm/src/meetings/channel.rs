@@ -1,5 +1,6 @@
 //! The synchronous channel.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::board::{AnyBoard, Board, Receipt};
@@ -44,7 +45,7 @@ impl<T: Clone + Send + Sync + 'static> Channel<T> {
             let call = Call::new(&caller, IfSeen::Keep);
             let (cx, taken) = (call.cx(), board.new_var(&caller, "receipt", 0));
             let receipt = || Some(Receipt { taken: taken.clone(), branch: 0, boards: None });
-            let is_taken = call.run(async {
+            let post_and_wait = async {
                 let poster = cx.isolated(|tx| board.post(tx, value.clone(), receipt())).await?;
                 let answer = |tx: &Tx| match tx.read(&taken)? {
                     0 => tx
@@ -54,8 +55,8 @@ impl<T: Clone + Send + Sync + 'static> Channel<T> {
                     _ => Ok(true),
                 };
                 cx.isolated(answer).await
-            });
-            let is_taken = is_taken.await?;
+            };
+            let is_taken = call.run(pin!(post_and_wait)).await?;
             call.keep();
             if is_taken { Ok(()) } else { caller.throw(Closed) }
         })

@@ -3,6 +3,7 @@
 //! Each party puts a seat in a mailbox, and waits to be told its round. Whoever finds enough seats takes
 //! them all in one step. So no round is ever partly merged, and rounds do not wait for each other.
 
+use std::pin::pin;
 use std::sync::{Arc, Weak};
 
 use stm_core::seam::Label;
@@ -63,7 +64,7 @@ impl<T: Clone + Send + Sync + 'static> Rendezvous<T> {
         Atm::new(async move |caller| {
             let call = Call::new(&caller, IfSeen::Keep);
             let (cx, told) = (call.cx(), caller.new_meeting_var(&hall.label, "seat", None));
-            let round = call.run(async {
+            let sit_and_wait = async {
                 cx.isolated(|tx| hall.seats.put(tx, (value.clone(), told.clone()))).await?;
                 loop {
                     // Where several parties have merged, one may fill a round that it has no seat in.
@@ -71,8 +72,8 @@ impl<T: Clone + Send + Sync + 'static> Rendezvous<T> {
                         return Ok(round);
                     }
                 }
-            });
-            let round = round.await?;
+            };
+            let round = call.run(pin!(sit_and_wait)).await?;
             call.keep();
             Ok(round)
         })

@@ -156,10 +156,10 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         let (shared, its_request, its_then) = (endpoint.0.clone(), request.clone(), then.clone());
         self.calls.push(Arc::new(move |tx, inquiry| {
             let Some(placed) = shared.take_place(tx, inquiry)? else { return tx.retry() };
-            let (request, then, asked) = (its_request.clone(), its_then.clone(), inquiry.asked);
+            let (request, then) = (its_request.clone(), its_then.clone());
             Ok(Then::Handle(
                 position,
-                Atm::new(async move |cx| Ok(then(placed.handle(&cx, request, asked).await?))),
+                Atm::new(async move |cx| Ok(then(placed.handle(&cx, request).await?))),
             ))
         }));
         let shared = endpoint.0.clone();
@@ -230,7 +230,7 @@ impl<'a, R: Send + 'a> Select<'a, R> {
                 Call::new(&caller, if self.calls.is_empty() { IfSeen::Keep } else { IfSeen::Fail });
             let cx = call.cx();
             let mut inquiries: Vec<_> = self.calls.iter().map(|_| Inquiry::new(cx)).collect();
-            let then = call.run(self.decide(cx, &inquiries)).await;
+            let then = call.run(pin!(self.decide(cx, &inquiries))).await;
             // Only the call that has got a place still counts against a backlog.
             let placed = match then {
                 Ok(Then::Handle(position, _)) => Some(inquiries.swap_remove(position)),
@@ -240,7 +240,7 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             let (must_undo, result) = match then {
                 Err(stop) => (false, Some(Err(stop))),
                 Ok(Then::Give(result)) => (false, Some(Ok(result))),
-                Ok(Then::Run(rest)) => (false, Some(call.run(cx.run(rest)).await)),
+                Ok(Then::Run(rest)) => (false, Some(call.run(cx.start(rest)).await)),
                 Ok(Then::Await(reply)) => (false, self.unless_cut_short(&call, reply).await),
                 Ok(Then::Handle(_, handler)) => (true, self.unless_cut_short(&call, handler).await),
             };
@@ -258,7 +258,7 @@ impl<'a, R: Send + 'a> Select<'a, R> {
 
     /// Runs the rest of a call. `None` if a condition has become ready first.
     async fn unless_cut_short(&self, call: &Call<'_>, rest: Atm<'a, R>) -> Option<Step<R>> {
-        let rest = pin!(call.run(call.cx().run(rest)));
+        let rest = call.run(call.cx().start(rest));
         if self.conditions.is_empty() || seam::explored::is_on() {
             return Some(rest.await);
         }
@@ -296,7 +296,7 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             let ready = ready.await;
             let check = Call::new(call.caller(), IfSeen::Keep);
             let still_ready = check.cx().isolated(|tx| glance(tx, |tx| ready_among(tx, &ready)));
-            if check.run(still_ready).await.is_ok_and(|ready| !ready.is_empty()) {
+            if check.run(pin!(still_ready)).await.is_ok_and(|ready| !ready.is_empty()) {
                 return;
             }
         }

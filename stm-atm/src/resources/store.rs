@@ -103,24 +103,31 @@ impl Cx {
     /// Has `store` write `record` if this attempt commits. A group can use one store, and then no other
     /// decider.
     pub fn add_record<S: Store>(&self, store: &Arc<S>, record: S::Record) -> Step<()> {
-        self.add_resource(Box::new(Entries { store: store.clone(), records: vec![record] }))
+        self.add_resource(Entries::of(store, record))
     }
 }
 
 /// [`Cx::add_record`], for a step or a plain transaction.
 pub fn add_record<S: Store>(tx: &Tx, store: &Arc<S>, record: S::Record) -> Step<()> {
-    add_to_step(tx, Box::new(Entries { store: store.clone(), records: vec![record] }))
+    add_to_step(tx, Entries::of(store, record))
 }
 
 struct Entries<S: Store> {
     store: Arc<S>,
-    records: Vec<S::Record>,
+    first: Option<S::Record>,
+    later: Vec<S::Record>,
+}
+
+impl<S: Store> Entries<S> {
+    fn of(store: &Arc<S>, record: S::Record) -> Box<Self> {
+        Box::new(Self { store: store.clone(), first: Some(record), later: Vec::new() })
+    }
 }
 
 impl<S: Store> Records for Entries<S> {
     fn append(&mut self, later: &mut dyn Records) {
         let later = (later as &mut dyn Any).downcast_mut::<Self>().expect("one store has one type");
-        self.records.append(&mut later.records);
+        self.later.extend(later.first.take());
     }
 }
 
@@ -137,12 +144,13 @@ impl<S: Store> Enlisted for Entries<S> {
         Box::pin(async { Ok(()) })
     }
 
-    fn commit(self: Box<Self>, decision: Option<Decision>) -> BoxFuture<'static, Vote> {
+    fn commit(mut self: Box<Self>, decision: Option<Decision>) -> BoxFuture<'static, Vote> {
+        self.later.insert(0, self.first.take().expect("it has not been appended to another"));
         Box::pin(async move {
             let decision = decision.expect("a store is given the decision");
             match decision.is_withdrawn() {
                 true => Err(Exception::Cancelled.into()),
-                false => self.store.write(self.records, decision).await.map(drop),
+                false => self.store.write(self.later, decision).await.map(drop),
             }
         })
     }

@@ -1,10 +1,10 @@
 //! Call and reply.
 
+use std::pin::pin;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use stm_core::seam::Span;
 use stm_core::seam::parts::glance;
-use stm_core::seam::sync::Instant;
 
 use super::admission::{Admitted, Callers};
 use super::closing::Drain;
@@ -103,7 +103,8 @@ impl<A: Clone + Send + Sync + 'static> Reply<A> {
     ) -> Step<()> {
         let call = Call::new(cx, IfSeen::Fail);
         call.cx().actor().0.client.get_or_init(|| self.caller.0.clone());
-        let result = match call.run(self.span.around(|| handler(call.cx().clone()))).await {
+        let handled = call.run(pin!(self.span.around(|| handler(call.cx().clone())))).await;
+        let result = match handled {
             Ok(answer) => Ok(answer).inspect(|_| call.keep()),
             Err(stop) => Err(exception_of(call.undo(stop).await)),
         };
@@ -114,16 +115,14 @@ impl<A: Clone + Send + Sync + 'static> Reply<A> {
 /// A call, from when it first asks for a place.
 pub(crate) struct Inquiry<'c> {
     cx: &'c Cx,
-    /// When that was, if the caller has a deadline.
-    pub(crate) asked: Option<Instant>,
+
     admitted: OnceLock<Admitted>,
 }
 
 impl<'c> Inquiry<'c> {
     #[inline]
     pub(crate) fn new(cx: &'c Cx) -> Self {
-        let profile = cx.actor().0.profile();
-        Self { cx, asked: profile.deadline.map(|_| profile.host.now()), admitted: OnceLock::new() }
+        Self { cx, admitted: OnceLock::new() }
     }
 }
 
@@ -222,27 +221,25 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
         self.board.withdraw(tx, poster).map(|()| None)
     }
 
+    async fn ask(&self, cx: &Cx, request: Q) -> Step<Result<A, Thrown>> {
+        let inquiry = Inquiry::new(cx);
+        loop {
+            let (reply, poster) = match cx.isolated(|tx| self.begin(tx, &inquiry, &request)).await?
+            {
+                Begun::Placed(placed) => return placed.handle(cx, request).await.map(Ok),
+                Begun::Posted(reply, poster) => (reply, poster),
+            };
+            if let Some(result) = cx.isolated(|tx| self.await_reply(tx, &reply, poster)).await? {
+                return Ok(result);
+            }
+        }
+    }
+
     async fn call(&self, caller: &Cx, request: Q) -> Step<A> {
         let call = Call::new(caller, IfSeen::Fail);
-        let cx = call.cx();
         // A server's exception has been undone at the server, and the rest of the call stands.
-        let result = call.run(async {
-            let inquiry = Inquiry::new(cx);
-            loop {
-                let (reply, poster) =
-                    match cx.isolated(|tx| self.begin(tx, &inquiry, &request)).await? {
-                        Begun::Placed(placed) => {
-                            return placed.handle(cx, request, inquiry.asked).await.map(Ok);
-                        }
-                        Begun::Posted(reply, poster) => (reply, poster),
-                    };
-                if let Some(result) = cx.isolated(|tx| self.await_reply(tx, &reply, poster)).await?
-                {
-                    return Ok(result);
-                }
-            }
-        });
-        match result.await {
+        let result = call.run(pin!(self.ask(call.cx(), request))).await;
+        match result {
             Ok(result) => {
                 call.keep();
                 Reply::open(result)

@@ -18,10 +18,9 @@ use futures::channel::oneshot;
 use futures::future::BoxFuture;
 use stm_core::seam::explored::{self, Purpose};
 use stm_core::seam::parts::Places;
-use stm_core::seam::sync::Instant;
-use stm_core::seam::{self, Host, Profile};
 
-use self::admission::Pace;
+use stm_core::seam::{self, Host};
+
 use self::closing::Usage;
 use self::endpoint::{Endpoint, Office};
 use crate::driver::{run_open_at, spawn_on_pool, venue};
@@ -49,7 +48,7 @@ pub(crate) struct Serving<Q, A> {
     capacity: usize,
     handler: Handler<Q, A>,
     venue: Option<Arc<dyn Venue>>,
-    pace: Pace,
+
     has_stopped: AtomicBool,
     was_called: AtomicBool,
 }
@@ -88,26 +87,11 @@ impl<Q, A> Clone for Placed<Q, A> {
 }
 
 impl<Q: 'static, A: 'static> Placed<Q, A> {
-    /// Runs the handler. A caller with a deadline says when it began to ask for its place.
+    /// Runs the handler.
     #[inline]
-    pub(crate) async fn handle(self, cx: &Cx, request: Q, asked: Option<Instant>) -> Step<A> {
+    pub(crate) async fn handle(self, cx: &Cx, request: Q) -> Step<A> {
         let (serving, handle) = (&*self.serving, &cx.actor().0);
-        let Profile { host, deadline, .. } = *handle.profile();
-        let mut _stopwatch = None;
-        if let Some((asked, deadline)) = asked.zip(deadline)
-            && handle.own.has_parked.load(Ordering::Relaxed)
-            && !explore::has_stage()
-        {
-            let now = host.now();
-            if serving.pace.is_too_late(
-                deadline.saturating_duration_since(now),
-                now.saturating_duration_since(asked),
-            ) {
-                cx.actor().pass_over();
-                Box::pin(cx.isolated(|tx| serving.places.take(tx))).await?;
-            }
-            _stopwatch = Some(serving.pace.time(host));
-        }
+
         // The service may have stopped just before the place was taken, and so have missed this call.
         if serving.has_stopped() {
             domain::recall(&serving.places.pool());
@@ -123,7 +107,7 @@ impl<Q: 'static, A: 'static> Placed<Q, A> {
             Box::pin(explore::linger(cx)).await?;
         }
         let is_here = |venue: &&Arc<dyn Venue>| {
-            !host.blocks && handle.venue.get().is_none() && venue.is_here()
+            !handle.profile().host.blocks && handle.venue.get().is_none() && venue.is_here()
         };
         let Some(venue) = serving.venue.as_ref().filter(|venue| !is_here(venue)) else {
             return (serving.handler)(cx.clone(), request).await;
@@ -171,9 +155,8 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Endpoin
         let run = move |capacity, options, host, venue| {
             let name = format!("{}: places", endpoint.name);
             let places = endpoint.board.label().apply(|| Places::named(name, limit));
-            let (handler, (pace, has_stopped, was_called)) = (handler.clone(), Default::default());
-            let serving =
-                Serving { places, capacity, handler, venue, pace, has_stopped, was_called };
+            let (handler, (has_stopped, was_called)) = (handler.clone(), Default::default());
+            let serving = Serving { places, capacity, handler, venue, has_stopped, was_called };
             serve(endpoint.clone(), Arc::new(serving), (options, host, source)).boxed()
         };
         Service { limit, backlog: usize::MAX, run: Arc::new(run) }

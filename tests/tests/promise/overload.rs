@@ -1,18 +1,20 @@
-//! A service that has more callers than it can bear still answers nearly as many as it could.
+//! Whatever has more users than it can bear still serves nearly as many as it could.
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use stm_atm::containers::Semaphore;
 use stm_atm::meetings::{Overloaded, Select};
-use stm_atm::{Atm, Exception};
+use stm_atm::{Atm, Exception, Tx};
 use stm_tests::actions::*;
 use stm_tests::simulator::{Machine, Plan, Simulator, atomic};
-use stm_tests::{Event, Tally};
+use stm_tests::{Event, Tally, forever};
 
 use crate::loads::*;
-use crate::waits::{Desk, service};
+use crate::waits::{Desk, Route, service, turn};
 
 const LIMIT: usize = 8;
 const TIMEOUT: Duration = ms(500);
@@ -25,26 +27,38 @@ struct Load {
     length: fn(&mut Rng) -> f64,
     /// The time between two calls, as a multiple of its mean.
     gap: fn(&mut Rng) -> f64,
-    call: fn(&Desk, Open) -> Open,
+    /// Sets up what the clients compete for. It gives how many can use that at once, and how they do.
+    bottleneck: fn(&Simulator) -> (usize, Route<()>),
 }
 
-const STEADY: Load = Load { mean: ms(20), length: |_| 1.0, gap: |_| 1.0, call: Desk::call };
+const STEADY: Load = Load { mean: ms(20), length: |_| 1.0, gap: |_| 1.0, bottleneck: full_service };
+
+fn desk_with_service(sim: &Simulator, limit: usize) -> Desk {
+    let desk = Desk::new();
+    sim.service(service(&desk, limit));
+    desk
+}
+
+fn full_service(sim: &Simulator) -> (usize, Route<()>) {
+    let desk = desk_with_service(sim, LIMIT);
+    (LIMIT, Arc::new(move |work| desk.call(work)))
+}
 
 fn exponential(rng: &mut Rng) -> f64 {
     -(1.0 - rng.f64()).ln()
 }
 
-/// The share of the places' time that goes to calls that are answered in time, once the queue is full.
+/// The share of the bottleneck's time that goes to clients that finish in time, once the queue is full.
 fn goodput(sim: &Simulator, load: Load, overload: u32) -> f64 {
-    let (desk, mut rng, useful) = (Desk::new(), sim.rng(), Rc::new(Cell::new(Duration::ZERO)));
-    sim.service(service(&desk, LIMIT));
-    let mean_gap = load.mean / LIMIT as u32 / overload;
+    let ((limit, route), mut rng) = ((load.bottleneck)(sim), sim.rng());
+    let useful = Rc::new(Cell::new(Duration::ZERO));
+    let mean_gap = load.mean / limit as u32 / overload;
     let mut next = Duration::ZERO;
     let mut call_until = |end: Duration| {
         while next < end {
             sim.run_for(next.saturating_sub(sim.elapsed()));
             let (length, useful) = (load.mean.mul_f64((load.length)(&mut rng)), useful.clone());
-            let call = (load.call)(&desk, pause(length));
+            let call = route(pause(length));
             sim.spawn(async move |options| match atomic(&options.timeout(TIMEOUT), call).await {
                 Ok(()) => useful.set(useful.get() + length),
                 Err(exception) => assert!(matches!(exception, Exception::TimedOut)),
@@ -56,7 +70,7 @@ fn goodput(sim: &Simulator, load: Load, overload: u32) -> f64 {
     call_until(warm_up);
     useful.take();
     call_until(warm_up + window);
-    useful.get().div_duration_f64(window * LIMIT as u32)
+    useful.get().div_duration_f64(window * limit as u32)
 }
 
 fn keeps_its_goodput(load: Load) {
@@ -100,8 +114,72 @@ fn goodput_holds_with_handlers_that_take_over_half_the_timeout() {
 
 #[test]
 fn goodput_holds_for_calls_in_a_select() {
-    let call = |desk: &Desk, work| Select::new().call(desk, work, |()| ()).into();
-    keeps_its_goodput(Load { call, ..STEADY });
+    let bottleneck = |sim: &Simulator| -> (usize, Route<()>) {
+        let desk = desk_with_service(sim, LIMIT);
+        (LIMIT, Arc::new(move |work| Select::new().call(&desk, work, |()| ()).into()))
+    };
+    keeps_its_goodput(Load { bottleneck, ..STEADY });
+}
+
+#[test]
+fn goodput_holds_when_most_of_the_work_comes_after_the_full_service() {
+    let bottleneck = |sim: &Simulator| -> (usize, Route<()>) {
+        let (full, idle) = (desk_with_service(sim, LIMIT), desk_with_service(sim, 1_000));
+        (LIMIT, Arc::new(move |work| chain([full.call(work), idle.call(pause(ms(100)))])))
+    };
+    keeps_its_goodput(Load { bottleneck, gap: exponential, ..STEADY });
+}
+
+#[test]
+fn goodput_holds_at_a_semaphore() {
+    let bottleneck = |_: &Simulator| -> (usize, Route<()>) {
+        let permits: &Semaphore = forever(Semaphore::new(LIMIT));
+        let (acquire, release) =
+            (steps![|tx| permits.acquire(tx)], steps![|tx| permits.release(tx)]);
+        (LIMIT, Arc::new(move |work| chain([acquire.clone(), work, release.clone()])))
+    };
+    keeps_its_goodput(Load { bottleneck, gap: exponential, ..STEADY });
+}
+
+#[test]
+fn goodput_holds_at_a_variable() {
+    let bottleneck = |_: &Simulator| -> (usize, Route<()>) {
+        let [count] = zeros();
+        (1, Arc::new(move |work| chain([steps![add(count, 1)], work])))
+    };
+    keeps_its_goodput(Load { bottleneck, gap: exponential, ..STEADY });
+}
+
+#[test]
+fn goodput_holds_at_loops_of_serve() {
+    let bottleneck = |sim: &Simulator| -> (usize, Route<()>) {
+        let desk = Desk::new();
+        for _ in 0..LIMIT {
+            let turn = turn(&desk);
+            sim.spawn(async move |options| while atomic(&options, turn.clone()).await.is_ok() {});
+        }
+        (LIMIT, Arc::new(move |work| desk.call(work)))
+    };
+    keeps_its_goodput(Load { bottleneck, gap: exponential, ..STEADY });
+}
+
+#[test]
+fn a_long_queue_keeps_its_order_while_all_in_it_have_time_to_finish() {
+    Plan::on(&[Machine::Instant, Machine::Fast]).run(|sim| {
+        let [served] = zeros();
+        let clients = (1..=20).map(|number| {
+            sim.run_for(ms(1));
+            let in_turn = move |tx: &Tx| match tx.read(served)? == number {
+                true => Ok(()),
+                false => tx.throw("out of turn"),
+            };
+            sim.open_with(
+                |options| options.timeout(TIMEOUT),
+                chain([steps![add(served, 1), in_turn], pause(ms(20))]),
+            )
+        });
+        sim.commit_all(Vec::from_iter(clients));
+    });
 }
 
 #[test]
