@@ -106,8 +106,10 @@ impl<'c> Call<'c> {
     /// Undoes a call that has thrown, and gives the exception back. If it has been seen, the transaction that
     /// is [answerable](Handle::answerable) ends with that exception instead, and this is never ready.
     pub(crate) async fn undo(self, stop: Stop) -> Stop {
-        if explore::has_stage() && self.cx.actor().0.id().is_some() {
-            // Another thread may see what the call has done, between its last step and its undoing.
+        let handle = &self.cx.actor().0;
+        if handle.root().is_gated.load(Ordering::Relaxed) && handle.id().is_some() {
+            // Another participant may see what the call has done, between its last step and its undoing. A search
+            // or an exploration must be able to try that order too.
             drop(self.run(Box::pin(explore::linger(&self.cx))).await);
         }
         match self.try_undo() {

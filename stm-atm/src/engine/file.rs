@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use stm_core::diagnostics::Search;
 
+use super::sight::Need;
 use super::{
     Engine, GroupId, Hold, Incident, Kind, NodeId, Part, ParticipantId, Rank, State, Touch,
     TransactionId, Wish,
@@ -192,7 +193,12 @@ impl Engine {
             let participants = transaction.participants().map(|one| &self.participants[one]);
             let waits = participants.flat_map(|one| {
                 let grounds = one.sight.grounds.iter().map(|ground| ground.node);
-                grounds.chain(one.wishes.iter().map(|wish| wish.node))
+                // A take that is sure to retry without an offer does not wait for that to happen.
+                let pools = one.sight.views.iter().filter_map(|view| match view.need {
+                    Need::ForParts(pool) => Some(pool),
+                    _ => None,
+                });
+                grounds.chain(pools).chain(one.wishes.iter().map(|wish| wish.node))
             });
             self.note_stuck_alone(group.members[0], &waits.collect::<Vec<_>>());
         }

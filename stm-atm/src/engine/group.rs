@@ -28,14 +28,17 @@ pub(super) fn filter_bit(node: NodeId) -> u64 {
 pub(crate) struct Rank(pub(crate) u64);
 
 impl Rank {
-    const CLASS: u64 = 1 << 62;
-    /// Of a transaction that has never had to wait, and so is younger than all that have.
-    pub(super) const NONE: Self = Self(2 * Self::CLASS - 1);
+    const CLASS: u64 = 1 << 60;
+    /// The classes, in their order. Below them are the same again, for [holders](Self::as_holder).
+    const BY_AGE: u64 = 4 * Self::CLASS;
+    const LATE: u64 = 5 * Self::CLASS;
     /// The best rank of a transaction that has been found stuck.
-    pub(crate) const FIRST_DEMOTED: Self = Self(2 * Self::CLASS);
+    pub(crate) const FIRST_DEMOTED: Self = Self(6 * Self::CLASS);
+    /// Of a transaction that has never had to wait, and so is younger than all that have.
+    pub(super) const NONE: Self = Self(Self::LATE - 1);
 
     pub(crate) fn of(ticket: Ticket) -> Self {
-        Self(Self::CLASS + ticket.number())
+        Self(Self::BY_AGE + ticket.number())
     }
 
     /// Behind everyone, newcomers too.
@@ -49,18 +52,23 @@ impl Rank {
 
     /// Whether it is neither a holder's nor behind the newcomers.
     pub(super) fn is_by_age(self) -> bool {
-        self.0 / Self::CLASS == 1
+        (Self::BY_AGE..Self::LATE).contains(&self.0)
     }
 
-    /// Behind all others, and the youngest first, since that has the best chance to finish.
-    pub(super) fn last(self) -> Self {
-        Self(u64::MAX - self.0 % Self::CLASS)
+    pub(super) fn is_late(self) -> bool {
+        (Self::LATE..Self::FIRST_DEMOTED.0).contains(&self.0)
+    }
+
+    /// Makes a rank by age a late one, or the reverse. Among the late the youngest is first, since that has the
+    /// best chance to finish.
+    pub(super) fn mirrored(self) -> Self {
+        Self(2 * Self::LATE - 1 - self.0)
     }
 
     /// The rank at a node that the group holds already. Those who queue there wait for it anyway. Holders
     /// keep their order, which must be the one by which a deadlock among them is broken.
     pub(super) fn as_holder(self) -> Self {
-        Self(self.0 % Self::CLASS + if self.is_demoted() { Self::CLASS / 2 } else { 0 })
+        Self(self.0 - Self::BY_AGE)
     }
 }
 

@@ -3,13 +3,16 @@
 //! Under overload the eldest in a queue is about to time out. If it were served, it would use up a claim, a
 //! permit, a place or a server in vain, and so would each one after it. So every node remembers how long
 //! those whom it has served then took to end, and a queuer that has less time left goes behind the others.
+//!
+//! That changes its rank until it is served, and only once in its life. Deadlocks are broken by rank too, and
+//! two transactions whose order kept changing could roll each other back for ever.
 
-use std::time::Duration;
+use std::mem;
 
 use stm_core::seam::sync::Instant;
 
 use super::node::{Crowd, Hold};
-use super::{Engine, GroupId, Kind, NodeId, ParticipantId, Rank, Wish};
+use super::{Engine, Group, GroupId, Kind, NodeId, ParticipantId, Rank, Wish};
 
 /// What is known of a group that has had to wait under a deadline.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,14 +52,37 @@ impl Engine {
         }
     }
 
-    /// Whether an entry of this rank is to go behind the others. The longer a queue, the longer a woken task may
-    /// take to be polled, so part of the wait is added as a margin.
-    fn is_too_late(&self, group: GroupId, rank: u64, pace: Duration) -> bool {
-        self.groups[group].hurry.zip(self.now).is_some_and(|(hurry, now)| {
-            let margin = now.saturating_duration_since(hurry.waiting_since) / 8;
-            Rank(rank).is_by_age()
-                && hurry.deadline.saturating_duration_since(now) < pace * 3 / 2 + margin
-        })
+    /// A step of the group, or one that merges with it, is about to be published.
+    #[inline]
+    pub(super) fn restore_rank(&mut self, id: GroupId) {
+        let Group { rank, ref members, .. } = self.groups[id];
+        if rank.is_late() && members.len() == 1 {
+            self.set_rank(members[0], rank.mirrored());
+        }
+    }
+
+    /// The rank that the group is to have at the node in place of `rank`, if it is too late. The longer a queue,
+    /// the longer a woken task may take to be polled, so part of the wait is added as a margin.
+    ///
+    /// One that has been served at the node before is spared, or that service would be in vain too.
+    fn late_rank(&mut self, id: GroupId, node: NodeId, rank: u64) -> Option<u64> {
+        let pace = self.nodes[node].crowd_mut().memory.pace;
+        let group = &self.groups[id];
+        let ((hurry, now), &[member]) = (group.hurry.zip(self.now)?, &group.members[..]) else {
+            return None;
+        };
+        if !Rank(rank).is_by_age() {
+            return None;
+        }
+        let margin = now.saturating_duration_since(hurry.waiting_since) / 8;
+        if hurry.deadline.saturating_duration_since(now) < pace * 3 / 2 + margin
+            && group.rank.is_by_age()
+            && self.hold_of(id, node).is_none_or(|hold| self.holds[hold].served_at.is_none())
+            && !mem::replace(&mut self.transactions[member].was_late, true)
+        {
+            self.set_rank(member, group.rank.mirrored());
+        }
+        Some(self.groups[id].rank).filter(|rank| rank.is_late()).map(|rank| rank.0)
     }
 
     /// Sends back those at the heads of the node's queues, and of its offers, who are too late.
@@ -68,38 +94,37 @@ impl Engine {
     }
 
     fn review_heads(&mut self, node: NodeId) {
-        let pace = self.nodes[node].crowd_mut().memory.pace;
         let queues: [fn(&Crowd) -> _; 2] = [|all| all.queue.first(), |all| all.takers.first()];
         for head_of in queues {
             while let Some((rank, id)) = head_of(self.nodes[node].crowd_mut())
-                && self.is_too_late(self.group_of(id), rank, pace)
-                && self.send_back(id, node)
-            {}
+                && !self.queues_at_several(id)
+                && let Some(late) = self.late_rank(self.group_of(id), node, rank)
+            {
+                self.send_back(id, node, late);
+            }
         }
         while let Some((rank, id)) = self.nodes[node].crowd_mut().offers.first()
-            && self.is_too_late(self.holds[id].group, rank, pace)
+            && let Some(late) = self.late_rank(self.holds[id].group, node, rank)
         {
-            let (offers, last) = (&mut self.nodes[node].crowd_mut().offers, Rank(rank).last().0);
+            let offers = &mut self.nodes[node].crowd_mut().offers;
             offers.remove((rank, id));
-            offers.insert((last, id));
-            self.holds[id].listing.0 = last;
+            offers.insert((late, id));
+            self.holds[id].listing.0 = late;
         }
     }
 
-    /// False if the participant holds others back in several queues. Its rank must be the same in all of those,
-    /// or two could each wait behind the other.
-    fn send_back(&mut self, id: ParticipantId, node: NodeId) -> bool {
-        let holds_back = |wish: &&Wish| !matches!(wish.kind, Kind::Await(_));
-        if self.requests(id).filter(holds_back).nth(1).is_some() {
-            return false;
-        }
+    /// Such a participant keeps its rank, or two could each wait behind the other.
+    fn queues_at_several(&self, id: ParticipantId) -> bool {
+        self.requests(id).filter(|wish| !matches!(wish.kind, Kind::Await(_))).nth(1).is_some()
+    }
+
+    fn send_back(&mut self, id: ParticipantId, node: NodeId, rank: u64) {
         let at = self.requests(id).position(|wish| wish.node == node).expect("it is registered");
         let wish = self.participants[id].wishes[at];
-        let moved = Wish { rank: Rank(wish.rank).last().0, ..wish };
+        let moved = Wish { rank, ..wish };
         self.strike(id, wish);
         self.enqueue(id, moved);
         self.participants[id].wishes[at] = moved;
         self.put_on_agenda(self.group_of(id));
-        true
     }
 }

@@ -31,7 +31,7 @@ pub(crate) struct Transaction {
     /// The forks and calls that have not returned.
     pub(crate) children: Vec<ParticipantId>,
     pub(crate) rank: Rank,
-    /// How many steps the attempt has published.
+    /// How many steps the attempt has published. Those that touch nothing do not count, since a search adds some.
     pub(crate) steps: u32,
     /// How many forks the attempt has started.
     pub(super) forks: u32,
@@ -39,6 +39,8 @@ pub(crate) struct Transaction {
     pub(crate) has_branched: bool,
     /// Whether a step of this attempt has merged for what another offered.
     pub(super) has_taken: bool,
+    /// Whether it has been passed over for being near its deadline.
+    pub(super) was_late: bool,
     pub(super) has_committed: bool,
     /// Present once there is anything but a bare commit to tell the root.
     pub(super) post: Option<Box<Post>>,
@@ -288,6 +290,7 @@ impl Engine {
         (transaction.steps, transaction.forks, transaction.number) = Default::default();
         (transaction.has_branched, transaction.has_taken, transaction.has_committed) =
             Default::default();
+        transaction.was_late = false;
         handle.set_id(root);
         handle.root().domain.store(self.number, Ordering::Release);
         root

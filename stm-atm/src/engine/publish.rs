@@ -18,6 +18,7 @@ impl Engine {
         let report = participant.script.is_some().then(|| self.describe(id, attempt)).flatten();
         if has_parked {
             self.set_status(id, false, false);
+            self.restore_rank(self.group_of(id));
         }
         if merges > 0 {
             self.merge_views(id);
@@ -29,7 +30,7 @@ impl Engine {
         let (group, has_file) = (&mut self.groups[group_id], transaction.file.is_some());
         (group.is_open, group.has_freed_taker, group.has_rested) = (false, false, false);
         group.changed_at = stamp;
-        transaction.steps += 1;
+        transaction.steps += u32::from(!self.touches.is_empty());
 
         let mut deals = false;
         for at in 0..self.touches.len() {
@@ -98,12 +99,13 @@ impl Engine {
     }
 
     fn merge_views(&mut self, id: ParticipantId) {
-        let views = mem::take(&mut self.participants[id].sight.views);
         self.transactions[self.participants[id].transaction].has_taken = true;
         let mut group = self.group_of(id);
         self.note_need(group, id);
+        let views = mem::take(&mut self.participants[id].sight.views);
         for view in &views {
             self.note_need(view.group, id);
+            self.restore_rank(view.group);
             group = self.merge(group, view.group);
         }
         if !self.groups[group].mixes || self.participants[id].handle.profile().is_plain {

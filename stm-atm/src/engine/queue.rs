@@ -247,7 +247,8 @@ impl Engine {
 
     /// Parks a step that could pass but for others. It queues at the first node that is in its way, and
     /// stays in the queues that it was in before, so that it is not overtaken at one while it waits at
-    /// another. Claims come before parts, for which it cannot stay in the queue.
+    /// another. Claims come before parts, for which it cannot stay in the queue. So it keeps its place for the
+    /// claim on a pool while it queues for that pool's parts, or it could lose each of the two in turn for ever.
     pub(super) fn queue(&mut self, id: ParticipantId, attempt: &mut Attempt) -> Next {
         let unclaimed = self.touches.iter().find(|touch| self.lacks_claim(id, touch));
         let blocked = || self.touches.iter().find(|touch| self.is_blocked(id, touch));
@@ -271,7 +272,9 @@ impl Engine {
                 .touch_of(wish.node)
                 .map(|touch| touch.mode)
                 .filter(|mode| was_queued && mode.is_any());
-            if let Some(mode) = mode.filter(|_| wishes.iter().all(|other| other.0 != wish.node)) {
+            let is_it =
+                |one: &(NodeId, Kind)| one.0 == wish.node && matches!(one.1, Kind::Claim(_));
+            if let Some(mode) = mode.filter(|_| !wishes.iter().any(is_it)) {
                 wishes.push((wish.node, Kind::Claim(mode)));
             }
         }

@@ -42,7 +42,9 @@ impl Pick {
                 .iter()
                 .any(|other| may_be_same(one, other) && interfere(one.note, other.note, false))
         };
-        self.who != later.who && !self.accesses.iter().any(conflict)
+        // A step that touches nothing stands for the undoing of a call, which may take back anything.
+        let are_known = !self.accesses.is_empty() && !later.accesses.is_empty();
+        self.who != later.who && are_known && !self.accesses.iter().any(conflict)
     }
 }
 

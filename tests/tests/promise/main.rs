@@ -5,6 +5,7 @@
 mod cancel_safety;
 mod causes;
 mod closing;
+mod contention;
 mod generated;
 mod handlers;
 #[allow(dead_code, reason = "the simulation's tests use the rest")]

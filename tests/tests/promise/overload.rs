@@ -131,6 +131,15 @@ fn goodput_holds_when_most_of_the_work_comes_after_the_full_service() {
 }
 
 #[test]
+fn goodput_holds_for_clients_that_call_twice() {
+    let bottleneck = |sim: &Simulator| -> (usize, Route<()>) {
+        let desk = desk_with_service(sim, 2 * LIMIT);
+        (LIMIT, Arc::new(move |work| chain([desk.call(work.clone()), desk.call(work)])))
+    };
+    keeps_its_goodput(Load { bottleneck, gap: exponential, ..STEADY });
+}
+
+#[test]
 fn goodput_holds_at_a_semaphore() {
     let bottleneck = |_: &Simulator| -> (usize, Route<()>) {
         let permits: &Semaphore = forever(Semaphore::new(LIMIT));

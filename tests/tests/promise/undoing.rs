@@ -4,7 +4,7 @@ use std::pin::pin;
 
 use futures::future::{Either, select};
 use stm_atm::containers::{Promise, Queue, Timer};
-use stm_atm::meetings::{Endpoint, Select, Service};
+use stm_atm::meetings::{Channel, Endpoint, Select, Service};
 use stm_atm::{Atm, Cx, Exception, Step, Tx, atm, fork, isolated};
 use stm_tests::actions::*;
 use stm_tests::simulator::{Machine, Plan, Simulator, sleep};
@@ -350,5 +350,18 @@ fn what_an_undone_action_has_read_stays_claimed() {
         sim.run_for(ms(50));
         assert!(!writer.is_done());
         sim.commit_all([caller, writer]);
+    });
+}
+
+#[test]
+fn an_action_that_throws_after_a_receive_ends_its_transaction_whoever_is_polled_first() {
+    Plan::on(Machine::ALL).needing_search().run(|sim| {
+        let channel = Channel::new();
+        let sender = sim.open(channel.send(()));
+        sim.run_until_rest();
+        let receive_and_throw = chain([channel.recv(), steps![oops()]]).undoable();
+        let receiver = sim.open(receive_and_throw.catch(|_: Oops| atm::pure(())));
+        assert!(sim.join(receiver).unwrap_err().is::<Oops>());
+        sim.commit_all([sender, sim.open(channel.recv())]);
     });
 }
