@@ -73,6 +73,7 @@ pub trait Adopted: Send {
 static ENGINE: OnceLock<&'static dyn Adopter> = OnceLock::new();
 
 /// Names the engine. Must come before the first [`Slot::link`].
+#[inline]
 pub fn install(engine: &'static dyn Adopter) {
     ENGINE.get_or_init(|| engine);
 }
@@ -112,7 +113,7 @@ pub struct Profile {
 
 impl Profile {
     /// For a transaction with a result of type `T`.
-    #[inline]
+    #[inline(always)]
     pub fn new<T>(
         options: &Options,
         is_plain: bool,

@@ -15,7 +15,6 @@ use std::mem;
 use std::ops::{Deref, DerefMut};
 use std::task::Wake;
 
-use smallvec::SmallVec;
 use stm_core::diagnostics::{Cause, Group};
 use stm_core::seam::parts::Pool;
 use stm_core::seam::sync::{Arc, Mutex, MutexGuard, Ordering, statics, thread_local};
@@ -23,7 +22,7 @@ use stm_core::seam::{self, Borrower, Inspect, Place, Runtime, Stub, Visit};
 
 use self::time::Timekeeper;
 use crate::driver::abort_elsewhere;
-use crate::engine::{Engine, Handle, Outbox, ParticipantId, Reason, Verdict};
+use crate::engine::{Engine, Handle, Outbox, ParticipantId, Reason, Verdict, Wakes};
 use crate::explore::{self, Director};
 use crate::supervisor::{Supervisor, TICK};
 
@@ -248,7 +247,7 @@ impl DerefMut for Locked {
 /// What is left to do after an unlock.
 #[derive(Default)]
 struct Errands {
-    wakes: SmallVec<[(Arc<Handle>, bool); 2]>,
+    wakes: Wakes,
     rare: Option<Box<(Outbox, Option<time::AlarmOrder>)>>,
 }
 
@@ -367,7 +366,7 @@ impl Locked {
         #[cfg(feature = "__check-engine")]
         domain.engine.check_invariants();
         let outbox = &mut domain.engine.outbox;
-        outbox.wakes.drain(..).for_each(|wake| errands.wakes.push(wake));
+        errands.wakes = mem::take(&mut outbox.wakes);
         if alarm.is_some() || !outbox.is_empty() {
             errands.rare = Some(Box::new((mem::take(outbox), alarm)));
         }

@@ -69,7 +69,7 @@ impl Work for Nothing {
 }
 
 impl Session {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(mut profile: Profile) -> Self {
         profile.host.spawn.get_or_insert(spawn_on_pool);
         let root =

@@ -157,7 +157,7 @@ impl Keeps {
 }
 
 impl Handle {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(role: Role) -> Arc<Self> {
         Arc::new(Self {
             role,
@@ -174,14 +174,14 @@ impl Handle {
     }
 
     /// The root of a transaction's first attempt.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin(profile: Profile) -> Arc<Self> {
         profile.probe.as_ref().and_then(|probe| probe.track()).map(|track| track.begin(true));
         Self::of_root(profile)
     }
 
     /// The root of an attempt that has begun on its tape, if it has one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn of_root(profile: Profile) -> Arc<Self> {
         let track = profile.probe.as_ref().and_then(|probe| probe.track());
         let root = Root {

@@ -56,6 +56,7 @@ mod takers;
 mod transfer;
 
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 use stm_core::diagnostics::Cause;
 use stm_core::seam::sync::{Arc, Instant};
 use stm_core::seam::{Spawn, Wakeups};
@@ -136,11 +137,13 @@ pub(crate) enum Incident {
     Published(Published),
 }
 
+/// Participants to wake, each with whether it is its step that can go on.
+pub(crate) type Wakes = SmallVec<[(Arc<Handle>, bool); 2]>;
+
 /// What may not be done under the domain's lock.
 #[derive(Default)]
 pub(crate) struct Outbox {
-    /// Participants to wake, each with whether it is its step that can go on.
-    pub(crate) wakes: Vec<(Arc<Handle>, bool)>,
+    pub(crate) wakes: Wakes,
     /// Plain transactions that sleep outside the engine.
     pub(crate) sleepers: Wakeups,
     pub(crate) leftovers: Option<Box<Leftovers>>,

@@ -128,6 +128,7 @@ impl Cell {
         self.side.get()
     }
 
+    #[inline]
     pub(crate) fn has(&self, flag: u64) -> bool {
         self.word.load(Ordering::SeqCst) & flag != 0
     }
@@ -229,6 +230,7 @@ impl Cell {
     }
 
     /// Another handle, unless the last one has gone.
+    #[inline]
     pub(crate) fn handle(&self) -> Option<CellRef> {
         let more = |count| (count > 0).then(|| one_more(count));
         let counted = self.handles.fetch_update(Ordering::Relaxed, Ordering::Relaxed, more);

@@ -6,6 +6,8 @@
 use std::cell::{Cell, RefCell};
 use std::mem::{self, ManuallyDrop};
 
+use smallvec::SmallVec;
+
 use super::bins::{self, Retired};
 use super::value::Garbage;
 use crate::raw::context::{self, Place};
@@ -73,7 +75,7 @@ pub(crate) fn dispose_late(value: impl Send + 'static) {
 #[derive(Default)]
 pub struct Backlog {
     has_any: AtomicBool,
-    held: Mutex<Vec<Garbage>>,
+    held: Mutex<SmallVec<[Garbage; 1]>>,
 }
 
 impl Backlog {
@@ -81,15 +83,24 @@ impl Backlog {
     #[inline]
     pub fn gather(&self) {
         if HAS_WORK.with(Cell::get) && DUE.with(|due| !due.borrow().disposed.is_empty()) {
-            let mut disposed = DUE.with(|due| mem::take(&mut due.borrow_mut().disposed));
-            let mut held = self.held.lock();
-            held.append(&mut disposed);
-            self.has_any.store(true, Ordering::Relaxed);
-            let is_full = held.len() >= KEPT_BETWEEN_STEPS;
-            drop(held);
-            if is_full {
-                self.release();
-            }
+            self.take_disposed();
+        }
+    }
+
+    #[inline(never)]
+    fn take_disposed(&self) {
+        let mut held = self.held.lock();
+        let has_more = DUE.with(|due| {
+            let mut due = due.borrow_mut();
+            held.extend(due.disposed.drain(..));
+            !due.collected.is_empty()
+        });
+        HAS_WORK.with(|flag| flag.set(has_more || IS_BIN_FULL.with(Cell::get)));
+        self.has_any.store(true, Ordering::Relaxed);
+        let is_full = held.len() >= KEPT_BETWEEN_STEPS;
+        drop(held);
+        if is_full {
+            self.release();
         }
     }
 
@@ -97,15 +108,21 @@ impl Backlog {
     #[inline]
     pub fn release(&self) {
         if self.has_any.load(Ordering::Relaxed) {
-            self.has_any.store(false, Ordering::Relaxed);
-            let held = mem::take(&mut *self.held.lock());
-            held.into_iter().for_each(dispose);
-            run_due();
+            self.release_held();
         }
+    }
+
+    #[inline(never)]
+    fn release_held(&self) {
+        self.has_any.store(false, Ordering::Relaxed);
+        let held = mem::take(&mut *self.held.lock());
+        held.into_iter().for_each(dispose);
+        run_due();
     }
 }
 
 impl Drop for Backlog {
+    #[inline]
     fn drop(&mut self) {
         self.release();
     }

@@ -139,8 +139,7 @@ pub struct Draft {
 /// # Safety
 /// The caller gives up the value, which has the cell's type.
 #[inline]
-unsafe fn retire(cell: &Cell, value: Option<(u64, u64)>) {
-    let Some((bits, born)) = value else { return };
+unsafe fn retire(cell: &Cell, (bits, born): (u64, u64)) {
     // SAFETY: by the caller's promise.
     if let Some(garbage) = unsafe { Garbage::new(bits, cell.dropper()) } {
         bins::retire([Retired::new(garbage, born)]);
@@ -149,8 +148,10 @@ unsafe fn retire(cell: &Cell, value: Option<(u64, u64)>) {
 
 impl Drop for Draft {
     fn drop(&mut self) {
-        // SAFETY: the draft owns the value, which came from a slot of this cell.
-        unsafe { retire(self.var.cell(), self.value.take()) }
+        if let Some(value) = self.value.take() {
+            // SAFETY: the draft owns the value, which came from a slot of this cell.
+            unsafe { retire(self.var.cell(), value) }
+        }
     }
 }
 
@@ -322,8 +323,10 @@ impl Slot {
     #[inline]
     pub fn discard(&mut self) {
         self.write = 0;
-        // SAFETY: the slot owned the value, and staging checked that it has this cell's type.
-        unsafe { retire(self.var.cell(), self.tentative.take()) }
+        if let Some(value) = self.tentative.take() {
+            // SAFETY: the slot owned the value, and staging checked that it has this cell's type.
+            unsafe { retire(self.var.cell(), value) }
+        }
     }
 
     /// Tells plain transactions that wait on the variable, now or later, to join the open engine. True
@@ -364,7 +367,7 @@ impl Slot {
             });
             track.note(Note::Ended { fate, installs });
         }
-        let mut replaced = SmallVec::<[Retired; 8]>::new();
+        let mut replaced = SmallVec::<[Retired; 4]>::new();
         slots.each(|slot| {
             let (cell, before) = (slot.var.cell(), mem::replace(&mut slot.before, LOCKED));
             if before == LOCKED {

@@ -16,7 +16,7 @@ use self::Op::{Count, Release, Sleep, TryTake, Yield};
 use crate::loads::ms;
 use crate::paused::with_paused_clock;
 
-const MOST_RUNS: usize = 2_000;
+const MOST_RUNS: u64 = 2_000;
 
 #[derive(Clone, Copy, Debug)]
 enum Op {
@@ -57,8 +57,7 @@ async fn all_end(clients: Vec<Client>) {
     let (permits, commits, runs) = (forever(Semaphore::new(3)), var(0), Tally::zero());
     let clients: &[Client] = forever(clients);
     let count_run = move || {
-        runs.add();
-        assert!(runs.get() < MOST_RUNS, "these roll each other back for ever: {clients:?}");
+        assert!(runs.bump() < MOST_RUNS, "these roll each other back for ever: {clients:?}");
     };
     let run = async move |client: &'static Client| {
         if client.delay_ms > 0 {

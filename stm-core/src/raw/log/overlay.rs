@@ -6,7 +6,7 @@
 use super::Log;
 use crate::raw::cell::{Cell, FLAGS, Typed, version_of};
 use crate::raw::slot::{Seen, VarRef};
-use crate::raw::tape::Origin;
+use crate::raw::tape::{Origin, Tap};
 use crate::raw::value;
 
 /// Lays tentative values over the committed state.
@@ -137,6 +137,7 @@ impl Log {
     }
 
     /// The reads from this position on were made in a branch that was not ready.
+    #[inline]
     pub(crate) fn mark_glanced(&self, from: usize) {
         (from..self.read_count())
             .for_each(|at| self.change_word(at, |word| word | Marks::GLANCED.0));
@@ -149,11 +150,16 @@ impl Log {
         read.word = change(read.word);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn tap_read(&self, at: usize, draft: Option<Origin>) {
         if let Some(tap) = self.tap() {
-            let read = &self.reads()[at];
-            tap.read(read.cell(), draft.unwrap_or(Origin::Version(version_of(read.word))));
+            self.tell_tap(tap, at, draft);
         }
+    }
+
+    #[cold]
+    fn tell_tap(&self, tap: &Tap, at: usize, draft: Option<Origin>) {
+        let read = &self.reads()[at];
+        tap.read(read.cell(), draft.unwrap_or(Origin::Version(version_of(read.word))));
     }
 }

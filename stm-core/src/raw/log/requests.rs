@@ -48,6 +48,7 @@ impl Log {
         self.requests.borrow_mut().push(request);
     }
 
+    #[inline]
     pub(crate) fn requests(&self) -> Ref<'_, Vec<Request>> {
         self.requests.borrow()
     }
