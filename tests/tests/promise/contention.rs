@@ -59,7 +59,7 @@ async fn all_end(clients: Vec<Client>) {
     let count_run = move || {
         assert!(runs.bump() < MOST_RUNS, "these roll each other back for ever: {clients:?}");
     };
-    let run = async move |client: &'static Client| {
+    let run = move |client: &'static Client| async move {
         if client.delay_ms > 0 {
             sleep(ms(client.delay_ms)).await;
         }
