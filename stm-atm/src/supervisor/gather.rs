@@ -32,6 +32,15 @@ impl Round<'_> {
             .filter(|&other| self.can_be_gathered(other))
     }
 
+    /// The other holders of the variables that the group waits for, if they could join it. A trial does not merge
+    /// from need, so it has to recruit them.
+    fn suppliers(&self, id: GroupId) -> impl Iterator<Item = GroupId> {
+        let variables = self.waits(id).filter(|&node| self.engine.nodes[node].pool.is_none());
+        variables
+            .flat_map(|node| self.engine.holders(node, Part::Writer))
+            .filter(move |&other| other != id && self.can_be_gathered(other))
+    }
+
     /// Begins a gathering at a stuck holder, or waits to. False if none is called for.
     pub(super) fn gather(&mut self, id: GroupId) -> bool {
         let groups: Vec<_> = self.recruits(id).chain([id]).collect();
@@ -90,7 +99,8 @@ impl Round<'_> {
             }
             return;
         }
-        let recruit = self.recruits(id).next().filter(|_| !(has_moved && is_hushed));
+        let recruit = self.recruits(id).chain(self.suppliers(id)).next();
+        let recruit = recruit.filter(|_| !(has_moved && is_hushed));
         match recruit {
             Some(recruit) => self.recruit(case, id, recruit),
             None if is_hushed => {

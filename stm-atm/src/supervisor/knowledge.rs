@@ -34,16 +34,24 @@ impl Round<'_> {
     fn note_interest(&mut self, waiter: TransactionId, node: NodeId) {
         let engine = &*self.engine;
         let Some(crowd) = &engine.nodes[node].crowd else { return };
-        let is_own = engine.nodes[node].pool.is_none()
-            && engine.hold_of(engine.transactions[waiter].group, node).is_some();
-        if is_own
+        let has_variable = |node: NodeId| {
+            engine.nodes[node].pool.is_none()
+                && engine.hold_of(engine.transactions[waiter].group, node).is_some()
+        };
+        if has_variable(node)
             || crowd.notes.get(&waiter).is_some_and(|note| note.waits)
             || engine.file(waiter).is_some_and(|file| file.case.is_some())
         {
             return;
         }
+        // If the writer went first with a variable that the waiter has now, the waiter would not get here.
+        let is_rival = |group| {
+            let mut wishes = engine.participants_of(group).flat_map(|one| engine.requests(one));
+            wishes.any(|wish| has_variable(wish.node))
+        };
         let is_hidden = |writer| {
-            engine.groups[engine.transactions[writer].group].queued > 0
+            let group = engine.transactions[writer].group;
+            engine.groups[group].queued > 0 && !is_rival(group)
                 || engine.root_of(writer).state == State::Benched
         };
         let writers: Vec<_> = crowd

@@ -50,8 +50,8 @@ impl Round<'_> {
             .is_some_and(|file| file.was_evicted);
         let is_hopeless = vain == 0
             && self
-                .waits(id)
-                .all(|node| self.is_dead_end(node) || was_evicted && !self.could_change(id, node));
+                .prospects(id, behind.untried)
+                .all(|node| was_evicted && !self.could_change(id, node));
         let is_urgent = match behind.untried {
             Some(queuer) => {
                 !self.engine.groups[self.engine.group_of(queuer.id)].rank.is_demoted()
@@ -138,7 +138,7 @@ impl Round<'_> {
     }
 
     /// The nodes at which the group's participants wait.
-    fn waits(&self, id: GroupId) -> impl Iterator<Item = NodeId> {
+    pub(super) fn waits(&self, id: GroupId) -> impl Iterator<Item = NodeId> {
         let participants =
             self.engine.participants_of(id).map(|one| &self.engine.participants[one]);
         participants.flat_map(|one| one.wishes.iter().map(|wish| wish.node))
@@ -149,8 +149,19 @@ impl Round<'_> {
         self.engine.nodes[node].pool.is_some() || self.engine.hold_of(id, node).is_none()
     }
 
-    fn is_dead_end(&self, node: NodeId) -> bool {
-        self.engine.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.memory.is_dead_end)
+    /// The nodes at which the group waits, less those at which a holder is known to wait in vain.
+    ///
+    /// That is never known of a variable that each attempt makes anew, as a meeting does. Such a one is left out
+    /// when the queuer has been stuck too, or else a crowd would take ever longer over going first in turn.
+    fn prospects(&self, id: GroupId, queuer: Option<Queuer>) -> impl Iterator<Item = NodeId> {
+        let engine = &*self.engine;
+        let file = queuer.and_then(|one| engine.file(engine.participants[one.id].transaction));
+        let is_for_peer = file.is_some_and(|file| file.was_evicted);
+        self.waits(id).filter(move |&node| {
+            let node = &engine.nodes[node];
+            let is_dead_end = node.crowd.as_ref().is_some_and(|crowd| crowd.memory.is_dead_end);
+            !(is_dead_end || is_for_peer && node.born >= engine.groups[id].born)
+        })
     }
 
     /// Whether another order of steps could show anybody something that they have not seen. That is not so
@@ -226,8 +237,8 @@ impl Round<'_> {
     /// Rolls back a stuck group, and demotes those of it that wait.
     fn evict(&mut self, id: GroupId, queuer: Option<Queuer>) {
         let (engine, is_queued) = (&*self.engine, self.engine.groups[id].queued > 0);
-        let may_be_vain = !is_queued
-            && self.waits(id).any(|node| self.could_change(id, node) && !self.is_dead_end(node));
+        let may_be_vain =
+            !is_queued && self.prospects(id, queuer).any(|node| self.could_change(id, node));
         let is_parked = |&member: &TransactionId| {
             engine.transactions[member]
                 .participants()

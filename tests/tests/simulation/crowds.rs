@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use stm_atm::Itm;
+use stm_atm::containers::TSet;
 use stm_atm::meetings::{Barrier, Channel, Endpoint, Exchanger};
+use stm_atm::{Itm, itm};
 use stm_tests::actions::*;
 use stm_tests::simulator::{Machine, Plan, Simulator};
-use stm_tests::var;
+use stm_tests::{forever, var};
 
 use crate::loads::*;
 
@@ -189,5 +190,40 @@ fn a_barrier_opens_as_soon_as_its_last_party_comes() {
                 sim.within(PROMPTLY, || sim.commit_all(tasks));
             }
         }
+    });
+}
+
+/// Each party has the tally before it comes to its meeting, so no two can be there without a trial.
+#[test]
+fn parties_that_share_a_variable_meet_in_a_crowd() {
+    Plan::on(&[Machine::Instant, Machine::Loaded]).run(|sim| {
+        let (channel, stall, barrier) = (Channel::new(), Exchanger::new(), Barrier::new(4));
+        let meetings: [[Open; 2]; 3] = [
+            [channel.send(()), channel.recv()],
+            [(); 2].map(|()| stall.exchange(())),
+            [(); 2].map(|()| barrier.wait().map(drop)),
+        ];
+        for sides in meetings {
+            let tally = var(0);
+            let party = |at: usize| chain([steps![add(tally, 1)], sides[at / 30].clone()]);
+            sim.within(ms(10_000), || all_commit(sim, (0..60).map(party)));
+            assert_eq!(tally.get(), 60);
+        }
+    });
+}
+
+/// The first to come adds its key before anybody counts, and so queues for nobody.
+#[test]
+fn a_barrier_on_the_size_of_a_set() {
+    Plan::on(&[Machine::Instant, Machine::Loaded]).run(|sim| {
+        let players = forever(TSet::new());
+        let player = |name: usize| {
+            steps![
+                itm(move |tx| players.insert(tx, name).map(drop)),
+                itm(move |tx| tx.check(players.len(tx)? == 40))
+            ]
+        };
+        sim.within(ms(2000), || all_commit(sim, (0..40).map(player)));
+        assert_eq!(stm_atm::atomically(|tx| players.len(tx)).unwrap(), 40);
     });
 }
