@@ -61,7 +61,7 @@ impl Database {
     /// ```
     ///
     /// # Errors
-    /// Those of [`open`](Self::open), [`Error::CannotPrepare`], [`Error::NameLost`] or [`Error::Closed`].
+    /// Those of [`open`](Self::open), [`Error::CannotPrepare`], [`Error::NameLost`] or [`Error::DatabaseClosed`].
     pub async fn join(&self, url: &str, name: &str) -> Result<Self, Error> {
         let (name, session) = (checked(name)?, Session::new(url)?);
         let dialect = session.dialect();
@@ -77,7 +77,7 @@ impl Database {
     }
 
     /// Finishes the groups that are waiting to be written, gives up the name and disconnects, here and in
-    /// all that have joined. Later groups get [`Error::Closed`]. Dropping every handle does the same, but
+    /// all that have joined. Later groups get [`Error::DatabaseClosed`]. Dropping every handle does the same, but
     /// does not wait.
     pub async fn close(&self) {
         self.writer.close().await;

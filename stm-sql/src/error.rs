@@ -29,5 +29,5 @@ pub enum Error {
     NameLost,
     /// The database has been [closed](crate::Database::close).
     #[error("the database has been closed")]
-    Closed,
+    DatabaseClosed,
 }

@@ -58,7 +58,9 @@ impl WriterHandle {
 
     pub(crate) async fn join(&self, session: Session, name: String) -> Result<usize, Error> {
         let (reply, joined) = oneshot::channel();
-        self.requests.send(Request::Join(session, name, reply)).map_err(|_| Error::Closed)?;
+        self.requests
+            .send(Request::Join(session, name, reply))
+            .map_err(|_| Error::DatabaseClosed)?;
         joined.await.map_err(|_| sqlx::Error::WorkerCrashed)?
     }
 
@@ -75,7 +77,7 @@ impl Store for WriterHandle {
     async fn write(&self, records: Vec<Record>, decision: Decision) -> Verdict {
         let (reply, verdict) = oneshot::channel();
         let group = Group { records, decision, reply, was_cut_off: false };
-        self.requests.send(Request::Write(group)).map_err(|_| Error::Closed)?;
+        self.requests.send(Request::Write(group)).map_err(|_| Error::DatabaseClosed)?;
         // Only a panic of the writer drops a group, and that may have come after `COMMIT`.
         verdict.await.unwrap_or_else(|_| Err(Exception::InDoubt.into()))
     }

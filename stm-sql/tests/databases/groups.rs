@@ -187,7 +187,9 @@ async fn a_closed_database_finishes_its_groups_and_refuses_more(site: Site) {
     let db = site.open().await;
     join(store(&db, &[1]), db.close()).await.0.unwrap();
     let refused = store(&db, &[2]).await.unwrap_err();
-    assert!(matches!(refused.downcast_ref(), Some(Error::Closed)));
+    assert!(matches!(refused.downcast_ref(), Some(Error::DatabaseClosed)));
+    // A closed endpoint or queue gives `Thrown(Closed)`.
+    assert_eq!(format!("{refused:?}"), "Thrown(DatabaseClosed)");
     assert_eq!(site.numbers().await, [1]);
 }
 
