@@ -64,6 +64,8 @@ pub struct Position {
     pub recruits: Seats,
     /// Those that would show each other nothing new in a trial, since they merge on conflict anyway.
     pub mixing: Seats,
+    /// Those whose rollback would skip a number.
+    pub drawn: Seats,
     /// Whether a participant or a resource awaits something that is not a step.
     pub has_absentee: bool,
 }
@@ -128,6 +130,7 @@ impl Director {
 
     pub(super) fn position(&self, engine: &Engine) -> Position {
         let (bystanders, mut position) = (self.bystanders(engine), Position::default());
+        position.drawn = self.seats_where(|player| player.progress.has_drawn);
         let trial = self.seats_where(|player| player.progress.steps_alone.is_some());
         for player in &self.players {
             let transaction = &engine.transactions[player.id];

@@ -68,6 +68,10 @@ pub(super) struct Progress {
     pub(super) has_glanced: bool,
     /// Whether a step of its has done more than read.
     pub(super) has_changed: bool,
+    /// Whether it has drawn a number, which a rollback would skip.
+    pub(super) has_drawn: bool,
+    /// The past when one of its steps was last suspended.
+    pub(super) suspended_at: u64,
     /// The past when it last looked at committed state between steps.
     pub(super) looked_at: Option<u64>,
     /// The paths of its participants whose steps are suspended, each with a hash of its samples.
@@ -380,9 +384,16 @@ impl Director {
         }
         let (path, script) = (path_of(engine, id), engine.participants[id].script_mut());
         (script.trace, script.at, script.wants_own_places) = (trace, None, false);
-        let player = self.player(transaction);
+        let (past, player) = (self.past, self.player(transaction));
         player.add(trace);
-        let progress = &mut player.progress;
+        let (seat, progress) = (player.seat, &mut player.progress);
+        // The engine would have run the step again if a commit had outdated what it read, and the members of a
+        // trial have each run alone before it.
+        let may_have_conflicted = progress.suspended.iter().any(|suspended| suspended.0 == path)
+            && progress.suspended_at != past
+            && step.touches.iter().any(|touch| touch.note().reads);
+        let may_skip =
+            progress.has_drawn && (may_have_conflicted || progress.steps_alone.is_some());
         for touch in step.touches.iter().filter(|touch| !is_hasty && touch.is_unclaimed_read()) {
             progress.glances.push((touch.node, engine.follow_commits(touch.node), trace));
         }
@@ -391,9 +402,11 @@ impl Director {
         progress.has_changed |= has_changed;
         progress.has_glanced |= step.has_glanced;
         progress.is_anchored |= step.has_glanced || marks.is_some();
+        self.effect.in_the_way |= if may_skip { seat } else { 0 };
     }
 
     pub(super) fn spend_numbers<S>(&mut self, id: TransactionId, draws: &[(S, u64)]) {
+        self.player(id).progress.has_drawn |= !draws.is_empty();
         let who = self.player(id).number.into();
         self.spent = self.spent.wrapping_add(sum(draws.iter().map(|draw| mix(who, draw.1))));
     }

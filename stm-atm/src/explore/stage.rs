@@ -45,7 +45,7 @@ pub struct Effect {
     pub tried: Tried,
     /// How many ways each of its choices had.
     pub widths: Vec<usize>,
-    /// Those whose rollback could let a step that was refused get further, or draw anew.
+    /// Those whose rollback could let a step that was refused get further, and those who may have to draw anew.
     pub in_the_way: Seats,
     /// Whether it has left all shared state as it was.
     pub is_idle: bool,
@@ -171,7 +171,11 @@ impl Stage {
             let Some(id) = turns.hasty.take().filter(|&id| turns.find(id).is_some()) else {
                 return turns.end_call_cycle(engine);
             };
-            let root = engine.transactions[id].root;
+            let (root, player) = (engine.transactions[id].root, turns.player(id));
+            // With resources or closing actions, the engine runs a plain action once more.
+            let runs_again = engine.count_effects(id)[1] > 0 || engine.has_closings(id);
+            let skipper = if runs_again && player.progress.has_drawn { player.seat } else { 0 };
+            turns.effect.in_the_way |= skipper;
             match engine.participants[root].state {
                 State::Threw => turns.act(engine, Act::Throw, root),
                 State::Returned if !engine.has_closings(id) => turns.act(engine, Act::Commit, root),
@@ -370,9 +374,10 @@ impl Director {
             self.spend_numbers(transaction, &turn.draws);
             turn.handed = turn.samples.len();
             let hash = mix(mix(marks_of(turn).unwrap_or(0), path), self.past);
-            let progress = &mut self.player(transaction).progress;
+            let (past, progress) = (self.past, &mut self.player(transaction).progress);
             progress.suspended.retain(|suspended| suspended.0 != path);
             progress.suspended.push((path, hash));
+            progress.suspended_at = past;
             progress.is_anchored = true;
             return Tried::Suspended;
         }
@@ -383,7 +388,7 @@ impl Director {
         let player = self.player(transaction);
         let suspended = if player.progress.suspended.is_empty() { 0 } else { player.seat };
         let holders = refusal.holders.iter().flatten();
-        self.effect.in_the_way =
+        self.effect.in_the_way |=
             holders.fold(suspended, |seats, &one| seats | self.seats_of(engine, one));
         let script = engine.participants[id].script_mut();
         if refusal.wants_own_places && !mem::replace(&mut script.wants_own_places, true) {

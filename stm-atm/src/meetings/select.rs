@@ -1,7 +1,7 @@
 //! Choice among meetings and isolated actions.
 
 use std::fmt;
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::panic::Location;
 use std::pin::pin;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -259,10 +259,14 @@ impl<'a, R: Send + 'a> Select<'a, R> {
     /// Runs the rest of a call. `None` if a condition has become ready first.
     async fn unless_cut_short(&self, call: &Call<'_>, rest: Atm<'a, R>) -> Option<Step<R>> {
         let rest = pin!(call.run(call.cx().run(rest)));
-        if self.conditions.is_empty() || seam::explored::is_on() {
+        if self.conditions.is_empty() {
             return Some(rest.await);
         }
-        match select(rest, Box::pin(self.wait_for_condition(call))).await {
+        let condition = match seam::explored::is_on() {
+            true => self.wait_while_explored(call).boxed(),
+            false => self.wait_for_condition(call).boxed(),
+        };
+        match select(rest, condition).await {
             Either::Left((result, _)) => Some(result),
             Either::Right(_) => None,
         }
@@ -283,9 +287,7 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             replace_noted(ready_among(tx, &self.conditions)?);
             tx.retry()
         };
-        let options = Options::new().alone();
-        let host = seam::Host { blocks: false, ..call.cx().actor().0.profile().host };
-        let mut watcher = pin!(seam::run_plain_on(&options, note, host, Location::caller()).fuse());
+        let mut watcher = pin!(watch(call, note).fuse());
         loop {
             let ready = poll_fn(|task| {
                 // It ends only if nothing can change a condition.
@@ -293,12 +295,30 @@ impl<'a, R: Send + 'a> Select<'a, R> {
                 let ready = replace_noted(Vec::new());
                 if ready.is_empty() { Poll::Pending } else { Poll::Ready(ready) }
             });
-            let ready = ready.await;
-            let check = Call::new(call.caller(), IfSeen::Keep);
-            let still_ready = check.cx().isolated(|tx| glance(tx, |tx| ready_among(tx, &ready)));
-            if check.run(still_ready).await.is_ok_and(|ready| !ready.is_empty()) {
+            if is_any_ready(call.caller(), &ready.await).await {
                 return;
             }
+        }
+    }
+
+    /// The same for an exploration, in which a step that retries must leave no trace. So the plain transaction
+    /// returns what is ready, and the next one watches the rest.
+    async fn wait_while_explored(&self, call: &Call<'_>) {
+        let mut left = self.conditions.clone();
+        loop {
+            let ready = {
+                let mut watcher = pin!(watch(call, |tx| {
+                    let ready = ready_among(tx, &left)?;
+                    tx.check(!ready.is_empty()).map(|()| ready)
+                }));
+                // The explorer refuses a transaction that begins inside another.
+                poll_fn(|task| seam::outside(|| watcher.as_mut().poll(task))).await
+            };
+            let Ok(ready) = ready else { return pending().await };
+            if is_any_ready(call.caller(), &ready).await {
+                return;
+            }
+            left.retain(|condition| !ready.iter().any(|one| Arc::ptr_eq(one, condition)));
         }
     }
 
@@ -379,6 +399,19 @@ impl<'a, R: Send + 'a> Select<'a, R> {
         };
         Ok(cx.isolated(decide).await??)
     }
+}
+
+/// Runs `action` beside the call, as a plain transaction that sees only committed state.
+async fn watch<T>(call: &Call<'_>, action: impl Fn(&Tx) -> Step<T>) -> Result<T, Exception> {
+    let host = seam::Host { blocks: false, ..call.cx().actor().0.profile().host };
+    seam::run_plain_on(&Options::new().alone(), action, host, Location::caller()).await
+}
+
+/// Whether one of the conditions is ready for the caller's transaction. This claims nothing.
+async fn is_any_ready<R>(caller: &Cx, conditions: &[Alternative<'_, R>]) -> bool {
+    let check = Call::new(caller, IfSeen::Keep);
+    let ready = check.cx().isolated(|tx| glance(tx, |tx| ready_among(tx, conditions)));
+    check.run(ready).await.is_ok_and(|ready| !ready.is_empty())
 }
 
 /// The conditions that would return or throw. Whatever they do is undone.

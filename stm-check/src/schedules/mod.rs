@@ -37,6 +37,7 @@ use futures::FutureExt;
 use self::failure::Fault;
 pub use self::failure::{Cause, Failure};
 pub use self::pauses::{choose, sleep, yield_now};
+use self::polls::{Loops, POLLS_OF_A_WAIT};
 #[doc(hidden)]
 pub use self::programs::{Agreement, compare, outcomes};
 use self::run::Test;
@@ -80,8 +81,14 @@ pub struct Explorer {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Report {
-    /// Whether every schedule was tried, or is equivalent to one that was.
+    /// Whether every schedule was tried, or is equivalent to one that was, but for the next two.
     pub is_exhaustive: bool,
+    /// Whether a loop that changed nothing in 16,384 polls was taken for a wait. If that loop gives up after
+    /// more, what follows has not been tried.
+    pub has_assumed_waits: bool,
+    /// Whether the engine could skip more of a `Sequence`'s numbers than [`Explorer::reruns`] allowed. That
+    /// matters only to a test that depends on more than their order.
+    pub has_untried_gaps: bool,
     /// How often the test was started. A schedule is dropped where it joins an earlier one.
     pub schedules: u64,
     /// How many of those ran to the end of the test.
@@ -115,8 +122,9 @@ impl Explorer {
         Self { depth: moves, ..self }
     }
 
-    /// How often in one schedule a group may be rolled back because it is in another's way. That changes no
-    /// transaction's result, but its body runs again, its abort hooks run, and its numbers are skipped.
+    /// How often in one schedule a group may be rolled back because it is in another's way, or because the engine
+    /// could run its draw from a `Sequence` again. That changes no transaction's result, but its body runs again,
+    /// its abort hooks run, and its numbers are skipped.
     pub fn reruns(self, reruns: u8) -> Self {
         Self { reruns, ..self }
     }
@@ -168,16 +176,14 @@ impl Explorer {
         })
     }
 
-    fn bounds(&self, runs: u64) -> Bounds {
-        Bounds { runs, depth: self.depth.into(), reruns: self.reruns, ends_before: usize::MAX }
-    }
-
     fn search(&self, test: Test<'_>, goals: &Goals) -> Result<Report, Fault> {
-        let shorten = |fault| self.shorten(test, fault);
-        let mut report = Search::run(test, self.bounds(self.limit), None).map_err(shorten)?;
+        let (loops, depth, reruns) = (&Loops::default(), self.depth.into(), self.reruns);
+        let bounds = |runs| Bounds { loops, runs, depth, reruns, ends_before: usize::MAX };
+        let shorten = |fault| Self::shorten(test, bounds(RUNS_PER_SHORTENING), fault);
+        let mut report = Search::run(test, bounds(self.limit), None).map_err(shorten)?;
         let mut rng = Rng::with_seed(self.seed);
         for _ in 0..if report.is_exhaustive { 0 } else { self.samples } {
-            let sample = Search::run(test, self.bounds(RUNS_PER_SAMPLE), Some(rng.fork()));
+            let sample = Search::run(test, bounds(RUNS_PER_SAMPLE), Some(rng.fork()));
             let Report { schedules, completed, .. } = sample.map_err(shorten)?;
             report.schedules += schedules;
             report.completed += completed;
@@ -197,14 +203,10 @@ impl Explorer {
         }
     }
 
-    fn shorten(&self, test: Test<'_>, mut fault: Fault) -> Fault {
+    fn shorten(test: Test<'_>, bounds: Bounds<'_>, mut fault: Fault) -> Fault {
         while matches!(fault.cause, Cause::Panicked | Cause::Blocked) {
             let ends_before = fault.schedule.0.len();
-            match Search::run(
-                test,
-                Bounds { ends_before, ..self.bounds(RUNS_PER_SHORTENING) },
-                None,
-            ) {
+            match Search::run(test, Bounds { ends_before, ..bounds }, None) {
                 Err(other)
                     if other.cause == fault.cause && other.schedule.0.len() < ends_before =>
                 {
@@ -225,8 +227,15 @@ impl Default for Explorer {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { is_exhaustive, schedules, completed } = self;
-        let extent = if *is_exhaustive { "exhaustive" } else { "not exhaustive" };
-        write!(f, "{extent}: {schedules} schedules, {completed} of them to the end")
+        let waits = format!("a loop gives up after over {POLLS_OF_A_WAIT} polls");
+        let gaps = "wider gaps in a sequence matter";
+        let extent = match (self.is_exhaustive, self.has_assumed_waits, self.has_untried_gaps) {
+            (false, ..) => "not exhaustive".to_owned(),
+            (true, false, false) => "exhaustive".to_owned(),
+            (true, true, false) => format!("exhaustive unless {waits}"),
+            (true, false, true) => format!("exhaustive unless {gaps}"),
+            (true, true, true) => format!("exhaustive unless {waits}, or {gaps}"),
+        };
+        write!(f, "{extent}: {} schedules, {} of them to the end", self.schedules, self.completed)
     }
 }

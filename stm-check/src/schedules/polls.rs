@@ -3,15 +3,36 @@
 //! A poll that changes nothing is a wait: running it again shows nobody anything new. But the explorer cannot see a
 //! task's locals, so the loop may be counting its tries. When a step that only reads comes round again, the poller
 //! is therefore left to run by itself for a long time. Only if it is still at it then does the step count as one
-//! that retries.
+//! that retries. That is a guess, so the report says that it was made.
 
+use std::cell::RefCell;
+
+use rustc_hash::FxHashSet;
 use stm_atm::open_seam::{Act, Effect, Site, Tried};
 
 use super::run::{Move, Run};
 use super::schedule::Choice;
 
-/// A poller that has changed nothing in so many moves is taken to go on for ever.
-const MOVES_OF_A_WAIT: usize = 1024;
+/// A loop that has changed nothing in so many polls is taken to go on for ever.
+pub(super) const POLLS_OF_A_WAIT: usize = 1 << 14;
+/// So many polls are enough for a loop that has been followed that far before.
+const POLLS_OF_A_REPEAT: usize = 1024;
+/// A poller that has not come back to its step in so many moves has gone on to something else.
+const MOVES_OF_A_ROUND: usize = 512;
+
+/// The lines whose loops have been taken for waits.
+#[derive(Default)]
+pub(super) struct Loops(RefCell<FxHashSet<u64>>);
+
+impl Loops {
+    /// The idle moves that lead to the end of the poller's loop, unless it is taken for a wait.
+    pub(super) fn follow(&self, poll: &Poll, run: &mut Run<'_>) -> Option<Vec<(Move, Choice)>> {
+        let is_known = self.0.borrow().contains(&poll.site.line);
+        let way = poll.run_alone(run, if is_known { POLLS_OF_A_REPEAT } else { POLLS_OF_A_WAIT });
+        self.0.borrow_mut().extend(way.is_none().then_some(poll.site.line));
+        way
+    }
+}
 
 /// The steps that have only read since anything last changed.
 #[derive(Clone, Default)]
@@ -50,10 +71,10 @@ impl Poll {
         who.0 == self.who.0 || who.0 > self.youngest
     }
 
-    /// Lets the poller run alone. Gives the number of moves after which it has done something else.
-    pub(super) fn run_alone(&self, run: &mut Run<'_>) -> Option<usize> {
-        let mut last_seen = 0;
-        for count in 1..=MOVES_OF_A_WAIT {
+    /// Lets the poller run alone for so many polls. Gives its idle moves, if it has stopped polling sooner.
+    fn run_alone(&self, run: &mut Run<'_>, mut polls: usize) -> Option<Vec<(Move, Choice)>> {
+        let (mut way, mut last_seen) = (Vec::new(), 0);
+        while polls > 0 {
             let is_next = |one: &Move| match *one {
                 Move::Engine(one) => {
                     matches!(one.act, Act::Commit | Act::Throw | Act::Close | Act::Step)
@@ -62,16 +83,24 @@ impl Poll {
                 Move::Resume(number, ways) => ways == 1 && Some(number) > self.last_pause,
                 one => matches!(one, Move::Tick),
             };
-            let next = run.position().1.into_iter().find(is_next).filter(|_| !run.is_over());
-            match next.map(|next| run.take(next, &Choice::default())) {
-                Some(Ok(Effect { tried: Tried::Done, is_idle: true, poll, .. })) => {
-                    last_seen = if poll == Some(self.site) { count } else { last_seen };
-                }
-                _ => return Some(count),
+            let moves = run.position().1;
+            let Some(index) = moves.iter().position(is_next).filter(|_| !run.is_over()) else {
+                return Some(way);
+            };
+            let Ok(Effect { tried: Tried::Done, is_idle: true, poll, .. }) =
+                run.take(moves[index], &Choice::default())
+            else {
+                return Some(way);
+            };
+            way.push((moves[index], Choice { index, ..Choice::default() }));
+            if poll == Some(self.site) {
+                (polls, last_seen) = (polls - 1, way.len());
+            } else if way.len() - last_seen > MOVES_OF_A_ROUND {
+                way.truncate(last_seen);
+                return Some(way);
             }
         }
-        // It may have gone on to poll something else.
-        (last_seen <= MOVES_OF_A_WAIT / 2).then_some(last_seen)
+        None
     }
 }
 

@@ -13,7 +13,7 @@ use stm_atm::seam::explored::Purpose;
 
 use super::Report;
 use super::failure::Fault;
-use super::polls::{Poll, Polls};
+use super::polls::{Loops, Poll, Polls};
 use super::prospect::{Halt, Prospect};
 use super::run::{Move, Run, Test};
 use super::schedule::{Choice, Schedule};
@@ -25,7 +25,9 @@ const SAMPLED_PICKS: usize = 4;
 const LEAST_PICKS: u64 = 1000;
 
 #[derive(Clone, Copy)]
-pub(super) struct Bounds {
+pub(super) struct Bounds<'l> {
+    /// What all the searches of one exploration have learnt of how long its loops are.
+    pub(super) loops: &'l Loops,
     pub(super) runs: u64,
     pub(super) depth: usize,
     pub(super) reruns: u8,
@@ -90,9 +92,9 @@ enum Stop {
     Failed(Fault),
 }
 
-pub(super) struct Search<'a> {
+pub(super) struct Search<'a, 'l> {
     test: Test<'a>,
-    bounds: Bounds,
+    bounds: Bounds<'l>,
     /// Present in a sample, which takes moves in a random order and stops at its first end.
     rng: Option<Rng>,
     schedule: Schedule,
@@ -105,8 +107,12 @@ pub(super) struct Search<'a> {
     report: Report,
 }
 
-impl<'a> Search<'a> {
-    pub(super) fn run(test: Test<'a>, bounds: Bounds, rng: Option<Rng>) -> Result<Report, Fault> {
+impl<'a, 'l> Search<'a, 'l> {
+    pub(super) fn run(
+        test: Test<'a>,
+        bounds: Bounds<'l>,
+        rng: Option<Rng>,
+    ) -> Result<Report, Fault> {
         let report = Report { is_exhaustive: true, ..Report::default() };
         let (schedule, taken, run, met, needs) = Default::default();
         let mut search = Self { test, bounds, rng, schedule, taken, run, met, needs, report };
@@ -260,6 +266,10 @@ impl<'a> Search<'a> {
                     node.trail.reruns += 1;
                     self.digress(node, index)?;
                     node.trail.reruns -= 1;
+                }
+                Move::Engine(one) if one.act == Act::RollBack => {
+                    let skips = [node.in_the_way, node.position.drawn].map(|set| set & one.group);
+                    self.report.has_untried_gaps |= !skips.contains(&0);
                 }
                 Move::Trial => {
                     for picks in node.prospect.trials(&node.position) {
@@ -416,13 +426,35 @@ impl<'a> Search<'a> {
         if let Some(poll) = poll.filter(|poll| length > polls.ends_by && polls.is_repeated_by(poll))
             && let Some(mut run) = self.run.take_if(|run| !run.is_over())
         {
-            let Some(moves) = poll.run_alone(&mut run) else {
+            let Some(way) = self.bounds.loops.follow(&poll, &mut run) else {
+                self.report.has_assumed_waits = true;
                 return Ok((Effect { tried: Tried::Retried, ..effect }, None));
             };
-            trail.polls.ends_by = length + moves;
+            drop(run);
+            trail.polls.ends_by = length + way.len() + 1;
+            if trail.polls.ends_by > self.bounds.depth {
+                return self.leap(way, trail).map(|()| (effect, Some(Prospect::unknown().into())));
+            }
         }
         let next = self.visit(trail)?;
         self.run = None;
         Ok((effect, Some(next)))
+    }
+
+    /// Searches what follows a loop that is too long for other moves to be tried at each of its turns.
+    fn leap(&mut self, way: Vec<(Move, Choice)>, trail: Trail) -> Result<(), Stop> {
+        let (length, depth) = (self.taken.len(), self.bounds.depth);
+        self.report.is_exhaustive = false;
+        self.bounds.depth += way.len();
+        for (chosen, choice) in way {
+            self.taken.push(chosen);
+            self.schedule.0.push(choice);
+        }
+        let visited = self.visit(trail);
+        (self.bounds.depth, self.run) = (depth, None);
+        visited?;
+        self.taken.truncate(length);
+        self.schedule.0.truncate(length);
+        Ok(())
     }
 }

@@ -1,11 +1,12 @@
 //! The wiring that applications have: services, tasks, sleeps, drops and stores.
 
+use std::future::pending;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::future::{Either, join, join_all, join3, select};
 use stm_async::{atomic, atomic_with, atomically, flush, serve};
-use stm_atm::meetings::{Channel, Endpoint, Exchanger, Overloaded};
+use stm_atm::meetings::{Channel, Endpoint, Exchanger, Overloaded, Select};
 use stm_atm::resources::{Refusal, Resource, add_record};
 use stm_atm::{Atm, Cx, Exception, Misuse, Options, Step, TVar, Tx, isolated};
 use stm_check::schedules::{Cause, Explorer, MemoryStore, Scene, Unreliable, choose, sleep};
@@ -307,4 +308,45 @@ fn a_stray_thread_cannot_be_explored() {
         let send = async { std::thread::spawn(|| sender.send(())).join() };
         drop(join(receiver, send).await);
     });
+}
+
+/// The other branch is ready only once the handler has begun, so nothing else can end the choice.
+#[test]
+fn a_choice_cuts_short_a_call_that_is_under_way() {
+    let ends = results(async |scene| {
+        let (desk, charged, gives_up) = (Endpoint::new(), TVar::new(0), TVar::new(false));
+        let ((began, mut has_begun), till) = (futures::channel::mpsc::unbounded(), charged.clone());
+        scene.spawn(serve(desk.service(1, async move |cx: Cx, ()| {
+            cx.isolated(till.write(10)).await?;
+            began.unbounded_send(()).unwrap();
+            pending::<Step<()>>().await
+        })));
+        let choice = Select::new()
+            .call(&desk, (), |()| "answered")
+            .when(|tx: &Tx| tx.check(tx.read(&gives_up)?).map(|()| "gave up"));
+        let give_up = async {
+            futures::StreamExt::next(&mut has_begun).await;
+            atomically(gives_up.write(true)).await.unwrap();
+        };
+        (join(atomic(choice), give_up).await.0.unwrap(), charged.get())
+    });
+    assert_eq!(ends, [("gave up", 0)]);
+}
+
+#[test]
+fn a_handlers_own_write_does_not_cut_its_call_short() {
+    let ends = results(async |scene| {
+        let (desk, flag) = (Endpoint::new(), TVar::new(false));
+        let raised = flag.clone();
+        scene.spawn(serve(desk.service(1, async move |cx: Cx, ()| {
+            cx.isolated(raised.write(true)).await?;
+            sleep(MINUTE).await;
+            Ok(())
+        })));
+        let choice = Select::new()
+            .call(&desk, (), |()| "answered")
+            .when(|tx: &Tx| tx.check(tx.read(&flag)?).map(|()| "gave up"));
+        atomic(choice).await.unwrap()
+    });
+    assert_eq!(ends, ["answered"]);
 }

@@ -34,6 +34,7 @@ async fn sum_under(acquire: impl AsyncFn(&TVar<bool>)) -> u32 {
 fn assert_sound(acquire: impl AsyncFn(&TVar<bool>) + Send + Sync + 'static) {
     let report = watched(move || check(async |_| assert_eq!(sum_under(&acquire).await, 2)));
     assert!(report.is_exhaustive && report.schedules < 300, "{report}");
+    assert!(report.has_assumed_waits && report.to_string().starts_with("exhaustive unless"));
 }
 
 #[test]
@@ -103,4 +104,34 @@ fn those_who_poll_for_ever_are_blocked() {
         })
     });
     assert_eq!(result.unwrap_err().cause(), Cause::Blocked);
+}
+
+/// Whether a flag is set within 2,000 polls, which is far more than a schedule has room for.
+async fn is_set_in_time() -> bool {
+    let flag = TVar::new(false);
+    let poll = async {
+        for _ in 0..2000 {
+            if atomically(flag.read()).await.unwrap() {
+                return true;
+            }
+        }
+        false
+    };
+    join(poll, atomically(flag.write(true))).await.0
+}
+
+#[test]
+fn a_failure_at_the_end_of_a_long_loop_is_found() {
+    let test = async |_| assert!(is_set_in_time().await, "gave up");
+    let failure = watched(move || Explorer::new().explore(test)).unwrap_err();
+    assert!(failure.to_string().starts_with("the test panicked: gave up"));
+    let again = watched(move || Explorer::new().replay(failure.schedule(), test));
+    assert_eq!(again.unwrap_err().cause(), Cause::Panicked);
+}
+
+#[test]
+fn a_loop_that_is_longer_than_the_depth_is_not_exhausted() {
+    let explorer = Explorer::new().samples(2);
+    let report = watched(move || explorer.explore(async |_| _ = is_set_in_time().await)).unwrap();
+    assert!(!report.is_exhaustive && !report.has_assumed_waits, "{report}");
 }

@@ -74,6 +74,62 @@ fn numbers_are_skipped_only_for_a_reason() {
 }
 
 #[test]
+fn a_plain_transaction_with_a_record_can_skip_a_number() {
+    let drawn = results(async |_| {
+        let (numbers, store) = (Sequence::new(1), Arc::new(MemoryStore::new()));
+        atomically(|tx| add_record(tx, &store, numbers.next(tx)?)).await.unwrap();
+        store.records()
+    });
+    assert_eq!(drawn, [[1], [2]]);
+}
+
+#[test]
+fn so_can_one_whose_read_is_outdated_after_its_draw() {
+    let highest = results(async |_| {
+        let (numbers, last) = (Sequence::new(1), TVar::new(0));
+        let write = |tx: &Tx| {
+            let number = numbers.next(tx)?;
+            tx.modify(&last, |&last| number.max(last))
+        };
+        join_all([atomically(write), atomically(write)]).await;
+        last.get()
+    });
+    assert_eq!(highest, [2, 3]);
+}
+
+#[test]
+fn so_can_the_members_of_a_trial() {
+    let highest = results(async |_| {
+        let (numbers, arrived) = (Sequence::new(1), TVar::new(0));
+        let party = Atm::new(async |cx| {
+            cx.isolated(arrived.modify(|n| n + 1)).await?;
+            let number = cx.isolated(|tx| numbers.next(tx)).await?;
+            cx.isolated(|tx| tx.check(tx.read(&arrived)? == 2)).await.map(|()| number)
+        });
+        let (one, other) = join(atomic(&party), atomic(&party)).await;
+        one.unwrap().max(other.unwrap())
+    });
+    assert_eq!(highest, [2, 3, 4]);
+}
+
+#[test]
+fn a_report_says_whether_wider_gaps_are_possible() {
+    for writers in 1..=2 {
+        let report = watched(move || {
+            schedules::check(async |_| {
+                let (numbers, shared) = (Sequence::new(1), TVar::new(0));
+                let write = Atm::new(async |cx| {
+                    cx.isolated(|tx| numbers.next(tx)).await?;
+                    cx.isolated(shared.modify(|n| n + 1)).await
+                });
+                join_all((0..writers).map(|_| atomic(&write))).await;
+            })
+        });
+        assert_eq!(report.has_untried_gaps, writers > 1, "{report}");
+    }
+}
+
+#[test]
 fn an_untracked_read_can_be_out_of_date() {
     let sums = results(async |_| {
         let sum = TVar::new(0);
