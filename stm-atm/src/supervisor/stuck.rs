@@ -151,17 +151,23 @@ impl Round<'_> {
 
     /// The nodes at which the group waits, less those at which a holder is known to wait in vain.
     ///
-    /// That is never known of a variable that each attempt makes anew, as a meeting does. Such a one is left out
-    /// when the queuer has been stuck too, or else a crowd would take ever longer over going first in turn.
+    /// That is never known of a variable that each attempt makes anew. A party to a meeting waits on one, which
+    /// its offer carries, and which no time alone will change. Any other may be a timer. That is left out only
+    /// for a queuer that has been stuck too, or else a crowd would take ever longer over going first in turn.
     fn prospects(&self, id: GroupId, queuer: Option<Queuer>) -> impl Iterator<Item = NodeId> {
-        let engine = &*self.engine;
+        let (engine, group) = (&*self.engine, &self.engine.groups[id]);
+        let is_new = move |node: NodeId| {
+            engine.nodes[node].pool.is_none() && engine.nodes[node].born >= group.born
+        };
+        let is_party = engine.untaken_offers(id).next().is_some()
+            && self.waits(id).filter(|&node| is_new(node) && !self.is_dead_end(node)).count() == 1;
         let file = queuer.and_then(|one| engine.file(engine.participants[one.id].transaction));
-        let is_for_peer = file.is_some_and(|file| file.was_evicted);
-        self.waits(id).filter(move |&node| {
-            let node = &engine.nodes[node];
-            let is_dead_end = node.crowd.as_ref().is_some_and(|crowd| crowd.memory.is_dead_end);
-            !(is_dead_end || is_for_peer && node.born >= engine.groups[id].born)
-        })
+        let skips_new = is_party || file.is_some_and(|file| file.was_evicted);
+        self.waits(id).filter(move |&node| !(self.is_dead_end(node) || skips_new && is_new(node)))
+    }
+
+    fn is_dead_end(&self, node: NodeId) -> bool {
+        self.engine.nodes[node].crowd.as_ref().is_some_and(|crowd| crowd.memory.is_dead_end)
     }
 
     /// Whether another order of steps could show anybody something that they have not seen. That is not so
