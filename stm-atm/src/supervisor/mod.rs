@@ -131,7 +131,12 @@ impl Round<'_> {
                     .for_each(|incident| self.hear(incident));
             }
             let Some(id) = self.next.pop_front() else { return };
-            if self.engine.groups.get(id).is_some_and(|group| !group.is_decided) {
+            let Some(group) = self.engine.groups.get(id) else { continue };
+            let is_decided = group.is_decided;
+            if group.seal.is_some() {
+                self.report_queuers(id);
+            }
+            if !is_decided {
                 self.review(id);
             }
         }

@@ -137,6 +137,19 @@ impl Round<'_> {
         }
     }
 
+    /// Has the open transactions that queue for a sealed group reviewed, since they may have come before it was
+    /// sealed. Each then has a time at which it gives way.
+    pub(super) fn report_queuers(&mut self, id: GroupId) {
+        let engine = &*self.engine;
+        let queuers = self.queuers(id).flatten().map(|queuer| &engine.participants[queuer.id]);
+        let unaware: Vec<_> = queuers
+            .filter(|queuer| !queuer.handle.profile().is_plain)
+            .map(|queuer| engine.transactions[queuer.transaction].group)
+            .filter(|&one| engine.groups[one].review.as_ref().is_none_or(|one| one.due.is_none()))
+            .collect();
+        self.next.extend(unaware);
+    }
+
     /// Whether something that the stopped group waits for, directly or not, is moving.
     pub(super) fn is_expecting(&self, id: GroupId) -> bool {
         let engine = &*self.engine;
@@ -228,24 +241,28 @@ impl Round<'_> {
     /// Counts the time for which the group keeps others waiting. True if it has been rolled back for that.
     pub(super) fn charge(&mut self, id: GroupId, behind: &Behind, is_stuck: bool) -> bool {
         let (engine, group) = (&*self.engine, &self.engine.groups[id]);
-        // Whoever it queues for is charged in its stead. A handler is not, and a sealed group cannot be.
+        // Whoever it queues for is charged in its stead, unless that is a handler.
         let mut obstacles =
             self.obstacles(id).filter(|one| !engine.nodes[one.1].is_places()).peekable();
         let is_excused = is_stuck || group.running == 0 && obstacles.peek().is_some();
         let is_open =
             group.members.iter().any(|&member| !engine.root_of(member).handle.profile().is_plain);
-        let sealed = obstacles
-            .find(|one| engine.groups[one.0].is_decided)
-            .filter(|_| is_open)
-            .map(|one| one.1);
+        let sealed = obstacles.find(|one| engine.groups[one.0].seal.is_some()).filter(|_| is_open);
         drop(obstacles);
         let mut shares = group.shares.iter().map(|&hold| &engine.holds[hold]);
         let needless = shares
             .find(|hold| hold.has_risen && engine.free_parts(hold.node) > 0)
             .map(|hold| hold.node);
-        let node = sealed.or(behind.first.map(|one| one.node).or(needless).filter(|_| !is_excused));
+        let node = behind.first.map(|one| one.node).or(needless).filter(|_| !is_excused);
         let wants_place = behind.wants_place.filter(|_| node.is_none() && group.running > 0);
 
+        // The sealed group's resources may be waiting for something that this one holds outside memory.
+        if let Some((holder, node)) = sealed {
+            let since = self.progress_time(id).max(self.progress_time(holder));
+            if self.has_come(id, since.saturating_add(self.patience_of(id, 0))) {
+                return self.overrun(id, Some((node, behind.first)));
+            }
+        }
         let now = self.now;
         let review = self.review_of(id);
         review.blocked_for +=
@@ -260,6 +277,8 @@ impl Round<'_> {
         let blocked_for = review.blocked_for;
         let patience = self.patience_of(id, self.inherited_at(node));
         if !self.has_come(id, now.saturating_add(patience.saturating_sub(blocked_for))) {
+            // If it has been sealed by then, its queuers can still give way before it overruns.
+            self.has_come(id, now.saturating_add((patience / 2).saturating_sub(blocked_for)));
             return false;
         } else if wants_place.is_some() && self.ping(id) {
             self.review_of(id).blocked_for = Duration::ZERO;

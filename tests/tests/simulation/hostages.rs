@@ -3,6 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use stm_atm::containers::Timer;
+use stm_atm::meetings::{Barrier, Channel, Endpoint, Select};
+use stm_atm::resources::{Decider, Refusal};
 use stm_atm::{Atm, Itm, Options, fork, isolated, itm};
 use stm_tests::actions::*;
 use stm_tests::simulator::{Machine, Plan, Simulator, Task, atomic, atomically, sleep};
@@ -242,6 +245,111 @@ fn twenty_that_share_a_pool_commit_within_a_second() {
 #[test]
 fn those_that_share_a_pool_for_slow_queries() {
     PLAN.run(|sim| [2, 20].into_iter().for_each(|n| share_a_pool(sim, n, ms(600), EVENTUALLY)));
+}
+
+/// Needs a connection, and holds it until its verdict.
+struct Pooled(&'static Semaphore, Option<tokio::sync::SemaphorePermit<'static>>);
+
+impl Decider for Pooled {
+    async fn get_ready(&mut self) -> Result<(), Refusal> {
+        self.1 = Some(self.0.acquire().await?);
+        Ok(())
+    }
+
+    async fn decide(self) -> Result<(), Refusal> {
+        Ok(())
+    }
+}
+
+/// Each has the only connection while it takes its step, and needs it again once it is sealed, `delay` later.
+fn need_the_connection_again(sim: &Simulator, delay: Duration, is_decided: bool) {
+    let (x, pool) = (var(0), forever(Semaphore::new(1)));
+    let request = Atm::new(async move |cx| {
+        let connection = pool.acquire().await?;
+        sleep(ms(1)).await;
+        cx.isolated(add(x, 1)).await?;
+        drop(connection);
+        sleep(delay).await;
+        match is_decided {
+            true => cx.decide_by(async move || pool.acquire().await.map(drop)),
+            false => cx.decide_by(Pooled(pool, None)),
+        }
+    });
+    sim.within(ms(300_000), || sim.commit_all((0..6).map(|_| sim.open(request.clone()))));
+    assert_eq!((x.get(), pool.available_permits()), (6, 1));
+}
+
+/// Rolling back only the sealed group would put the next in its place, for ever.
+#[test]
+fn those_that_queue_for_a_preparing_group_give_up_the_connection_that_it_needs() {
+    for delay in [ms(0), ms(50)] {
+        PLAN.run(move |sim| need_the_connection_again(sim, delay, false));
+    }
+}
+
+#[test]
+fn so_do_those_that_began_to_queue_before_the_decision() {
+    PLAN.run(|sim| need_the_connection_again(sim, ms(50), true));
+}
+
+/// The claim passes to one that is decided at once, and the last queuer has done nothing meanwhile.
+#[test]
+fn so_do_those_that_began_to_queue_behind_another_holder() {
+    PLAN.run(|sim| {
+        let (x, pool) = (var(0), forever(Semaphore::new(1)));
+        let first = sim.open(chain([steps![add(x, 1)], pause(ms(100))]));
+        sim.run_for(ms(20));
+        let decided = sim.open(Atm::new(async move |cx| {
+            cx.isolated(add(x, 1)).await?;
+            cx.decide_by(async move || pool.acquire().await.map(drop))
+        }));
+        sim.run_for(ms(20));
+        let last = sim.open(Atm::new(async move |cx| {
+            let _connection = pool.acquire().await?;
+            cx.isolated(add(x, 1)).await
+        }));
+        sim.within(ms(2000), || sim.commit_all([first, decided, last]));
+        assert_eq!(x.get(), 3);
+    });
+}
+
+/// No time would help these, so they must not be given more and more of it.
+#[test]
+fn parties_without_partners_do_not_hold_up_a_stream_of_writers() {
+    Plan::on(&[Machine::Instant]).run(|sim| {
+        sim.limit_search(100);
+        let meetings: [Open; 3] =
+            [Channel::new().send(()), Endpoint::new().call(()), Barrier::new(100).wait().map(drop)];
+        for meeting in meetings {
+            let x = var(0);
+            let party = chain([steps![add(x, TAINT)], meeting]);
+            let parties = Vec::from_iter((0..5).map(|_| sim.open(party.clone())));
+            for _ in 0..100 {
+                sim.run_for(ms(50));
+                sim.within(ms(20), || sim.commit(sim.plain(add(x, 1))));
+            }
+            abort_waiting(sim, parties);
+            assert_eq!(x.get(), 100);
+        }
+    });
+}
+
+#[test]
+fn a_party_that_waits_for_a_timer_of_its_own_too_gets_the_time() {
+    PLAN.run(|sim| {
+        let (x, nobody) = (var(0), forever(Channel::new()));
+        let writers = Stream::start(sim, 1, async move |options| {
+            atomically(&options, add(x, 1)).await.unwrap();
+        });
+        let party = Atm::new(async move |cx| {
+            let timer = Timer::after(ms(100));
+            cx.isolated(add(x, TAINT)).await?;
+            cx.run(Select::new().send(nobody, (), || ()).when(itm(|tx| timer.wait(tx)))).await
+        });
+        sim.within(ms(60_000), || sim.commit(sim.open(party)));
+        let writes = writers.stop(sim);
+        assert_eq!(x.get(), TAINT + writes);
+    });
 }
 
 /// Each claims a variable of its own, and then needs all the others' in one step.
