@@ -244,6 +244,9 @@ impl Round<'_> {
         if self.engine.root_of(id).state == State::Benched {
             self.engine.set_state(self.engine.transactions[id].root, State::Restarting);
             self.engine.summon(id);
+            // Whoever follows it waits from now, however long a search has already missed it.
+            let file = self.engine.file_mut(id);
+            file.away_since.take_if(|_| file.follows.is_some());
         }
     }
 

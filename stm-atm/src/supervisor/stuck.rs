@@ -289,6 +289,7 @@ impl Round<'_> {
         for (pair, place) in members.windows(2).zip(1..).filter(|_| is_second_try) {
             self.bench(pair[1], self.now + TICK * place);
             self.engine.file_mut(pair[1]).follows = Some(pair[0]);
+            self.engine.file_mut(pair[0]).away_since = None;
         }
         for member in blamed {
             let (rank, file) =
