@@ -177,6 +177,12 @@ impl Cx {
         }
     }
 
+    /// The participant is about to make an offer, and then to wait on `receipt`, which only a taker writes.
+    #[inline]
+    pub(crate) fn expect_taker<T>(&self, receipt: &TVar<T>) {
+        self.actor.0.own.receipt.store(seam::identity(receipt), Ordering::Relaxed);
+    }
+
     pub(crate) fn add_resource(&self, resource: Box<dyn Enlisted>) -> Step<()> {
         match self.check_use() {
             Ok(()) => {

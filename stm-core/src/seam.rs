@@ -171,6 +171,11 @@ pub fn version<T>(var: &crate::TVar<T>) -> u64 {
     var.0.cell().version()
 }
 
+/// Tells the variable from all others that are alive.
+pub fn identity<T>(var: &crate::TVar<T>) -> usize {
+    var.0.cell().id()
+}
+
 /// Lets the executor run other tasks.
 pub async fn yield_now() {
     let mut yielded = false;

@@ -222,7 +222,6 @@ impl Session {
     /// Begins the next attempt. False if that may not start yet.
     #[cold]
     fn restart(&mut self) -> bool {
-        drop(self.root.0.root().keeps.take());
         let id = |root: &Actor| root.0.id().expect("it has entered");
         let mut domain = domain::lock_of(&self.root.0).expect("it has been rolled back");
         let Some(root) = domain.engine.restart(id(&self.root)) else { return false };
@@ -231,6 +230,15 @@ impl Session {
         if root.root().is_gated.load(Ordering::Relaxed) && !explore::has_stage() {
             root.note(Event::Search);
         }
+        // A transaction that the engine has rolled back is still under way at the services that it has called.
+        self.root
+            .0
+            .root()
+            .keeps
+            .take()
+            .into_iter()
+            .flatten()
+            .for_each(|one| root.root().keeps.add(one));
         (self.root, self.phase) = (Actor(root), Phase::Working);
         true
     }

@@ -52,6 +52,9 @@ pub(crate) struct Own {
     /// Whether it is a handler, which the supervisor may ping.
     pub(crate) has_place: std::sync::atomic::AtomicBool,
 
+    /// The identity of the variable on which it waits for a partner to take its offer, or 0. The supervisor reads
+    /// this while the participant is parked.
+    pub(crate) receipt: std::sync::atomic::AtomicUsize,
     /// Steps since the participant last yielded.
     pub(crate) streak: std::sync::atomic::AtomicU32,
     /// Whether the running step has seen anything tentative, after which every read takes the lock.
@@ -122,7 +125,7 @@ impl VenueCell {
     }
 }
 
-/// The services that an attempt has called, which do not end before it does.
+/// The services that a transaction has called, which do not end before it does.
 #[derive(Default)]
 pub(crate) struct Keeps {
     has_any: AtomicBool,
@@ -151,7 +154,7 @@ impl Keeps {
     }
 
     #[inline]
-    pub(crate) fn take(&self) -> Option<impl Sized + use<>> {
+    pub(crate) fn take(&self) -> Option<impl IntoIterator<Item = Arc<dyn Send + Sync>> + use<>> {
         self.has_any.load(Ordering::Relaxed).then(|| std::mem::take(&mut *self.services.lock()))
     }
 }

@@ -44,6 +44,7 @@ impl<T: Clone + Send + Sync + 'static> Channel<T> {
         Atm::new(async move |caller| {
             let call = Call::new(&caller, IfSeen::Keep);
             let (cx, taken) = (call.cx(), board.new_var(&caller, "receipt", 0));
+            cx.expect_taker(&taken);
             let receipt = || Some(Receipt { taken: taken.clone(), branch: 0, boards: None });
             let post_and_wait = async {
                 let poster = cx.isolated(|tx| board.post(tx, value.clone(), receipt())).await?;

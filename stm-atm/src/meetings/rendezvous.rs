@@ -64,6 +64,7 @@ impl<T: Clone + Send + Sync + 'static> Rendezvous<T> {
         Atm::new(async move |caller| {
             let call = Call::new(&caller, IfSeen::Keep);
             let (cx, told) = (call.cx(), caller.new_meeting_var(&hall.label, "seat", None));
+            cx.expect_taker(&told);
             let sit_and_wait = async {
                 cx.isolated(|tx| hall.seats.put(tx, (value.clone(), told.clone()))).await?;
                 loop {

@@ -356,6 +356,7 @@ impl<'a, R: Send + 'a> Select<'a, R> {
             Ok(due)
         };
         let taken = cx.new_meeting_var(&Label::default(), "choice", 0);
+        cx.expect_taker(&taken);
         let post = |tx: &Tx| {
             let posted = due(tx)?;
             // A choice among nothing but full services queues for them here, as a call does.

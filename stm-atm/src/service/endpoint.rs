@@ -202,6 +202,7 @@ impl<Q: Clone + Send + Sync + 'static, A: Clone + Send + Sync + 'static> Office<
             return Ok(Begun::Placed(placed));
         }
         let reply = self.new_reply(inquiry.cx);
+        inquiry.cx.expect_taker(&reply.result);
         let poster = self.board.post(tx, (request.clone(), reply.clone()), None)?;
         Ok(Begun::Posted(reply, poster))
     }

@@ -277,8 +277,6 @@ impl Round<'_> {
         let blocked_for = review.blocked_for;
         let patience = self.patience_of(id, self.inherited_at(node));
         if !self.has_come(id, now.saturating_add(patience.saturating_sub(blocked_for))) {
-            // If it has been sealed by then, its queuers can still give way before it overruns.
-            self.has_come(id, now.saturating_add((patience / 2).saturating_sub(blocked_for)));
             return false;
         } else if wants_place.is_some() && self.ping(id) {
             self.review_of(id).blocked_for = Duration::ZERO;

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use stm_core::diagnostics::Cause;
 use stm_core::seam::Ticket;
+use stm_core::seam::sync::Ordering;
 
 use super::patience::{Behind, Queuer};
 use super::{MOMENT, PATIENCE, PAUSE_PER_STEP, QUIET, Round, TICK, doubled};
@@ -151,19 +152,25 @@ impl Round<'_> {
 
     /// The nodes at which the group waits, less those at which a holder is known to wait in vain.
     ///
-    /// That is never known of a variable that each attempt makes anew. A party to a meeting waits on one, which
-    /// its offer carries, and which no time alone will change. Any other may be a timer. That is left out only
-    /// for a queuer that has been stuck too, or else a crowd would take ever longer over going first in turn.
+    /// That is never known of a variable that each attempt makes anew. The receipt of a party to a meeting is one,
+    /// and no time alone will change it. Any other may be a timer. That is left out only for a queuer that has been
+    /// stuck too, or else a crowd would take ever longer over going first in turn.
     fn prospects(&self, id: GroupId, queuer: Option<Queuer>) -> impl Iterator<Item = NodeId> {
-        let (engine, group) = (&*self.engine, &self.engine.groups[id]);
-        let is_new = move |node: NodeId| {
-            engine.nodes[node].pool.is_none() && engine.nodes[node].born >= group.born
-        };
-        let is_party = engine.untaken_offers(id).next().is_some()
-            && self.waits(id).filter(|&node| is_new(node) && !self.is_dead_end(node)).count() == 1;
+        let (engine, born) = (&*self.engine, self.engine.groups[id].born);
         let file = queuer.and_then(|one| engine.file(engine.participants[one.id].transaction));
-        let skips_new = is_party || file.is_some_and(|file| file.was_evicted);
-        self.waits(id).filter(move |&node| !(self.is_dead_end(node) || skips_new && is_new(node)))
+        let skips_new = file.is_some_and(|file| file.was_evicted);
+        let participants = engine.participants_of(id).map(|one| &engine.participants[one]);
+        let waits = participants.flat_map(move |one| {
+            let receipt = one.handle.own.receipt.load(Ordering::Relaxed);
+            one.wishes
+                .iter()
+                .map(|wish| wish.node)
+                .filter(move |&node| engine.nodes[node].slot.identity() != receipt)
+        });
+        let is_new = move |node: NodeId| {
+            engine.nodes[node].pool.is_none() && engine.nodes[node].born >= born
+        };
+        waits.filter(move |&node| !(self.is_dead_end(node) || skips_new && is_new(node)))
     }
 
     fn is_dead_end(&self, node: NodeId) -> bool {

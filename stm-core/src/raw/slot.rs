@@ -189,6 +189,11 @@ impl Slot {
         link.store(domain | link.load(Ordering::Relaxed) & (STAGED | SETTLING), Ordering::Release);
     }
 
+    /// See [`identity`](crate::seam::identity).
+    pub fn identity(&self) -> usize {
+        self.var.cell().id()
+    }
+
     /// How many handles the variable has, this slot's included.
     pub fn handles(&self) -> u32 {
         self.var.count()

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::select;
 use stm_atm::containers::Closed;
 use stm_atm::meetings::{Select, close_together};
-use stm_atm::{Atm, Exception, Options, atomically, fork, itm};
+use stm_atm::{Atm, Exception, Options, Preference, Tx, atomically, atomically_with, fork, itm};
 use stm_tests::actions::*;
 use stm_tests::simulator::{Machine, Plan, sleep};
 use stm_tests::{Event, Tally, everywhere, forever, var};
@@ -68,6 +68,22 @@ fn calls_under_way_finish_with_all_their_calls_whenever_the_endpoints_are_closed
             sim.commit_all(servers);
         });
     }
+}
+
+#[test]
+fn a_caller_that_is_rolled_back_after_the_closing_still_finishes() {
+    Plan::on(Machine::ALL).run(|sim| {
+        let (desk, [paid], runs) = (forever(Desk::new()), zeros(), Tally::zero());
+        let server = sim.service(service(desk, 1));
+        let caller =
+            sim.open(counted(runs, desk.call(chain([steps![add(paid, 1)], pause(ms(100))]))));
+        sim.run_for(ms(50));
+        sim.commit(sim.plain(|tx: &Tx| close_together(tx, &[desk])));
+        let writer = Options::new().preference(Preference::Writer);
+        atomically_with(&writer, add(paid, 10)).unwrap();
+        sim.commit_all([caller, server]);
+        assert_eq!((paid.get(), runs.get()), (11, 2));
+    });
 }
 
 #[test]
