@@ -1,10 +1,9 @@
 //! All that knows tokio. Being inside a runtime's context does not mean that anybody drives it.
 
 use std::hash::BuildHasher;
-use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::task::{Context, Wake, Waker};
+use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
@@ -13,7 +12,7 @@ use futures::future::{BoxFuture, Shared, pending, poll_fn, select};
 use rustc_hash::FxBuildHasher;
 use stm_atm::open_seam::{Venue, spawn_on_pool};
 use stm_atm::seam::{Runtime, clock};
-use tokio::runtime::{Handle, Id, RuntimeFlavor};
+use tokio::runtime::{Handle, Id, RuntimeFlavor, worker_index};
 use tokio::task::AbortHandle;
 use tokio::task::coop::{has_budget_remaining, poll_proceed};
 
@@ -31,7 +30,7 @@ pub(crate) fn try_spend_budget() -> bool {
 /// A current-thread runtime runs tasks only while some thread drives it. Unless this one does, the
 /// fork runs on the library's threads, in the runtime's context, and still ends with the runtime.
 pub(crate) fn spawn_fork(runtime: Handle, mut fork: BoxFuture<'static, ()>) {
-    if runtime.runtime_flavor() != RuntimeFlavor::CurrentThread || is_on_a_scheduler() {
+    if runtime.runtime_flavor() != RuntimeFlavor::CurrentThread || worker_index().is_some() {
         return drop(runtime.spawn(fork));
     }
     let shutdown = shutdown_of(&runtime);
@@ -115,25 +114,6 @@ impl stm_atm::seam::Clock for Paused {
     }
 }
 
-/// A scheduler keeps the waker of a yield for later. Without one, it is woken at once.
-///
-/// Tokio does not promise this, but its own answer, `runtime::worker_index`, is unstable. The tests of forks
-/// on a driven runtime, on an undriven one and on a paused clock fail if it changes either way.
-fn is_on_a_scheduler() -> bool {
-    struct Woken(AtomicBool);
-
-    impl Wake for Woken {
-        fn wake(self: Arc<Self>) {
-            self.0.store(true, Ordering::Relaxed);
-        }
-    }
-
-    let woken = Arc::new(Woken(AtomicBool::new(false)));
-    let waker = Waker::from(woken.clone());
-    let _ = pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(&waker));
-    !woken.0.load(Ordering::Relaxed)
-}
-
 type Shutdown = Shared<oneshot::Receiver<()>>;
 
 /// Ready when the runtime has dropped its tasks. One task serves all forks, since an undriven runtime
@@ -158,7 +138,7 @@ pub(crate) fn has_own_clock() -> bool {
     Handle::try_current().is_ok_and(|runtime| {
         runtime.runtime_flavor() == RuntimeFlavor::CurrentThread && {
             let (before, its_time) = (Instant::now(), tokio::time::Instant::now().into_std());
-            !(before..=Instant::now()).contains(&its_time) && is_on_a_scheduler()
+            !(before..=Instant::now()).contains(&its_time) && worker_index().is_some()
         }
     })
 }
