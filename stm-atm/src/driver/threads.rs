@@ -3,6 +3,9 @@
 //! A fork may block its thread, and must not hold up other transactions' forks by that. So the pool
 //! has a thread per core, and grows whenever work has waited for a while with none being taken up and
 //! every thread inside a fork. A thread that is outside one only lacks a core, as a new one would.
+//!
+//! The pools of `futures` and `rayon` never grow. That of `blocking` grows for every burst of work, whether
+//! or not anything blocks, and stops at a limit, at which forks that wait for each other would deadlock.
 
 use std::collections::VecDeque;
 use std::num::NonZero;

@@ -1,4 +1,7 @@
 //! A flag that is set once.
+//!
+//! The `event-listener` crate calls wakers under its lock, and stops at one that panics. Here a waker may
+//! start a transaction that uses the same latch. Nor can shuttle see that crate's lock.
 
 use std::task::{Context, Poll, Waker};
 

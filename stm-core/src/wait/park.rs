@@ -2,6 +2,9 @@
 //!
 //! Waking a parked thread costs hundreds of times more than a handoff between running ones, so a
 //! thread first spins, for as long as spinning has lately paid.
+//!
+//! The `parking` crate never spins, so it could replace only `Bell`. It would put in its place a mutex and a
+//! condition variable that shuttle cannot see.
 
 use std::cell::Cell;
 use std::pin::pin;
