@@ -3,14 +3,13 @@
 //! One that is dropped before its transaction has committed goes back to that transaction, which could
 //! otherwise wait for ever for what it has itself let go of.
 
-use std::cell::Cell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use super::Semaphore;
 use crate::parts::Pool;
 use crate::raw::context::{Place, place};
-use crate::sync::thread_local;
 use crate::tx::attempt::drop_later;
 use crate::tx::run::commit_soon;
 use crate::{Step, Tx};
@@ -36,6 +35,10 @@ pub trait Borrower: Send + Sync {
 
 struct Taken {
     semaphore: Semaphore,
+    /// Until the step that took it has ended.
+    spares: Weak<Spares>,
+    /// Its key among that step's [`Stubs`].
+    key: usize,
     state: Mutex<Custody>,
 }
 
@@ -48,9 +51,68 @@ struct Custody {
     is_taken_back: bool,
 }
 
-thread_local! {
-    /// Whether the running step may have dropped a permit that it has taken itself.
-    static HAS_SPARE: Cell<bool> = const { Cell::new(false) };
+/// The permits that a running step has dropped, each as its semaphore's id and its key.
+#[derive(Default)]
+struct Spares(Mutex<BTreeSet<(usize, usize)>>);
+
+impl Spares {
+    fn lock(&self) -> MutexGuard<'_, BTreeSet<(usize, usize)>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The permits that a step has taken, and has not released itself.
+#[derive(Default)]
+pub(crate) struct Stubs {
+    /// Keys rise, and none is used twice. So a spare whose taking has been undone matches nothing.
+    held: BTreeMap<usize, Stub>,
+    last_key: usize,
+    /// How many takings have not been undone, those of released permits included.
+    taken: usize,
+    spares: Option<Arc<Spares>>,
+}
+
+impl Stubs {
+    pub(crate) fn add(&mut self, semaphore: &Semaphore) -> Stub {
+        (self.last_key, self.taken) = (self.last_key + 1, self.taken + 1);
+        let (key, spares) = (self.last_key, Arc::downgrade(self.spares.get_or_insert_default()));
+        let taken = Taken { semaphore: semaphore.clone(), spares, key, state: Mutex::default() };
+        self.held.entry(key).or_insert(Stub(Arc::new(taken))).clone()
+    }
+
+    pub(crate) fn undo_add(&mut self) {
+        self.held.pop_last();
+        self.taken -= 1;
+        if self.taken == 0 {
+            *self = Self::default();
+        }
+    }
+
+    /// Takes out one that is of this semaphore, and has been dropped.
+    pub(crate) fn take_spare(&mut self, semaphore: &Semaphore) -> Option<Stub> {
+        let (id, mut spares) = (semaphore.id(), self.spares.as_ref()?.lock());
+        loop {
+            let spare = *spares.range((id, 0)..=(id, usize::MAX)).next()?;
+            spares.remove(&spare);
+            if let Some(stub) = self.held.remove(&spare.1) {
+                return Some(stub);
+            }
+        }
+    }
+
+    pub(crate) fn undo_take(&mut self, stub: Stub) {
+        stub.list_as_spare();
+        self.held.insert(stub.0.key, stub);
+    }
+
+    #[inline]
+    pub(crate) fn is_used(&self) -> bool {
+        self.taken > 0
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Stub> {
+        self.held.values()
+    }
 }
 
 impl Semaphore {
@@ -68,8 +130,7 @@ impl Semaphore {
     #[doc(alias = "guard")]
     pub fn permit(&self, tx: &Tx) -> Step<Permit> {
         self.acquire(tx)?;
-        let stub = Stub(Arc::new(Taken { semaphore: self.clone(), state: Mutex::default() }));
-        tx.journal.borrow_mut().add_stub(stub.clone());
+        let stub = tx.journal.borrow_mut().add_stub(self);
         let permit = Permit(stub.clone());
         tx.on_commit(move || stub.custody().is_committed = true).map(|()| permit)
     }
@@ -77,19 +138,12 @@ impl Semaphore {
     /// Releases the permits that this step has taken and dropped.
     #[inline]
     pub(super) fn reclaim(&self, tx: &Tx) -> Step<()> {
-        if HAS_SPARE.with(Cell::get) { self.reclaim_spares(tx) } else { Ok(()) }
+        if tx.journal.borrow().stubs.is_used() { self.reclaim_spares(tx) } else { Ok(()) }
     }
 
     #[cold]
     fn reclaim_spares(&self, tx: &Tx) -> Step<()> {
-        let is_spare = |stub: &Stub| stub.custody().is_dropped;
-        let spares =
-            tx.journal.borrow_mut().take_stubs(|stub| stub.0.semaphore.is(self) && is_spare(stub));
-        // An undo may put them back.
-        HAS_SPARE.with(|has_spare| {
-            has_spare.set(!spares.is_empty() || tx.journal.borrow().stubs().any(is_spare))
-        });
-        spares.into_iter().try_for_each(|stub| {
+        std::iter::from_fn(|| tx.journal.borrow_mut().take_spare(self)).try_for_each(|stub| {
             self.release(tx)?;
             tx.on_commit(move || stub.custody().is_taken_back = true)
         })
@@ -99,6 +153,12 @@ impl Semaphore {
 impl Stub {
     fn custody(&self) -> MutexGuard<'_, Custody> {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn list_as_spare(&self) {
+        if let Some(spares) = self.0.spares.upgrade() {
+            spares.lock().insert((self.0.semaphore.id(), self.0.key));
+        }
     }
 
     /// Tells it from others for as long as its transaction's hooks are alive.
@@ -131,9 +191,7 @@ impl Stub {
 impl Drop for Permit {
     fn drop(&mut self) {
         self.0.custody().is_dropped = true;
-        if place() == Place::InStep {
-            HAS_SPARE.with(|has_spare| has_spare.set(true));
-        }
+        self.0.list_as_spare();
         self.0.return_if_dropped();
     }
 }
@@ -146,7 +204,8 @@ impl Drop for Taken {
         }
         let semaphore = self.semaphore.clone();
         if place() != Place::Outside {
-            return drop_later(Self { semaphore, state: Mutex::new(custody) });
+            let state = Mutex::new(custody);
+            return drop_later(Self { semaphore, spares: Weak::new(), key: self.key, state });
         }
         // It fails only if others have filled the semaphore to `usize::MAX` meanwhile.
         commit_soon(move |tx| semaphore.release(tx));

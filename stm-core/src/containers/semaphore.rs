@@ -21,8 +21,8 @@ impl Semaphore {
         Self(count.clone(), Line::new(move |tx| tx.read(&count)))
     }
 
-    pub(super) fn is(&self, other: &Self) -> bool {
-        self.0 == other.0
+    pub(super) fn id(&self) -> usize {
+        self.0.0.cell().id()
     }
 
     pub(super) fn pool(&self) -> Pool {

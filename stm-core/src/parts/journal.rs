@@ -5,12 +5,12 @@
 //! as a read would have, so the engine holds it for the step's group.
 
 use std::any::Any;
-use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
 use super::{Bookmark, Bundle, Message, Pool};
-use crate::containers::permit::Stub;
+use crate::containers::Semaphore;
+use crate::containers::permit::{Stub, Stubs};
 use crate::tx::attempt::drop_later;
 use crate::{Step, Tx};
 
@@ -76,7 +76,7 @@ enum Dealing {
     AskedToClose,
     Enlisted,
     TookPermit,
-    ReleasedPermit(usize, Stub),
+    ReleasedPermit(Stub),
 }
 
 #[derive(Default)]
@@ -87,8 +87,7 @@ pub(crate) struct Journal {
     /// The purses after the first [`SCANNED`], by their variables.
     index: FxHashMap<usize, usize>,
     closings: Vec<Closing>,
-    /// Those that the step has not released itself, by the position of their entries.
-    stubs: BTreeMap<usize, Stub>,
+    pub(crate) stubs: Stubs,
     /// Outside resources, of a type that only the open engine knows.
     pub(crate) resources: Vec<Box<dyn Any + Send>>,
 }
@@ -137,26 +136,15 @@ impl Journal {
         self.entries.push(Dealing::AskedToClose);
     }
 
-    pub(crate) fn add_stub(&mut self, stub: Stub) {
-        self.stubs.insert(self.entries.len(), stub);
+    pub(crate) fn add_stub(&mut self, semaphore: &Semaphore) -> Stub {
         self.entries.push(Dealing::TookPermit);
+        self.stubs.add(semaphore)
     }
 
-    pub(crate) fn stubs(&self) -> impl Iterator<Item = &Stub> {
-        self.stubs.values()
-    }
-
-    pub(crate) fn take_stubs(&mut self, test: impl Fn(&Stub) -> bool) -> Vec<Stub> {
-        let mut taken = Vec::new();
-        self.stubs.retain(|&at, stub| {
-            let is_taken = test(stub);
-            if is_taken {
-                self.entries.push(Dealing::ReleasedPermit(at, stub.clone()));
-                taken.push(stub.clone());
-            }
-            !is_taken
-        });
-        taken
+    pub(crate) fn take_spare(&mut self, semaphore: &Semaphore) -> Option<Stub> {
+        let stub = self.stubs.take_spare(semaphore)?;
+        self.entries.push(Dealing::ReleasedPermit(stub.clone()));
+        Some(stub)
     }
 
     pub(crate) fn enlist(&mut self, resource: Box<dyn Any + Send>) {
@@ -185,8 +173,8 @@ impl Journal {
         let (at, change) = match self.entries.pop().expect("there is one to undo") {
             Dealing::Dealt(at, change) => (at, change),
             Dealing::AskedToClose => return self.closings.pop().into_iter().for_each(drop_later),
-            Dealing::TookPermit => return drop(self.stubs.pop_last()),
-            Dealing::ReleasedPermit(at, stub) => return drop(self.stubs.insert(at, stub)),
+            Dealing::TookPermit => return self.stubs.undo_add(),
+            Dealing::ReleasedPermit(stub) => return self.stubs.undo_take(stub),
             Dealing::Enlisted => return self.resources.pop().into_iter().for_each(drop_later),
         };
         let purse = &mut self.purses[at];
@@ -208,8 +196,8 @@ impl Journal {
     }
 
     fn clear_all(&mut self) {
-        if !self.stubs.is_empty() {
-            self.stubs.clear();
+        if self.stubs.is_used() {
+            self.stubs = Stubs::default();
         }
         if self.has_effects() {
             self.take_closings().into_iter().for_each(drop_later);

@@ -223,7 +223,7 @@ impl Attempt {
     /// Those of the [`Permit`](crate::containers::Permit)s that the step has taken.
     #[inline]
     pub fn stubs(&mut self) -> impl Iterator<Item = &Stub> {
-        self.tx_mut().journal.get_mut().stubs()
+        self.tx_mut().journal.get_mut().stubs.iter()
     }
 
     /// The resources that the step has enlisted.

@@ -241,6 +241,28 @@ fn a_dropped_permit_can_be_acquired_in_the_same_step() {
 }
 
 #[test]
+fn a_step_gets_back_only_what_it_has_dropped_of_that_semaphore() {
+    let (left, right) = (Semaphore::new(3), Semaphore::new(1));
+    let can_take = |tx: &Tx, pool: &Semaphore| tx.optional(|tx| pool.permit(tx));
+    let held = atomically(|tx| {
+        let mut undone = None;
+        tx.optional(|tx| left.permit(tx).map(|one| undone = Some(one)).and(tx.retry::<()>()))?;
+        let mut held = vec![left.permit(tx)?, left.permit(tx)?, left.permit(tx)?];
+        drop((undone, right.permit(tx)?));
+        assert!(can_take(tx, &left)?.is_none());
+        drop(held.swap_remove(0));
+        tx.optional(|tx| left.acquire_many(tx, 2))?;
+        held.extend(can_take(tx, &left)?);
+        assert!(can_take(tx, &left)?.is_none());
+        Ok(held)
+    });
+    let free = || atomically(|tx| Ok([left.available(tx)?, right.available(tx)?])).unwrap();
+    assert_eq!((held.as_ref().unwrap().len(), free()), (3, [0, 1]));
+    drop(held);
+    assert_eq!(free(), [3, 1]);
+}
+
+#[test]
 fn a_stream_of_drops_does_not_starve_a_reader_of_the_count() {
     Plan::on(Machine::ALL).run(|sim| {
         let pool = forever(Semaphore::new(64));
