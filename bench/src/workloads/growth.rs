@@ -51,6 +51,8 @@ pub fn all() -> Vec<Growth> {
         scans, MANY, "A `TMap` and a `TOrdMap` are collected, listed and cleared";
         ranges, SOME, "A range and an insert in a `TOrdMap` for each key, in one transaction";
         firsts, SOME, "A `TOrdMap` is emptied by `first` and `remove`, in one transaction";
+        open_firsts, SOME, "The same, a step each, in one open transaction";
+        refills, SOME, "The same in one plain transaction, with a new least key after each removal";
         array, MANY, "A `TArray` is written and listed, in one transaction";
         queue, MANY, "`push_all` and `drain` of a `Queue`";
         priorities, MANY, "A `TPriorityQueue` is filled and emptied, in one transaction";
@@ -59,6 +61,7 @@ pub fn all() -> Vec<Growth> {
         choice, SOME, "One `Select` of so many receives, none of them ready";
         subscribers, SOME, "So many subscribe to a sliding `Broadcast`, and pop an item";
         permits, SOME, "So many `Permit`s are taken and dropped, in one transaction";
+        held_permits, SOME, "The same, while it holds as many others";
         stream, MANY, "A `Queue` is filled by its sink, and emptied by its stream";
     }
 }
@@ -116,16 +119,41 @@ fn ranges(size: u64) -> u64 {
     sum_of_values(commit(|tx| map.to_vec(tx)))
 }
 
+fn take_first(tx: &Tx, map: &TOrdMap<u64, u64>) -> Step<Option<u64>> {
+    map.first(tx)?.map_or(Ok(None), |(key, _)| map.remove(tx, &key))
+}
+
 fn firsts(size: u64) -> u64 {
     let map: TOrdMap<_, _> = (0..size).zip(0..).collect();
     commit(|tx| {
         let mut sum = 0;
-        while let Some((key, value)) = map.first(tx)? {
-            map.remove(tx, &key)?;
+        while let Some(value) = take_first(tx, &map)? {
             sum += value;
         }
         Ok(sum)
     })
+}
+
+fn open_firsts(size: u64) -> u64 {
+    let map: TOrdMap<_, _> = (0..size).zip(0..).collect();
+    let empty = Atm::new(async |cx| {
+        let mut sum = 0;
+        while let Some(value) = cx.isolated(|tx| take_first(tx, &map)).await? {
+            sum += value;
+        }
+        Ok(sum)
+    });
+    atomic(empty).expect("nothing throws")
+}
+
+fn refills(size: u64) -> u64 {
+    let map: TOrdMap<_, _> = (size..2 * size).zip(0..).collect();
+    let refill = |tx: &Tx, key| {
+        let taken = take_first(tx, &map)?;
+        map.insert(tx, key, 0)?;
+        Ok(taken.into_iter().chain(take_first(tx, &map)?).sum::<u64>())
+    };
+    commit(|tx| (0..size).rev().map(|key| refill(tx, key)).sum())
 }
 
 fn array(size: u64) -> u64 {
@@ -183,6 +211,14 @@ fn subscribers(size: u64) -> u64 {
 fn permits(size: u64) -> u64 {
     let semaphore = Semaphore::new(1);
     commit(|tx| (0..size).map(|at| semaphore.permit(tx).map(|_| at)).sum::<Step<u64>>())
+}
+
+fn held_permits(size: u64) -> u64 {
+    let semaphore = Semaphore::new(size as usize + 1);
+    commit(|tx| {
+        let _held = (0..size).map(|_| semaphore.permit(tx)).collect::<Step<Vec<_>>>()?;
+        (0..size).map(|at| semaphore.permit(tx).map(|_| at)).sum::<Step<u64>>()
+    })
 }
 
 fn stream(size: u64) -> u64 {

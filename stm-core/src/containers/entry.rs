@@ -1,7 +1,8 @@
 //! The variables of one key of a map.
 //!
 //! A map's index is not transactional. Every key that a transaction asks about gets an entry, absent
-//! or not, so that the transaction has a variable of that key's own to validate, claim and wait on.
+//! or not, so that the transaction has a variable of that key's own to validate, claim and wait on. A
+//! [lookout](super::lookouts) may stand in for the entry of an absent key.
 //!
 //! # Invariants
 //! - An entry leaves its index, under the index's lock, only when its key is absent and the index has
@@ -44,7 +45,7 @@ impl<V> Entry<V> {
 
     /// An adder lets go of its handle after it has committed, so a look follows the count of handles.
     #[inline(always)]
-    fn may_be_present(&self) -> bool {
+    pub(super) fn may_be_present(&self) -> bool {
         let is_being_added = |value: &Keeper<V>| !value.is_only_handle() || self.is_committed();
         self.is_committed() || self.value.as_ref().is_some_and(is_being_added)
     }
@@ -62,7 +63,7 @@ impl<V> Entry<V> {
     }
 
     #[inline]
-    fn version(&self) -> u64 {
+    pub(super) fn version(&self) -> u64 {
         self.presence.0.cell().version()
     }
 }
@@ -91,8 +92,16 @@ impl<V: Clone + Send + Sync + 'static> Entry<V> {
 pub(super) trait Aspect<V> {
     type Found;
 
+    fn read_present(value: &Keeper<V>, tx: &Tx) -> Step<Self::Found>;
+
     /// `None` if the key is absent. The entry is the index's, or a clone that has its `value`.
-    fn read(entry: &Entry<V>, tx: &Tx) -> Step<Option<Self::Found>>;
+    #[inline(always)]
+    fn read(entry: &Entry<V>, tx: &Tx) -> Step<Option<Self::Found>> {
+        if !tx.read(&entry.presence)? {
+            return Ok(None);
+        }
+        Self::read_present(entry.value.as_ref().expect("the key has been added"), tx).map(Some)
+    }
 }
 
 /// Only whether the key is there.
@@ -103,8 +112,8 @@ impl<V> Aspect<V> for Presence {
     type Found = ();
 
     #[inline(always)]
-    fn read(entry: &Entry<V>, tx: &Tx) -> Step<Option<()>> {
-        Ok(tx.read(&entry.presence)?.then_some(()))
+    fn read_present(_: &Keeper<V>, _: &Tx) -> Step<()> {
+        Ok(())
     }
 }
 
@@ -112,11 +121,8 @@ impl<V: Clone + Send + Sync + 'static> Aspect<V> for Value {
     type Found = V;
 
     #[inline(always)]
-    fn read(entry: &Entry<V>, tx: &Tx) -> Step<Option<V>> {
-        if !tx.read(&entry.presence)? {
-            return Ok(None);
-        }
-        entry.value.as_ref().expect("the key has been added").get(tx).map(Some)
+    fn read_present(value: &Keeper<V>, tx: &Tx) -> Step<V> {
+        value.get(tx)
     }
 }
 
@@ -186,22 +192,19 @@ impl<K: Clone, V: Clone + Send + Sync + 'static, A: Aspect<V>> Walk<K, V, A> {
         Self { found: Vec::with_capacity(expected), unread: Vec::new(), horizon: 0 }
     }
 
-    /// Takes in the next entry, under the index's lock. False if its key is known to be absent.
+    /// Takes in the next entry, under the index's lock.
     ///
     /// It reads none that is surely absent, or a scan that is always asleep would keep them all in the index.
     #[inline(always)]
-    pub(super) fn pass(&mut self, tx: &Tx, key: &K, entry: &Entry<V>) -> Step<bool> {
+    pub(super) fn pass(&mut self, tx: &Tx, key: &K, entry: &Entry<V>) -> Step<()> {
         if !entry.may_be_present() {
             self.horizon = self.horizon.max(entry.version());
-            return Ok(false);
-        }
-        if !Entry::<V>::can_read_in_place(tx) {
+        } else if !Entry::<V>::can_read_in_place(tx) {
             self.unread.push((key.clone(), entry.clone()));
-            return Ok(true);
+        } else if let Some(result) = A::read(entry, tx)? {
+            self.found.push((key.clone(), result));
         }
-        let Some(result) = A::read(entry, tx)? else { return Ok(false) };
-        self.found.push((key.clone(), result));
-        Ok(true)
+        Ok(())
     }
 
     /// `horizon` is the index's, as of the end of the walk.

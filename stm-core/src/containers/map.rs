@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::entry::{Presence, Value};
 use super::table::Table;
-use super::visit::{Visit, look_up};
+use super::visit::{Visit, look_up, remove};
 use crate::{Step, Tx};
 
 /// A hash map in which different keys do not conflict, whether they are present or absent.
@@ -39,6 +39,17 @@ where
     }
 
     map_methods!(Hash, Eq);
+
+    /// False if the key has a value, which is then neither read nor written.
+    pub(super) fn insert_if_absent(&self, tx: &Tx, key: K, value: V) -> Step<bool> {
+        let address = self.0.address(&key);
+        let mut visit = Visit::begin(tx, &address, Some(&value))?;
+        if visit.keeper().is_some() {
+            return Ok(false);
+        }
+        crate::tx::explored::tell_entry("sets", || key.clone(), Some(Some(&value)));
+        visit.set(Some(value)).map(|()| true)
+    }
 }
 
 impl<K, V> Default for TMap<K, V>

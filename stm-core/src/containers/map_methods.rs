@@ -50,8 +50,7 @@ macro_rules! map_methods {
             let address = self.0.address(&key);
             let mut visit = Visit::begin(tx, &address, None)?;
             let mut value = visit.get()?;
-            let result = change(&mut value);
-            visit.look_again()?;
+            let result = visit.around(|| change(&mut value))?;
             $crate::tx::explored::tell_entry("sets", || key.clone(), Some(value.as_ref()));
             visit.set(value).map(|()| result)
         }
@@ -63,11 +62,9 @@ macro_rules! map_methods {
             K: Borrow<Q>,
             Q: $($bound +)+ ToOwned<Owned: Into<K>> + ?Sized,
         {
-            let address = self.0.address(key);
-            let mut visit = Visit::begin(tx, &address, None)?;
-            let value = visit.get()?;
+            let value = remove::<Value, _>(tx, &self.0.address(key))?;
             $crate::tx::explored::tell_entry::<K, V>("removes", || key.to_owned().into(), None);
-            visit.set(None).map(|()| value)
+            Ok(value)
         }
 
         /// Removes the keys for which `keeps` gives false. This conflicts with every change.
@@ -90,7 +87,7 @@ macro_rules! map_methods {
 
         /// Removes the key without a look at its value.
         fn discard(&self, tx: &Tx, key: &K) -> Step<()> {
-            Visit::begin(tx, &self.0.address(key), None)?.set(None)
+            remove::<Presence, _>(tx, &self.0.address(key)).map(drop)
         }
 
         /// Every key, in the map's order if it has one. This conflicts with every addition and removal.

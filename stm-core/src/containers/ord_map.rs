@@ -4,9 +4,10 @@ use std::borrow::Borrow;
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
+use super::ends::End;
 use super::entry::{Presence, Value};
-use super::tree::{End, Tree};
-use super::visit::{Visit, look_up};
+use super::tree::Tree;
+use super::visit::{Visit, look_up, remove};
 use crate::{Step, Tx};
 
 /// A map that keeps its keys in order. Different keys do not conflict, and a range conflicts only with

@@ -39,7 +39,7 @@ impl<K: Hash + Eq + Clone + Send + 'static> TSet<K> {
 
     /// Adds the key. False if it was in the set already.
     pub fn insert(&self, tx: &Tx, key: K) -> Step<bool> {
-        Ok(!self.contains(tx, &key)? && self.0.insert(tx, key, ())?.is_none())
+        self.0.insert_if_absent(tx, key, ())
     }
 
     /// Removes the key. False if it was not in the set.

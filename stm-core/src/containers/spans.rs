@@ -61,6 +61,10 @@ impl<K: Ord, T> Spans<K, T> {
         self.nodes.get(key).map(|node| (&node.item, node.span.as_ref()))
     }
 
+    pub(super) fn item_mut(&mut self, key: usize) -> &mut T {
+        &mut self.nodes[key].item
+    }
+
     pub(super) fn keys(&self) -> impl Iterator<Item = usize> {
         self.nodes.iter().map(|(key, _)| key)
     }

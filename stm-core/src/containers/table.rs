@@ -2,14 +2,16 @@
 
 use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash, RandomState};
-use std::sync::{Arc, Weak};
+use std::mem::take;
+use std::sync::Arc;
 
 use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
 
 use super::entry::{Aspect, Departures, Entry, Walk};
+use super::lookouts::Lookouts;
 use super::tally::Tally;
-use super::visit::{Address, Home};
+use super::visit::{Address, Around, Home};
 use crate::diagnostics::naming::Label;
 use crate::sync::Mutex;
 use crate::{Step, Tx};
@@ -27,6 +29,7 @@ pub(super) struct Table<K, V> {
 struct Shard<K, V> {
     rows: HashTable<Row<K, V>>,
     departures: Departures<V>,
+    lookouts: Lookouts,
     hasher: RandomState,
 }
 
@@ -52,8 +55,8 @@ where
     pub(super) fn of(pairs: impl IntoIterator<Item = (K, V)>) -> Self {
         let (hasher, mut count) = (RandomState::new(), 0);
         let shards = std::array::from_fn(|_| {
-            let (rows, departures) = Default::default();
-            Arc::new(Mutex::new(Shard { rows, departures, hasher: hasher.clone() }))
+            let (rows, departures, lookouts) = Default::default();
+            Arc::new(Mutex::new(Shard { rows, departures, lookouts, hasher: hasher.clone() }))
         });
         for (key, value) in pairs {
             let (hash, mut entry) = (hasher.hash_one(&key), Entry::of(value));
@@ -89,6 +92,18 @@ where
     }
 }
 
+/// The values go with the map's last handle, though a [`HashHome`] may outlive that.
+impl<K, V> Drop for Table<K, V> {
+    fn drop(&mut self) {
+        for shard in &self.shards {
+            let mut shard = shard.lock();
+            let _left =
+                (take(&mut shard.rows), take(&mut shard.departures), take(&mut shard.lookouts));
+            drop(shard);
+        }
+    }
+}
+
 /// The same in every run, unlike the hash within a shard, so that schedules can be replayed.
 #[inline]
 fn shard_of<'a, S>(shards: &'a [S; SHARDS], key: &(impl Hash + ?Sized)) -> &'a S {
@@ -107,6 +122,32 @@ impl<K: Hash, V> Shard<K, V> {
     }
 }
 
+impl<K, V, Q> Bucket<'_, K, V, Q>
+where
+    K: Hash + Borrow<Q>,
+    Q: Eq + ToOwned<Owned: Into<K>> + ?Sized,
+{
+    #[inline(always)]
+    fn find<'s>(&self, rows: &'s mut HashTable<Row<K, V>>) -> Option<&'s mut Entry<V>> {
+        rows.find_mut(self.hash, |row| row.key.borrow() == self.key).map(|row| &mut row.entry)
+    }
+
+    #[inline]
+    fn add<'s>(&self, shard: &'s mut Shard<K, V>) -> &'s mut Entry<V> {
+        let key = self.key.to_owned().into();
+        let entry = shard.departures.new_entry(&self.table.label);
+        &mut shard.add(self.hash, Row { key, entry }).entry
+    }
+
+    #[inline(always)]
+    fn around(&self, shard: &Shard<K, V>) -> Around {
+        Around {
+            horizon: shard.departures.horizon,
+            is_watched: shard.lookouts.find(self.hash).is_some(),
+        }
+    }
+}
+
 impl<K, V, Q> Address for Bucket<'_, K, V, Q>
 where
     K: Hash + Borrow<Q> + Send + 'static,
@@ -116,24 +157,42 @@ where
     type Value = V;
     type Home = HashHome<K, V>;
 
-    #[inline]
-    fn with_entry<R>(&self, visit: impl FnOnce(&mut Entry<V>) -> R) -> (R, u64) {
+    #[inline(always)]
+    fn with_entry<R>(&self, visit: impl FnOnce(&mut Entry<V>, Around) -> R) -> R {
         let shard = &mut *self.shard.lock();
-        let horizon = shard.departures.horizon;
-        let row = match shard.rows.find_mut(self.hash, |row| row.key.borrow() == self.key) {
-            Some(row) => row,
-            None => {
-                let key = self.key.to_owned().into();
-                let entry = shard.departures.new_entry(&self.table.label);
-                shard.add(self.hash, Row { key, entry })
-            }
+        let around = self.around(shard);
+        let entry = match self.find(&mut shard.rows) {
+            Some(entry) => entry,
+            None => self.add(shard),
         };
-        (visit(&mut row.entry), horizon)
+        visit(entry, around)
+    }
+
+    #[inline(always)]
+    fn with_entry_if_needed<R>(
+        &self,
+        tx: &Tx,
+        visit: impl FnOnce(&mut Entry<V>, Around) -> R,
+    ) -> Step<Option<R>> {
+        let shard = &mut *self.shard.lock();
+        let around = self.around(shard);
+        let entry = match self.find(&mut shard.rows) {
+            Some(entry) => entry,
+            None => match shard.lookouts.post(self.hash, &self.table.label) {
+                Some(lookout) => {
+                    let read = tx.read(&lookout);
+                    tx.drop_after_attempt(lookout);
+                    return read.and_then(|()| tx.catch_up(around.horizon)).map(|()| None);
+                }
+                None => self.add(shard),
+            },
+        };
+        Ok(Some(visit(entry, around)))
     }
 
     #[inline]
     fn home(&self) -> HashHome<K, V> {
-        HashHome { shard: Arc::downgrade(self.shard), hash: self.hash }
+        HashHome { shard: self.shard.clone(), hash: self.hash }
     }
 
     fn label(&self) -> &Label {
@@ -145,21 +204,25 @@ where
     }
 
     /// A scan hears of it through the number of keys.
-    fn announce(&self, _: &Tx) -> Step<()> {
+    fn announce(&self, tx: &Tx) -> Step<()> {
+        let Some(lookout) = self.shard.lock().lookouts.find(self.hash).cloned() else {
+            return Ok(());
+        };
+        tx.write(&lookout, ())?;
+        // One that is about to be written must not be used again for another key.
+        tx.drop_after_attempt(lookout);
         Ok(())
     }
 }
 
 pub(super) struct HashHome<K, V> {
-    /// Weak, so that the values go with the map's last handle.
-    shard: Weak<Mutex<Shard<K, V>>>,
+    shard: Arc<Mutex<Shard<K, V>>>,
     hash: u64,
 }
 
 impl<K: Hash + Send + 'static, V: Send + Sync + 'static> Home for HashHome<K, V> {
     fn evict(&self, id: usize) -> bool {
-        let Some(home) = self.shard.upgrade() else { return true };
-        let mut guard = home.lock();
+        let mut guard = self.shard.lock();
         let shard = &mut *guard;
         let Ok(row) = shard.rows.find_entry(self.hash, |row| row.entry.id() == id) else {
             return true;
@@ -175,9 +238,8 @@ impl<K: Hash + Send + 'static, V: Send + Sync + 'static> Home for HashHome<K, V>
     }
 
     fn note_stay(&self) {
-        let Some(shard) = self.shard.upgrade() else { return };
         let mut evicted = Vec::new();
-        let shard = &mut *shard.lock();
+        let shard = &mut *self.shard.lock();
         if shard.departures.note_stay(shard.rows.len()) {
             evicted.extend(shard.rows.extract_if(|row| shard.departures.admits(&row.entry)));
             shard.give_back_room();

@@ -8,41 +8,46 @@
 use std::borrow::Borrow;
 use std::collections::{BTreeMap, btree_map};
 use std::mem::needs_drop;
-use std::ops::Bound::{self, Excluded, Included, Unbounded};
+use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::ops::RangeBounds;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
-use super::entry::{Aspect, Departures, Entry, Value, Walk};
+use super::ends::Latest;
+use super::entry::{Aspect, Departures, Entry, Walk};
 use super::spans::Span;
 use super::tally::Tally;
-use super::visit::{Address, Home};
-use super::watches::{Alarm, RUNG, Watches};
+use super::visit::{Address, Around, Home};
+use super::watches::{Alarm, Watch, Watches};
 use crate::diagnostics::naming::Label;
 use crate::sync::{Mutex, MutexGuard};
 use crate::{Step, Tx};
 
-/// A search from one end that passes so many absent keys leaves a bookmark.
-const PASSED_FOR_A_BOOKMARK: usize = 4;
-
-#[derive(Clone, Copy)]
-pub(super) enum End {
-    First,
-    Last,
-}
-
 pub(super) struct Tree<K, V> {
-    index: Arc<Mutex<Index<K, V>>>,
+    pub(super) index: Arc<Mutex<Index<K, V>>>,
     pub(super) keys: Tally,
-    label: Label,
+    pub(super) label: Label,
 }
 
-struct Index<K, V> {
-    entries: BTreeMap<K, Entry<V>>,
-    departures: Departures<V>,
-    watches: Watches<K>,
-    /// For each end, an attempt and a watch of its own, up to whose far bound it has found no key. That is
-    /// still so if the alarm holds the attempt's id, since an addition or an undo would have changed that.
-    bookmarks: [(u64, usize); 2],
+pub(super) struct Index<K, V> {
+    pub(super) entries: BTreeMap<K, Entry<V>>,
+    pub(super) departures: Departures<V>,
+    pub(super) watches: Watches<K>,
+    /// The bookmark at each end.
+    pub(super) latest: [Latest; 2],
+}
+
+impl<K, V> Index<K, V> {
+    fn of(entries: BTreeMap<K, Entry<V>>) -> Self {
+        let (departures, watches, latest) = Default::default();
+        Self { entries, departures, watches, latest }
+    }
+}
+
+/// The values go with the map's last handle, though a [`TreeHome`] or a [`Watching`] may outlive that.
+impl<K, V> Drop for Tree<K, V> {
+    fn drop(&mut self) {
+        let _left = std::mem::replace(&mut *self.index.lock(), Index::of(BTreeMap::new()));
+    }
 }
 
 /// A key, and the tree in which it belongs.
@@ -50,7 +55,7 @@ pub(super) struct Spot<'a, K, V, Q: ?Sized>(&'a Tree<K, V>, &'a Q);
 
 /// An attempt's hold on a watch.
 struct Watching<K: Ord, V> {
-    index: Weak<Mutex<Index<K, V>>>,
+    index: Arc<Mutex<Index<K, V>>>,
     key: usize,
     alarm: Option<Alarm>,
 }
@@ -58,8 +63,7 @@ struct Watching<K: Ord, V> {
 impl<K: Ord, V> Drop for Watching<K, V> {
     fn drop(&mut self) {
         self.alarm = None;
-        let Some(index) = self.index.upgrade() else { return };
-        let _ended = index.lock().watches.end_if_unused(self.key);
+        let _ended = self.index.lock().watches.end_if_unused(self.key);
     }
 }
 
@@ -71,8 +75,7 @@ where
     pub(super) fn of(pairs: BTreeMap<K, V>) -> Self {
         let keys = Tally::new(pairs.len());
         let entries = pairs.into_iter().map(|(key, value)| (key, Entry::of(value)));
-        let (departures, watches, bookmarks) = Default::default();
-        let index = Index { entries: entries.collect(), departures, watches, bookmarks };
+        let index = Index::of(entries.collect());
         Self { index: Arc::new(Mutex::new(index)), keys, label: Label::current() }
     }
 
@@ -90,123 +93,41 @@ where
         if is_empty(&span) {
             return Ok(Vec::new());
         }
-        self.watching(tx, |watch, _| {
-            let (mut walk, mut index) = (Walk::<K, V, A>::new(0), self.index.lock());
+        self.watching(tx, |watch, mut index| {
+            let mut walk = Walk::<K, V, A>::new(0);
             for (key, entry) in index.entries.range((span.start_bound(), span.end_bound())) {
                 walk.pass(tx, key, entry)?;
             }
-            index.watches.cover(tx, watch, span);
+            index.watches.cover(tx, watch, Some(span));
             let horizon = index.departures.horizon;
             drop(index);
             walk.finish(tx, horizon)
         })
     }
 
-    /// The key at one end. Its watch reaches only as far as that key.
-    pub(super) fn end(&self, tx: &Tx, end: End) -> Step<Option<(K, V)>> {
-        self.watching(tx, |watch, alarm| {
-            let (mut start, mut passed) = (None, 0);
-            let found = loop {
-                let (mut walk, mut index) = (Walk::new(1), self.index.lock());
-                let Some(from) =
-                    start.or_else(|| index.lacks_bookmark(tx, end).then_some(Unbounded))
-                else {
-                    start = Some(Self::resume(tx, index, end)?);
-                    continue;
-                };
-                let next = index.walk_to_next(tx, &mut walk, (end, from), &mut passed)?;
-                let bound = next.clone().map_or(Unbounded, Included);
-                index.watches.cover(tx, watch, end.up_to(bound));
-                let horizon = index.departures.horizon;
-                drop(index);
-                match (walk.finish(tx, horizon)?.pop(), next) {
-                    (None, Some(absent)) => (start, passed) = (Some(Excluded(absent)), passed + 1),
-                    (found, _) => break found,
-                }
-            };
-            if found.is_some() && passed >= PASSED_FOR_A_BOOKMARK {
-                self.index.lock().bookmarks[end as usize] = (tx.attempt_id(), watch);
-                tx.write(alarm, tx.attempt_id())?;
-            }
-            Ok(found)
-        })
-    }
-
-    /// Where a search goes on from the attempt's bookmark. Otherwise a step that takes key after key from
-    /// one end would pass all that it has removed each time.
-    #[cold]
-    fn resume(tx: &Tx, index: MutexGuard<'_, Index<K, V>>, end: End) -> Step<Bound<K>> {
-        let (_, watch) = index.bookmarks[end as usize];
-        let (alarm, span) = index.watches.get(watch).expect("the attempt holds its watch");
-        let (alarm, (low, high)) = (alarm.clone(), span.clone());
-        drop(index);
-        Ok(match end {
-            _ if tx.read(&alarm)? != tx.attempt_id() => Unbounded,
-            End::First => high,
-            End::Last => low,
-        })
-    }
-
-    /// Gives `scan` a watch over no keys yet. Its variable is read before any writer can find it.
-    fn watching<R>(&self, tx: &Tx, scan: impl FnOnce(usize, &Alarm) -> Step<R>) -> Step<R> {
-        let (key, alarm) = self.index.lock().watches.begin(tx, &self.label);
-        let index = Arc::downgrade(&self.index);
-        tx.drop_after_attempt(Watching { index, key, alarm: Some(alarm.clone()) });
-        tx.read(&alarm)?;
-        let found = scan(key, &alarm)?;
-        if tx.is_in_engine() {
-            // A rollback may have hidden a tentative key from the walk, and only a read finds that out.
-            tx.read(&alarm)?;
-        }
-        Ok(found)
-    }
-}
-
-impl End {
-    /// The span from this end to `bound`.
-    fn up_to<K>(self, bound: Bound<K>) -> Span<K> {
-        match self {
-            Self::First => (Unbounded, bound),
-            Self::Last => (bound, Unbounded),
-        }
-    }
-}
-
-impl<K: Ord + Clone + Send + 'static, V: Clone + Send + Sync + 'static> Index<K, V> {
-    fn lacks_bookmark(&self, tx: &Tx, end: End) -> bool {
-        self.bookmarks[end as usize].0 != tx.attempt_id()
-    }
-
-    /// Walks inward from `start` to the next key that may be present. It evicts the idle entries on its
-    /// way, or each search from this end would pass them again.
-    fn walk_to_next(
-        &mut self,
+    /// Gives `scan` a watch over no keys yet, and the index. The alarm is read before any writer can find it.
+    #[inline]
+    pub(super) fn watching<'a, R>(
+        &'a self,
         tx: &Tx,
-        walk: &mut Walk<K, V, Value>,
-        (end, start): (End, Bound<K>),
-        passed: &mut usize,
-    ) -> Step<Option<K>> {
-        let (mut idle, mut found) = (Vec::new(), None);
-        let mut rest = self.entries.range(match end {
-            End::First => (start, Unbounded),
-            End::Last => (Unbounded, start),
-        });
-        let mut next = || if matches!(end, End::First) { rest.next() } else { rest.next_back() };
-        while let Some((key, entry)) = next() {
-            if walk.pass(tx, key, entry)? {
-                found = Some(key.clone());
-                break;
-            } else if self.departures.admits(entry) {
-                idle.push(key.clone());
-            } else {
-                *passed += 1;
-            }
+        scan: impl FnOnce(usize, MutexGuard<'a, Index<K, V>>) -> Step<R>,
+    ) -> Step<R> {
+        let mut index = self.index.lock();
+        let (key, alarm) = index.watches.begin(tx, &self.label);
+        let hold = |alarm| {
+            tx.drop_after_attempt(Watching { index: self.index.clone(), key, alarm: Some(alarm) });
+        };
+        if !tx.is_in_engine() {
+            let read = tx.read(&alarm);
+            hold(alarm);
+            return read.and_then(|()| scan(key, index));
         }
-        if !idle.is_empty() {
-            let evicted = Vec::from_iter(idle.iter().map(|key| self.entries.remove_entry(key)));
-            tx.drop_after_attempt((idle, evicted));
-        }
-        Ok(found)
+        drop(index);
+        hold(alarm.clone());
+        tx.read(&alarm)?;
+        let found = scan(key, self.index.lock())?;
+        // A rollback may have hidden a tentative key from the walk, and only a read finds that out.
+        tx.read(&alarm).map(|()| found)
     }
 }
 
@@ -220,7 +141,7 @@ where
     type Home = TreeHome<K, V>;
 
     #[inline]
-    fn with_entry<R>(&self, visit: impl FnOnce(&mut Entry<V>) -> R) -> (R, u64) {
+    fn with_entry<R>(&self, visit: impl FnOnce(&mut Entry<V>, Around) -> R) -> R {
         let (tree, key, index) = (self.0, self.1, &mut *self.0.index.lock());
         // A key without a destructor is cheaper to copy than to search for twice.
         let entry = match needs_drop::<K>().then(|| index.entries.get_mut(key)).flatten() {
@@ -228,11 +149,14 @@ where
             None => (index.entries.entry(key.to_owned().into()))
                 .or_insert_with(|| index.departures.new_entry(&tree.label)),
         };
-        (visit(entry), index.departures.horizon)
+        visit(
+            entry,
+            Around { horizon: index.departures.horizon, is_watched: index.watches.len() > 0 },
+        )
     }
 
     fn home(&self) -> TreeHome<K, V> {
-        TreeHome { index: Arc::downgrade(&self.0.index), key: self.1.to_owned().into() }
+        TreeHome { index: self.0.index.clone(), key: self.1.to_owned().into() }
     }
 
     fn label(&self) -> &Label {
@@ -244,26 +168,29 @@ where
     }
 
     fn announce(&self, tx: &Tx) -> Step<()> {
-        let alarms = self.0.index.lock().watches.over(self.1);
-        if !alarms.is_empty() {
-            alarms.iter().try_for_each(|alarm| tx.write(alarm, RUNG))?;
+        let watches = self.0.index.lock().watches.over(self.1);
+        for Watch { alarm, bookmark } in &watches {
+            tx.write(alarm, ())?;
+            if let Some(bookmark) = bookmark {
+                bookmark.note_addition(tx, self.1.to_owned().into())?;
+            }
+        }
+        if !watches.is_empty() {
             // An alarm that is about to ring must not be used again for another range.
-            tx.drop_after_attempt(alarms);
+            tx.drop_after_attempt(watches);
         }
         Ok(())
     }
 }
 
 pub(super) struct TreeHome<K, V> {
-    /// Weak, so that the values go with the map's last handle.
-    index: Weak<Mutex<Index<K, V>>>,
+    index: Arc<Mutex<Index<K, V>>>,
     key: K,
 }
 
-impl<K: Ord + Clone + Send + 'static, V: Send + Sync + 'static> Home for TreeHome<K, V> {
+impl<K: Ord + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Home for TreeHome<K, V> {
     fn evict(&self, _: usize) -> bool {
-        let Some(home) = self.index.upgrade() else { return true };
-        let mut guard = home.lock();
+        let mut guard = self.index.lock();
         let Index { entries, departures, .. } = &mut *guard;
         let btree_map::Entry::Occupied(row) = entries.entry(self.key.clone()) else { return true };
         if !departures.admits(row.get()) {
@@ -276,9 +203,8 @@ impl<K: Ord + Clone + Send + 'static, V: Send + Sync + 'static> Home for TreeHom
     }
 
     fn note_stay(&self) {
-        let Some(index) = self.index.upgrade() else { return };
         let (mut idle, mut evicted) = (Vec::new(), Vec::new());
-        let Index { entries, departures, .. } = &mut *index.lock();
+        let Index { entries, departures, .. } = &mut *self.index.lock();
         if departures.note_stay(entries.len()) {
             let leaving = entries.iter().filter(|(_, entry)| departures.admits(entry));
             idle.extend(leaving.map(|(key, _)| key.clone()));

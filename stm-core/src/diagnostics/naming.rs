@@ -38,7 +38,9 @@ fn made_up_name(at: &Location<'_>, is_variable: bool) -> Option<String> {
     let is_container =
         ["containers", "parts"].iter().any(|folder| path.starts_with(library.join(folder)));
     let name = match path.file_stem()?.to_str()? {
-        "table" | "entry" | "visit" | "watches" if is_container => format!("map {number}"),
+        "table" | "entry" | "lookouts" | "watches" | "ends" if is_container => {
+            format!("map {number}")
+        }
         "tree" if is_container => format!("ordered map {number}"),
         "cursor" if is_container => format!("queue {number}"),
         "messages" if is_container => format!("mailbox {number}"),

@@ -171,6 +171,45 @@ fn only_equal_keys_conflict() {
     assert!(conflict(|tx| map.get(tx, &0), |tx| map.remove(tx, &0)));
 }
 
+/// Far more keys are looked for at once than can be watched without an entry.
+#[test]
+fn an_absent_key_conflicts_with_its_own_addition_however_many_are_looked_for() {
+    for added in (0..300).step_by(7) {
+        let map = TMap::new();
+        let look = |tx: &Tx| (0..300).try_for_each(|key| map.get(tx, &key).map(drop));
+        assert!(!conflict(look, |tx| map.insert(tx, 300, String::new())));
+        assert!(conflict(look, |tx| map.insert(tx, added, String::new())));
+    }
+}
+
+#[test]
+fn an_absent_key_is_not_hidden_by_another_with_its_hash() {
+    #[derive(Clone, PartialEq, Eq)]
+    struct Twin(u32);
+
+    impl std::hash::Hash for Twin {
+        fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
+    }
+
+    let set = TSet::new();
+    let give_up_on_a_twin =
+        |tx: &Tx| tx.optional(|tx| set.insert(tx, Twin(1)).and(tx.retry::<()>()));
+    let look =
+        |tx: &Tx| set.contains(tx, &Twin(0)).inspect(|_| _ = elsewhere(|| run(give_up_on_a_twin)));
+    assert!(!conflict(look, |_| Ok(())));
+    assert!(conflict(look, |tx| set.insert(tx, Twin(0))));
+}
+
+#[test]
+fn a_search_that_passes_its_own_removals_conflicts_only_with_the_keys_up_to_its_result() {
+    for (added, conflicts) in [(5, true), (100, true), (195, true), (205, false)] {
+        let map: TOrdMap<u32, u32> = (1..30).map(|n| (10 * n, 0)).collect();
+        let take = |tx: &Tx| map.first(tx)?.map_or(Ok(None), |(key, _)| map.remove(tx, &key));
+        let take_many = |tx: &Tx| (0..20).try_for_each(|_| take(tx).map(drop));
+        assert_eq!(conflict(take_many, |tx| map.insert(tx, added, 0)), conflicts);
+    }
+}
+
 #[test]
 fn a_scan_conflicts_with_a_key_that_it_never_saw() {
     let set = TSet::new();

@@ -1,5 +1,6 @@
 //! The containers, as their users see them.
 
+mod bookmarks;
 mod conflicts;
 mod edges;
 mod long_logs;

@@ -72,6 +72,20 @@ fn maps_let_go_of_keys_that_an_open_transaction_has_removed() {
 }
 
 #[test]
+fn values_go_with_a_maps_last_handle_while_an_attempt_still_holds_an_entry() {
+    let item = Arc::new(0);
+    let pairs = || (0..100).map(|key| (key, item.clone()));
+    let mut maps = Some((TMap::from_iter(pairs()), TOrdMap::from_iter(pairs())));
+    run(|tx| {
+        let (map, ordered) = maps.take().expect("nothing conflicts");
+        map.update(tx, 100, |_| ()).and(ordered.range(tx, 100..)).and(ordered.get(tx, &100))?;
+        crate::elsewhere(|| drop((map, ordered)));
+        assert_eq!(Arc::strong_count(&item), 1);
+        Ok(())
+    });
+}
+
+#[test]
 fn maps_let_go_of_keys_and_values() {
     watched(|| {
         let (map, ordered, set) = (TMap::new(), TOrdMap::new(), TSet::new());

@@ -5,11 +5,11 @@ use std::cell::Ref;
 use std::ops::Range;
 use std::sync::Weak;
 
-use super::Log;
+use super::{Log, Marks};
 use crate::raw::cell::Cell;
 
 /// How far a log had read.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct ReadPoint {
     committed: usize,
     own: usize,
@@ -41,6 +41,16 @@ impl Log {
     pub(crate) fn committed_reads_since(&self, start: ReadPoint) -> Option<Range<usize>> {
         let end = self.read_point();
         (end.own == start.own).then_some(start.committed..end.committed)
+    }
+
+    /// Whether a read since `start` has given one of its own writes, or a tentative value.
+    #[inline]
+    pub(crate) fn has_read_uncommitted_since(&self, start: ReadPoint) -> bool {
+        let is_tentative =
+            |count| self.reading().iter().rev().take(count).any(|read| read.is(Marks::TENTATIVE));
+        // Only the reads of a step that has an overlay have marks.
+        self.committed_reads_since(start)
+            .is_none_or(|reads| self.overlay.with(|_| is_tentative(reads.len())) == Some(true))
     }
 
     pub(crate) fn note_request(&self, request: Request) {

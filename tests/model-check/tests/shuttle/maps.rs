@@ -1,7 +1,7 @@
 //! A map's index is not transactional, yet no view of it is torn, and no sleeper on it is forgotten.
 
 use stm_atm::containers::{TOrdMap, TSet};
-use stm_atm::{Step, Tx, atomic, isolated};
+use stm_atm::{Atm, Step, Tx, atomic, fork, isolated};
 
 use crate::explore::check;
 use crate::{beside, commit, zeros};
@@ -56,5 +56,36 @@ fn a_token_that_moves_from_key_to_key_is_always_under_exactly_one() {
         plain();
         open();
         assert_eq!(commit(|tx| map.to_vec(tx)), [(0, 3)]);
+    });
+}
+
+/// The fork may look for watches before the root's search has passed its key, and publish afterwards.
+#[test]
+fn a_key_that_a_fork_adds_is_not_skipped_by_the_search_that_passes_it() {
+    check(|_| {
+        let (map, [has_added]) = (TOrdMap::from_iter((0..7).map(|key| (key, ()))), zeros());
+        let (shared, flag) = (map.clone(), has_added.clone());
+        let add = isolated(move |tx| shared.insert(tx, 3, ()).and(tx.write(&flag, 1)));
+        let root = Atm::new(async |cx| {
+            cx.isolated(|tx| (0..6).try_for_each(|key| map.remove(tx, &key).map(drop))).await?;
+            cx.run(fork(add.clone())).await?;
+            cx.isolated(|tx| map.first(tx)).await?;
+            cx.isolated(|tx| tx.check(tx.read(&has_added)? == 1)).await?;
+            cx.isolated(|tx| map.first(tx)).await
+        });
+        assert_eq!(atomic(root).unwrap(), Some((3, ())));
+    });
+}
+
+#[test]
+fn a_sleeper_on_an_absent_key_is_woken_by_a_plain_or_an_open_addition() {
+    check(|_| {
+        let set = &TSet::new();
+        let plain = beside(set, |set| commit(|tx| set.insert(tx, 1).map(drop)));
+        let open = beside(set, |set| atomic(isolated(|tx| set.insert(tx, 2).map(drop))).unwrap());
+        commit(|tx| set.wait(tx, &1).and_then(|()| set.wait(tx, &2)));
+        assert_eq!(commit(|tx| set.len(tx)), 2);
+        plain();
+        open();
     });
 }
