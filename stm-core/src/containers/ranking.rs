@@ -4,6 +4,8 @@
 //! Here most operations write one leaf. Items ascend, a new one goes before its equals, and only the last
 //! is ever removed. So no nodes but the last of each level shrink, and none need be joined.
 
+use std::borrow::Cow;
+
 use super::store::Keeper;
 use crate::diagnostics::naming::Label;
 use crate::{Step, Tx};
@@ -62,11 +64,12 @@ impl<T: Ord + Clone + Send + Sync + 'static> Ranking<T> {
     }
 
     fn insert_under(&self, tx: &Tx, branch: &Keeper<Branch<T>>, item: T) -> Step<Split<T>> {
-        let (at, child) = branch.look(tx, |Branch { children, bounds }| {
-            let at = bounds.partition_point(|bound| *bound < item);
-            (at, children[at].clone())
+        let mut at = 0;
+        let child = branch.part(tx, |Branch { children, bounds }| {
+            at = bounds.partition_point(|bound| *bound < item);
+            &children[at]
         })?;
-        let split = match &child {
+        let split = match &*child {
             Node::Leaf(leaf) => self.insert_in(tx, leaf, item)?,
             Node::Branch(branch) => self.insert_under(tx, branch, item)?,
         };
@@ -95,13 +98,7 @@ impl<T: Ord + Clone + Send + Sync + 'static> Ranking<T> {
 
     /// There must be an item.
     pub(super) fn greatest(&self, tx: &Tx) -> Step<T> {
-        let mut node = last_child(tx, &self.root)?;
-        loop {
-            node = match node {
-                Node::Leaf(leaf) => return leaf.look(tx, |Leaf(all)| all[all.len() - 1].clone()),
-                Node::Branch(branch) => last_child(tx, &branch)?,
-            };
-        }
+        greatest_under(tx, &self.root)
     }
 
     /// There must be an item.
@@ -130,19 +127,26 @@ enum Loss {
 }
 
 #[inline]
-fn last_child<T: Clone + Send + Sync + 'static>(
-    tx: &Tx,
-    branch: &Keeper<Branch<T>>,
-) -> Step<Node<T>> {
-    branch.look(tx, |branch| branch.children[branch.children.len() - 1].clone())
+fn last_child<'a, T: Clone + Send + Sync + 'static>(
+    tx: &'a Tx,
+    branch: &'a Keeper<Branch<T>>,
+) -> Step<Cow<'a, Node<T>>> {
+    branch.part(tx, |branch| &branch.children[branch.children.len() - 1])
+}
+
+fn greatest_under<T: Clone + Send + Sync + 'static>(tx: &Tx, branch: &Keeper<Branch<T>>) -> Step<T> {
+    match &*last_child(tx, branch)? {
+        Node::Leaf(leaf) => leaf.look(tx, |Leaf(items)| items[items.len() - 1].clone()),
+        Node::Branch(branch) => greatest_under(tx, branch),
+    }
 }
 
 fn remove_under<T: Clone + Send + Sync + 'static>(
     tx: &Tx,
     branch: &Keeper<Branch<T>>,
 ) -> Step<(T, Loss)> {
-    let (item, loss) = match last_child(tx, branch)? {
-        Node::Branch(branch) => remove_under(tx, &branch)?,
+    let (item, loss) = match &*last_child(tx, branch)? {
+        Node::Branch(branch) => remove_under(tx, branch)?,
         Node::Leaf(leaf) => leaf.update(tx, |Leaf(items)| {
             let item = items.pop().expect("the last leaf has an item");
             (item, if items.is_empty() { Loss::All } else { Loss::Nothing })

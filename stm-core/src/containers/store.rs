@@ -4,6 +4,7 @@
 //! channel. So an item with a destructor lies in an envelope, which is emptied as soon as no
 //! transaction that can still commit has a use for it.
 
+use std::borrow::Cow;
 use std::mem::needs_drop;
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
@@ -130,6 +131,19 @@ impl<T: Clone + Send + Sync + 'static> Keeper<T> {
         match self {
             Self::Bare(var) => tx.read_ref(var).map(look),
             Self::Enveloped(var) => Envelope::look(tx, var, look),
+        }
+    }
+
+    /// A part of the item, which is cloned only if it lies in an envelope.
+    #[inline]
+    pub(super) fn part<'a, P: Clone>(
+        &'a self,
+        tx: &'a Tx,
+        pick: impl FnOnce(&T) -> &P,
+    ) -> Step<Cow<'a, P>> {
+        match self {
+            Self::Bare(var) => tx.read_ref(var).map(|item| Cow::Borrowed(pick(item))),
+            Self::Enveloped(var) => Envelope::look(tx, var, |item| Cow::Owned(pick(item).clone())),
         }
     }
 
