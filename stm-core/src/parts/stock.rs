@@ -9,8 +9,8 @@ use rpds::RedBlackTreeMapSync;
 
 use super::Message;
 
-/// A put copies the last run, and a run that is filled costs a change of the tree.
-const LONGEST_RUN: usize = 16;
+/// A run that is filled is copied once, and costs a change of the tree.
+const LONGEST_RUN: usize = 24;
 
 /// Messages by serial. A clone is cheap, and shares all but what is then changed.
 #[derive(Clone, Default)]
@@ -26,20 +26,41 @@ pub struct Stock {
 /// Some messages in order, of which at least one is left.
 #[derive(Clone)]
 struct Run {
-    messages: Arc<[Message]>,
+    messages: Row,
+    len: u32,
     /// A bit for each that has not been removed.
     left: u32,
 }
 
+#[derive(Clone)]
+enum Row {
+    Packed(Arc<[Message]>),
+    /// A row and one more, so that a put need not copy those before it.
+    Extended(Arc<(Row, Message)>),
+}
+
 impl Run {
     fn of(messages: Arc<[Message]>) -> Self {
-        Self { left: (1 << messages.len()) - 1, messages }
+        let len = messages.len() as u32;
+        Self { left: (1 << len) - 1, len, messages: Row::Packed(messages) }
+    }
+
+    #[inline]
+    fn get(&self, at: usize) -> &Message {
+        let (mut row, mut len) = (&self.messages, self.len as usize);
+        loop {
+            match row {
+                Row::Packed(messages) => return &messages[at],
+                Row::Extended(link) if at + 1 == len => return &link.1,
+                Row::Extended(link) => (row, len) = (&link.0, len - 1),
+            }
+        }
     }
 
     /// The highest serial that it has held. Those of later runs are higher.
     #[inline]
     fn end(&self) -> u64 {
-        self.messages[self.messages.len() - 1].serial()
+        self.get(self.len as usize - 1).serial()
     }
 
     #[inline]
@@ -50,23 +71,30 @@ impl Run {
 
     #[inline]
     fn iter(&self) -> impl Iterator<Item = &Message> {
-        self.positions().map(|at| &self.messages[at])
+        self.positions().map(|at| self.get(at))
     }
 
     /// The run with one more message at its end. It must have room.
     fn with(&self, message: Message) -> Self {
-        let left = self.left | 1 << self.messages.len();
-        Self { messages: self.messages.iter().cloned().chain([message]).collect(), left }
+        let (len, left) = (self.len + 1, self.left | 1 << self.len);
+        let messages = if len as usize == LONGEST_RUN {
+            Row::Packed(
+                (0..LONGEST_RUN - 1).map(|at| self.get(at).clone()).chain([message]).collect(),
+            )
+        } else {
+            Row::Extended(Arc::new((self.messages.clone(), message)))
+        };
+        Self { messages, len, left }
     }
 
     fn is_full(&self) -> bool {
-        self.messages.len() == LONGEST_RUN
+        self.len as usize == LONGEST_RUN
     }
 
     /// False if it has no such message.
     #[inline]
     fn remove(&mut self, serial: u64) -> bool {
-        let found = self.positions().find(|&at| self.messages[at].serial() == serial);
+        let found = self.positions().find(|&at| self.get(at).serial() == serial);
         found.inspect(|at| self.left &= !(1 << at)).is_some()
     }
 }
