@@ -1,11 +1,12 @@
 //! The runners, as futures.
 
+use std::ops::ControlFlow::{Break, Continue};
 use std::panic::Location;
 use std::pin::pin;
 
 use futures::future::{Either, select};
 use stm_atm::open_seam::run_open_at;
-use stm_atm::seam::run_plain_on;
+use stm_atm::seam::{run_plain_on, start_plain};
 use stm_atm::{Atm, CancelToken, Exception, Options, Step, Tx};
 
 use crate::executor::{HOST, take_turn};
@@ -44,14 +45,17 @@ pub(crate) fn alone() -> Options {
 /// after that loses the result. [`Options::alone`] rules this out. A timeout, a cancel token and
 /// [`atomically_until`] report such a commit.
 #[track_caller]
-pub fn atomically<T, F>(action: F) -> impl Future<Output = Result<T, Exception>>
+pub fn atomically<T, F>(mut action: F) -> impl Future<Output = Result<T, Exception>>
 where
     F: FnMut(&Tx) -> Step<T>,
 {
     let source = Location::caller();
     async move {
         take_turn!();
-        run_plain_on(&DEFAULT, action, HOST, source).await
+        match start_plain(&DEFAULT, &mut action, HOST, source) {
+            Break(result) => result,
+            Continue(waiting) => waiting.finish(action).await,
+        }
     }
 }
 

@@ -27,7 +27,7 @@ pub use crate::raw::side::Wakeups;
 pub use crate::raw::slot::{Draft, Pending, Seen, Slot, Slots, VarId, VarRef};
 use crate::sync::{Arc, Instant};
 pub use crate::tx::attempt::{Attempt, Body, Ending, Hook, Keeping, run_hooks};
-pub use crate::tx::run::{commit_soon, may_start, run_plain, run_plain_on};
+pub use crate::tx::run::{commit_soon, may_start, run_plain, run_plain_on, start_plain};
 pub use crate::wait::line::{LaneKey, LargeRequests};
 pub use crate::wait::standing::{GiveWay, Standing};
 pub use crate::wait::{Alarm, Clock, Host, Limits, Runtime, Spawn, block_on, clock};

@@ -161,13 +161,11 @@ impl Attempt {
         None
     }
 
-    /// As [`commit_simply`](Self::commit_simply), but runs the hooks too. A request may have met a hold on
-    /// its line, of which this path knows nothing.
+    /// For an action that only its hooks have kept from [`commit_simply`](Self::commit_simply). It runs them
+    /// too. A request may have met a hold on its line, of which this path knows nothing.
     #[inline]
     pub(crate) fn commit_with_hooks(mut self) -> Option<Self> {
-        if self.hooks().is_empty() {
-            return self.commit_simply();
-        } else if self.has_requests() {
+        if self.hooks().is_empty() || self.has_requests() {
             return Some(self);
         }
         let hooks = self.take_hooks();

@@ -1,6 +1,7 @@
 //! Runs plain transactions: one isolated action, from its first attempt to its commit.
 
 use std::future::poll_fn;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Wake, Waker};
@@ -79,7 +80,7 @@ fn run_blocking<T>(
     action: &mut dyn FnMut(&Tx) -> Step<T>,
     source: &'static Location<'static>,
 ) -> Result<T, Exception> {
-    let (first, began) = match try_again(options, first, action) {
+    let Unfinished { first, began } = match try_again(options, first) {
         Ok(value) => return Ok(value),
         Err(unfinished) => unfinished,
     };
@@ -104,41 +105,91 @@ pub async fn run_plain_on<T>(
     host: Host,
     source: &'static Location<'static>,
 ) -> Result<T, Exception> {
-    let mut run = match try_quickly(options, &mut action) {
-        Ok(value) => return Ok(value),
-        Err((first, began)) => {
-            // Boxed, to keep small the future of a transaction that never waits.
-            let mut run = Box::new(Run::new(options, began, host, source));
-            if let Some(result) = run.begin(first, &mut action) {
-                return run.report(result);
-            }
-            run
-        }
-    };
-    let result = run.persist(&mut action).await;
-    run.report(result)
+    match start_plain(options, &mut action, host, source) {
+        Break(result) => result,
+        Continue(waiting) => waiting.finish(action).await,
+    }
 }
 
-/// A first attempt whose action has run, if there was one.
-type Unfinished<T> = Option<(Attempt, Step<T>)>;
+/// The part of [`run_plain_on`] that never waits, and so needs no future.
+#[inline(always)]
+pub fn start_plain<'a, T>(
+    options: &'a Options,
+    action: &mut impl FnMut(&Tx) -> Step<T>,
+    host: Host,
+    source: &'static Location<'static>,
+) -> ControlFlow<Result<T, Exception>, Waiting<'a>> {
+    // One that is being explored must wait for its turn.
+    let first = match explored::is_on() {
+        true => Err(Unfinished { first: None, began: None }),
+        false => try_simply(options, action),
+    };
+    match first {
+        Ok(value) => Break(Ok(value)),
+        Err(unfinished) => go_on(options, unfinished, action, host, source),
+    }
+}
 
-/// Most transactions have no limits, are not watched and commit at once. For them this is all.
+#[inline(never)]
+fn go_on<'a, T>(
+    options: &'a Options,
+    unfinished: Unfinished<T>,
+    action: &mut dyn FnMut(&Tx) -> Step<T>,
+    host: Host,
+    source: &'static Location<'static>,
+) -> ControlFlow<Result<T, Exception>, Waiting<'a>> {
+    let Unfinished { first, began } = match try_again(options, unfinished) {
+        Ok(value) => return Break(Ok(value)),
+        Err(unfinished) => unfinished,
+    };
+    let mut run = Box::new(Run::new(options, began, host, source));
+    match run.begin(first, action) {
+        Some(result) => Break(run.report(result)),
+        None => Continue(Waiting(run)),
+    }
+}
+
+/// A transaction that has met a setback. It is boxed, to keep small the future of one that never does.
+pub struct Waiting<'a>(Box<Run<'a>>);
+
+impl Waiting<'_> {
+    /// Runs it to its end.
+    pub async fn finish<T>(
+        mut self,
+        mut action: impl FnMut(&Tx) -> Step<T>,
+    ) -> Result<T, Exception> {
+        let result = self.0.persist(&mut action).await;
+        self.0.report(result)
+    }
+}
+
+/// A transaction that has not committed at once.
+struct Unfinished<T> {
+    /// An attempt whose action has run, if there was one.
+    first: Option<(Attempt, Step<T>)>,
+    /// The moment from which its timeout counts.
+    began: Option<Instant>,
+}
+
+/// Most transactions are not watched, and commit at once. For them this is all.
 #[inline(always)]
 fn try_simply<T>(
     options: &Options,
     action: &mut impl FnMut(&Tx) -> Step<T>,
 ) -> Result<T, Unfinished<T>> {
-    if !is_unobserved(options) || options.has_limits() {
-        return Err(None);
+    let began = Limits::beginning(options);
+    if !is_unobserved(options) || is_cancelled(options) {
+        return Err(Unfinished { first: None, began });
     }
     let attempt = Attempt::open();
-    match action(attempt.tx()) {
-        Ok(value) => match attempt.commit_simply() {
-            None => Ok(value),
-            Some(attempt) => Err(Some((attempt, Ok(value)))),
+    let first = match action(attempt.tx()) {
+        Ok(value) if !is_cancelled(options) => match attempt.commit_simply() {
+            None => return Ok(value),
+            Some(attempt) => (attempt, Ok(value)),
         },
-        Err(stop) => Err(Some((attempt, Err(stop)))),
-    }
+        result => (attempt, result),
+    };
+    Err(Unfinished { first: Some(first), began })
 }
 
 /// Whether a transaction may start here, and nothing will watch it.
@@ -147,44 +198,22 @@ pub(super) fn is_unobserved(options: &Options) -> bool {
     context::place() == Place::Outside && !Watched::is_wanted(options)
 }
 
-/// Goes on from [`try_simply`] for the next commonest transactions, which have limits or hooks and still
-/// commit at once. The others get the moment from which their timeout counts.
-#[inline(never)]
-fn try_again<T>(
-    options: &Options,
-    first: Unfinished<T>,
-    action: &mut dyn FnMut(&Tx) -> Step<T>,
-) -> Result<T, (Unfinished<T>, Option<Instant>)> {
-    let began = Limits::beginning(options);
-    let is_wanted = || !options.token.as_ref().is_some_and(CancelToken::is_cancelled);
-    let (attempt, result) = match first {
-        Some(first) if !first.0.tx().hooks.borrow().is_empty() => first,
-        None if is_unobserved(options) && is_wanted() => {
-            let attempt = Attempt::open();
-            let result = action(attempt.tx());
-            (attempt, result)
-        }
-        first => return Err((first, began)),
-    };
-    match result {
-        Ok(value) if is_wanted() => match attempt.commit_with_hooks() {
-            None => Ok(value),
-            Some(attempt) => Err((Some((attempt, Ok(value))), began)),
-        },
-        result => Err((Some((attempt, result)), began)),
-    }
+#[inline(always)]
+fn is_cancelled(options: &Options) -> bool {
+    options.token.as_ref().is_some_and(CancelToken::is_cancelled)
 }
 
-/// Both tries, for a future. One that is being explored must wait for its turn.
+/// Goes on from [`try_simply`] for the next commonest transactions, which have hooks and still commit at once.
 #[inline(always)]
-fn try_quickly<T>(
-    options: &Options,
-    action: &mut impl FnMut(&Tx) -> Step<T>,
-) -> Result<T, (Unfinished<T>, Option<Instant>)> {
-    if explored::is_on() {
-        return Err((None, None));
-    }
-    try_simply(options, action).or_else(|first| try_again(options, first, action))
+fn try_again<T>(options: &Options, unfinished: Unfinished<T>) -> Result<T, Unfinished<T>> {
+    let first = match unfinished.first {
+        Some((attempt, Ok(value))) if !is_cancelled(options) => match attempt.commit_with_hooks() {
+            None => return Ok(value),
+            Some(attempt) => Some((attempt, Ok(value))),
+        },
+        first => first,
+    };
+    Err(Unfinished { first, ..unfinished })
 }
 
 /// What must happen before the next attempt.
@@ -250,7 +279,7 @@ impl<'a> Run<'a> {
     /// Sees the first attempt through. `None` leaves a setback.
     fn begin<T>(
         &mut self,
-        first: Unfinished<T>,
+        first: Option<(Attempt, Step<T>)>,
         action: &mut dyn FnMut(&Tx) -> Step<T>,
     ) -> Option<Result<T, Exception>> {
         if let Some((attempt, result)) = first {
