@@ -21,7 +21,7 @@ pub(crate) struct Latch {
 #[derive(Debug, Default)]
 struct Wakers {
     first: Option<Waker>,
-    rest: Slab<Waker>,
+    rest: Option<Box<Slab<Waker>>>,
 }
 
 impl Wakers {
@@ -29,36 +29,36 @@ impl Wakers {
 
     fn insert(&mut self, waker: Waker) -> usize {
         if self.first.is_some() {
-            return self.rest.insert(waker);
+            return self.rest.get_or_insert_default().insert(waker);
         }
         self.first = Some(waker);
         Self::FIRST
     }
 
     fn remove(&mut self, key: usize) -> Option<Waker> {
-        if key == Self::FIRST { self.first.take() } else { self.rest.try_remove(key) }
+        if key == Self::FIRST { self.first.take() } else { self.rest.as_mut()?.try_remove(key) }
     }
 }
 
 impl Latch {
     /// A latch that has one listener for as long as it lives.
     pub(crate) fn waking(waker: Waker) -> Self {
-        let wakers = Mutex::new(Wakers { first: Some(waker), rest: Slab::new() });
+        let wakers = Mutex::new(Wakers { first: Some(waker), rest: None });
         Self { is_set: AtomicBool::new(false), wakers }
     }
 
     /// Sets the flag. Wakers are called outside any step, so they may start transactions.
     pub(crate) fn set(&self) {
         self.is_set.store(true, Ordering::Release);
-        let Wakers { first, mut rest } = std::mem::take(&mut *self.wakers.lock());
-        if first.is_none() && rest.is_empty() {
+        let Wakers { first, rest } = std::mem::take(&mut *self.wakers.lock());
+        if first.is_none() && rest.is_none() {
             return;
         }
         let _outside = (context::place() == Place::InStep).then(|| Visit::to(Place::Outside));
-        for waker in first.into_iter().chain(rest.drain()) {
-            // A stranger's broken waker must cost nobody else a wake-up.
-            context::contain(|| waker.wake());
-        }
+        // A stranger's broken waker must cost nobody else a wake-up.
+        let wake = |waker: Waker| _ = context::contain(|| waker.wake());
+        first.into_iter().for_each(wake);
+        rest.into_iter().for_each(|mut rest| rest.drain().for_each(wake));
     }
 
     pub(crate) fn is_set(&self) -> bool {
@@ -100,6 +100,7 @@ impl Listener {
         Poll::Pending
     }
 
+    #[inline]
     fn deregister(&mut self) -> Option<Waker> {
         let key = self.key.take().filter(|_| !self.latch.is_set())?;
         self.latch.wakers.lock().remove(key)

@@ -103,7 +103,7 @@ pub(crate) fn wake_sleepers(cell: &Cell) {
     let mut table = cell.side().sleepers.lock();
     if table.len() == 1 && table.capacity() <= KEPT_PLACES {
         // The table keeps its room, since two that pass a turn will be back at once.
-        let only = table.drain().next();
+        let only = table.iter().next().map(|(key, _)| key).map(|key| table.remove(key));
         drop(table);
         wake_all(cell, only.iter());
     } else {
