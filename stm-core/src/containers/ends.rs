@@ -147,8 +147,8 @@ where
         {
             return Ok(None);
         }
-        tx.drop_after_attempt(alarm.clone());
         tx.read(&alarm)?;
+        tx.hold(alarm);
         let mut index = self.index.lock();
         index.watches.cover(tx, new, None);
         index.latest[end as usize].attempt = tx.attempt_id();

@@ -134,7 +134,10 @@ fn last_child<'a, T: Clone + Send + Sync + 'static>(
     branch.part(tx, |branch| &branch.children[branch.children.len() - 1])
 }
 
-fn greatest_under<T: Clone + Send + Sync + 'static>(tx: &Tx, branch: &Keeper<Branch<T>>) -> Step<T> {
+fn greatest_under<T: Clone + Send + Sync + 'static>(
+    tx: &Tx,
+    branch: &Keeper<Branch<T>>,
+) -> Step<T> {
     match &*last_child(tx, branch)? {
         Node::Leaf(leaf) => leaf.look(tx, |Leaf(items)| items[items.len() - 1].clone()),
         Node::Branch(branch) => greatest_under(tx, branch),

@@ -181,7 +181,7 @@ where
             None => match shard.lookouts.post(self.hash, &self.table.label) {
                 Some(lookout) => {
                     let read = tx.read(&lookout);
-                    tx.drop_after_attempt(lookout);
+                    tx.hold(lookout);
                     return read.and_then(|()| tx.catch_up(around.horizon)).map(|()| None);
                 }
                 None => self.add(shard),
@@ -210,7 +210,7 @@ where
         };
         tx.write(&lookout, ())?;
         // One that is about to be written must not be used again for another key.
-        tx.drop_after_attempt(lookout);
+        tx.hold(lookout);
         Ok(())
     }
 }

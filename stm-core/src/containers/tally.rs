@@ -60,7 +60,7 @@ impl Seat {
         }
         let is_free = self.amount.is_only_handle();
         if is_free {
-            tx.drop_after_attempt(self.amount.clone());
+            tx.hold(self.amount.clone());
             self.attempt.store(attempt, Ordering::Relaxed);
         }
         is_free

@@ -162,15 +162,18 @@ impl<'a, A: Address> Visit<'a, A> {
     fn fetch(&mut self, value: Option<&A::Value>, needs_presence: bool) -> Step<()> {
         let (tx, address) = (self.tx, self.address);
         let is_in_place = !needs_presence && !tx.is_in_engine();
-        let (is_present, horizon) = address.with_entry(|entry, around| {
-            value.inspect(|value| entry.make_room(address.label(), value));
-            let is_present = is_in_place.then(|| tx.read(&entry.presence));
-            if !matches!(is_present, Some(Ok(true))) {
-                self.presence = Some(entry.presence.clone());
-            }
-            (self.value, self.is_watched) = (entry.value.clone(), around.is_watched);
-            (is_present, around.horizon)
-        });
+        let (is_present, horizon) = address.with_entry(
+            #[inline(always)]
+            |entry, around| {
+                value.inspect(|value| entry.make_room(address.label(), value));
+                let is_present = is_in_place.then(|| tx.read(&entry.presence));
+                if !matches!(is_present, Some(Ok(true))) {
+                    self.presence = Some(entry.presence.clone());
+                }
+                (self.value, self.is_watched) = (entry.value.clone(), around.is_watched);
+                (is_present, around.horizon)
+            },
+        );
         let is_present = is_present.unwrap_or_else(|| tx.read(self.presence()));
         self.is_present = matches!(is_present, Ok(true));
         self.has_found_absent |= !self.is_present;

@@ -98,10 +98,12 @@ impl Label {
     }
 
     /// Gives this name while `make` runs.
+    #[inline]
     pub fn apply<T>(&self, make: impl FnOnce() -> T) -> T {
         struct Restore(Option<Label>);
 
         impl Drop for Restore {
+            #[inline]
             fn drop(&mut self) {
                 self.0.take().map(|outer| CURRENT.try_with(|current| current.replace(outer)));
             }

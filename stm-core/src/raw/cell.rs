@@ -252,6 +252,7 @@ pub(super) fn version_after(before: u64, clock: u64) -> u64 {
     (before | FLAGS).max(clock) + 1
 }
 
+#[inline]
 fn one_more(handles: u32) -> u32 {
     // As in `Arc`: an overflow would free a variable in use, and unwinding could not undo it.
     if handles > u32::MAX / 2 {
@@ -284,6 +285,7 @@ impl CellRef {
         unsafe { self.0.as_ref() }
     }
 
+    #[inline]
     pub(super) fn count(&self) -> u32 {
         self.cell().handles.load(Ordering::Acquire)
     }
@@ -378,6 +380,10 @@ impl<T> Typed<T> {
     #[inline(always)]
     pub(crate) fn cell(&self) -> &Cell {
         self.0.cell()
+    }
+
+    pub(super) fn into_untyped(self) -> CellRef {
+        self.0
     }
 
     pub(crate) fn is_last(&self) -> bool {

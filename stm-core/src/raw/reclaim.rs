@@ -28,13 +28,17 @@ impl Due {
         self.disposed.len() + self.collected.len()
     }
 
+    #[inline]
     fn pop(&mut self) -> Option<Garbage> {
         self.disposed.pop().or_else(|| self.collected.pop())
     }
 
+    #[inline]
     fn shrink_to(&mut self, room: usize) {
-        self.disposed.shrink_to(room);
-        self.collected.shrink_to(room);
+        if self.disposed.capacity().max(self.collected.capacity()) > room {
+            self.disposed.shrink_to(room);
+            self.collected.shrink_to(room);
+        }
     }
 }
 
@@ -148,8 +152,7 @@ pub(super) fn is_dropping() -> bool {
 }
 
 fn drop_due() {
-    let next = || DUE.with(|due| due.borrow_mut().pop());
-    let drop_all = || std::iter::from_fn(next).for_each(drop);
+    let drop_all = || DUE.with(|due| std::iter::from_fn(|| due.borrow_mut().pop()).for_each(drop));
     // The value may be a stranger's.
     while context::contain(drop_all).is_none() {}
 }

@@ -312,6 +312,12 @@ impl Tx {
         crate::tx::attempt::drop_later(value);
     }
 
+    /// [`drop_after_attempt`](Self::drop_after_attempt) for a bare handle, which needs no box.
+    #[inline]
+    pub(crate) fn hold<T>(&self, var: TVar<T>) {
+        self.log.hold(var.0);
+    }
+
     /// A number that no other run of any step in this process has. A container can use it to give each
     /// attempt a variable of its own. It is not transactional, so no result should depend on it.
     #[inline]

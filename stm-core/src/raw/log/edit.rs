@@ -6,7 +6,7 @@
 
 use std::panic::Location;
 
-use super::Log;
+use super::{Log, filter_bit};
 use crate::raw::cell::Typed;
 use crate::raw::value;
 
@@ -33,6 +33,7 @@ impl<S: Fn()> Drop for Outcome<'_, S> {
 
 impl Log {
     /// Writes a value that [`edit`](Self::edit) may change in place.
+    #[inline]
     pub(crate) fn write_editable<T: 'static>(&self, var: &Typed<T>, value: T) {
         self.write(var, value);
         if !value::is_inline::<T>() {
@@ -47,6 +48,7 @@ impl Log {
     }
 
     /// Runs `change` on the log's own value, or gives it back. `spoil` makes the attempt a conflict.
+    #[inline]
     pub(crate) fn edit<T: 'static, R, F: FnOnce(&mut T) -> R>(
         &self,
         var: &Typed<T>,
@@ -55,6 +57,7 @@ impl Log {
         spoil: impl Fn(),
     ) -> Result<R, F> {
         if value::is_inline::<T>()
+            || self.filter.get() & filter_bit(var.cell()) == 0
             || self.detour.as_ref().is_some_and(|detour| detour.cloning_sites.contains(&site))
         {
             return Err(change);

@@ -23,7 +23,7 @@ pub use self::overlay::{Logged, Marks, Overlay, Reading};
 pub(crate) use self::read::Unlogged;
 use self::reads::Reads;
 pub(crate) use self::requests::{Answer, ReadPoint, Request};
-use super::cell::{Cell, Typed};
+use super::cell::{Cell, CellRef, Typed};
 use super::lent::Lent;
 use super::readers::Reader;
 use super::reclaim;
@@ -60,8 +60,9 @@ pub(crate) struct Log {
     /// Primitives that were read by reference.
     copies: Bump,
     requests: RefCell<Vec<Request>>,
+    handles: RefCell<Vec<CellRef>>,
     spoiled_at: Local<Option<Site>>,
-    /// Whether there may be copies, requests, a spoiled edit or a detour.
+    /// Whether there may be copies, requests, handles, a spoiled edit or a detour.
     has_extras: Local<bool>,
     /// Counts the reads that the write set has answered. It wraps, and is never reset.
     own_reads: Local<usize>,
@@ -90,6 +91,7 @@ impl Log {
             writes: RefCell::default(),
             copies: Bump::new(),
             requests: RefCell::default(),
+            handles: RefCell::default(),
             spoiled_at: Local::new(None),
             has_extras: Local::new(false),
             own_reads: Local::new(0),
@@ -151,6 +153,7 @@ impl Log {
             self.copies.reset();
             self.spoiled_at.set(None);
             self.requests.get_mut().clear();
+            self.handles.get_mut().clear();
         }
         self.detour = None;
     }
@@ -160,9 +163,17 @@ impl Log {
         self.serials.set(0);
         self.reads.get_mut().edit(|reads| reads.shrink_to(KEPT_CAPACITY));
         self.writes.get_mut().shrink();
+        self.handles.get_mut().shrink_to(KEPT_CAPACITY);
         if self.copies.allocated_bytes() > KEPT_CAPACITY * size_of::<u64>() {
             self.copies = Bump::new();
         }
+    }
+
+    /// Keeps a handle until the log closes.
+    #[inline]
+    pub(crate) fn hold<T>(&self, var: Typed<T>) {
+        self.has_extras.set(true);
+        self.handles.borrow_mut().push(var.into_untyped());
     }
 
     /// Different each time that any log opens.
