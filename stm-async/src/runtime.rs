@@ -1,6 +1,7 @@
 //! All that knows tokio. Being inside a runtime's context does not mean that anybody drives it.
 
 use std::hash::BuildHasher;
+#[cfg(not(stm_shuttle))]
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Waker};

@@ -102,8 +102,7 @@ where
     /// that has left one, and a transaction that only reads must write nothing.
     pub(super) fn end(&self, tx: &Tx, end: End) -> Step<Option<(K, V)>> {
         self.watching(tx, |watch, mut index| {
-            let (before, is_crowded) =
-                (tx.log.read_point(), index.watches.len() > WATCHES_FOR_A_BOOKMARK);
+            let is_crowded = index.watches.len() > WATCHES_FOR_A_BOOKMARK;
             let (mut start, mut passed) = (Unbounded, 0);
             let mut has_changed = index.latest[end as usize].attempt == tx.attempt_id();
             let mut has_asked = false;
@@ -114,8 +113,9 @@ where
                     }
                     index = self.index.lock();
                 }
+                let before = tx.log.read_point();
                 let next = Self::next(tx, index, watch, (end, start), &mut passed)?;
-                has_changed = has_changed || tx.log.has_read_uncommitted_since(before);
+                has_changed |= tx.log.has_read_uncommitted_since(before);
                 let is_due = has_changed && (is_crowded || passed >= PASSED_FOR_A_BOOKMARK);
                 match next {
                     _ if is_due => return self.leave_bookmark(tx, end, watch),
@@ -142,9 +142,8 @@ where
         let Some(Watch { alarm, bookmark: Some(bookmark) }) = found else { return Ok(None) };
         let before = tx.log.read_point();
         // One that has been committed would do, but its watch may reach further than this search must.
-        if bookmark.0 != end
-            || tx.read_ref(&bookmark.1).map(|_| !tx.log.has_read_uncommitted_since(before))?
-        {
+        let is_own = |_| tx.log.has_read_uncommitted_since(before);
+        if bookmark.0 != end || !tx.read_ref(&bookmark.1).map(is_own)? {
             return Ok(None);
         }
         tx.read(&alarm)?;

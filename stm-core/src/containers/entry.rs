@@ -7,7 +7,7 @@
 //! # Invariants
 //! - An entry leaves its index, under the index's lock, only when its key is absent and the index has
 //!   the only handles of its variables.
-//! - An attempt that has found a key absent keeps a handle of `presence` until it ends, by when a sleeper
+//! - An attempt that has read `presence` as false keeps a handle of it until it ends, by when a sleeper
 //!   or an open transaction has one of its own. One that has found the key present needs none, since a
 //!   removal is a conflict for it.
 //! - Whoever adds a key has a handle of `value` until that has committed or been undone. So a scan can

@@ -50,7 +50,7 @@ macro_rules! map_methods {
             let address = self.0.address(&key);
             let mut visit = Visit::begin(tx, &address, None)?;
             let mut value = visit.get()?;
-            let result = visit.around(|| change(&mut value))?;
+            let result = visit.run(|| change(&mut value))?;
             $crate::tx::explored::tell_entry("sets", || key.clone(), Some(value.as_ref()));
             visit.set(value).map(|()| result)
         }

@@ -138,14 +138,6 @@ where
         let entry = shard.departures.new_entry(&self.table.label);
         &mut shard.add(self.hash, Row { key, entry }).entry
     }
-
-    #[inline(always)]
-    fn around(&self, shard: &Shard<K, V>) -> Around {
-        Around {
-            horizon: shard.departures.horizon,
-            is_watched: shard.lookouts.find(self.hash).is_some(),
-        }
-    }
 }
 
 impl<K, V, Q> Address for Bucket<'_, K, V, Q>
@@ -160,7 +152,8 @@ where
     #[inline(always)]
     fn with_entry<R>(&self, visit: impl FnOnce(&mut Entry<V>, Around) -> R) -> R {
         let shard = &mut *self.shard.lock();
-        let around = self.around(shard);
+        let is_watched = shard.lookouts.find(self.hash).is_some();
+        let around = Around { horizon: shard.departures.horizon, is_watched };
         let entry = match self.find(&mut shard.rows) {
             Some(entry) => entry,
             None => self.add(shard),
@@ -172,22 +165,22 @@ where
     fn with_entry_if_needed<R>(
         &self,
         tx: &Tx,
-        visit: impl FnOnce(&mut Entry<V>, Around) -> R,
+        visit: impl FnOnce(&Entry<V>, u64) -> R,
     ) -> Step<Option<R>> {
         let shard = &mut *self.shard.lock();
-        let around = self.around(shard);
+        let horizon = shard.departures.horizon;
         let entry = match self.find(&mut shard.rows) {
             Some(entry) => entry,
             None => match shard.lookouts.post(self.hash, &self.table.label) {
                 Some(lookout) => {
                     let read = tx.read(&lookout);
                     tx.hold(lookout);
-                    return read.and_then(|()| tx.catch_up(around.horizon)).map(|()| None);
+                    return read.and_then(|()| tx.catch_up(horizon)).map(|()| None);
                 }
                 None => self.add(shard),
             },
         };
-        Ok(Some(visit(entry, around)))
+        Ok(Some(visit(entry, horizon)))
     }
 
     #[inline]

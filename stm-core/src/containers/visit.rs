@@ -18,15 +18,15 @@ pub(super) trait Address {
     /// Shows `visit` the key's entry under the index's lock. A key that has no entry gets one.
     fn with_entry<R>(&self, visit: impl FnOnce(&mut Entry<Self::Value>, Around) -> R) -> R;
 
-    /// As [`with_entry`](Self::with_entry), for a plain transaction that will not add the key. Gives `None`
-    /// if the key is absent, and the index has found a way for `tx` to depend on that without an entry.
+    /// As [`with_entry`](Self::with_entry), with only the horizon, for a plain transaction that will not add
+    /// the key. Gives `None` if the key is absent, and `tx` now depends on that without an entry.
     #[inline(always)]
     fn with_entry_if_needed<R>(
         &self,
         _: &Tx,
-        visit: impl FnOnce(&mut Entry<Self::Value>, Around) -> R,
+        visit: impl FnOnce(&Entry<Self::Value>, u64) -> R,
     ) -> Step<Option<R>> {
-        Ok(Some(self.with_entry(visit)))
+        Ok(Some(self.with_entry(|entry, around| visit(entry, around.horizon))))
     }
 
     fn home(&self) -> Self::Home;
@@ -104,9 +104,9 @@ fn in_place<A: Address, R>(
     work: impl FnOnce(&Entry<A::Value>) -> Step<Option<R>>,
 ) -> Step<Option<R>> {
     let mut absent = None;
-    let found = address.with_entry_if_needed(tx, |entry, around| {
+    let found = address.with_entry_if_needed(tx, |entry, horizon| {
         let found = work(entry);
-        absent = (!matches!(found, Ok(Some(_)))).then(|| (entry.presence.clone(), around.horizon));
+        absent = (!matches!(found, Ok(Some(_)))).then(|| (entry.presence.clone(), horizon));
         found
     })?;
     if let Some((presence, horizon)) = absent {
@@ -203,7 +203,7 @@ impl<'a, A: Address> Visit<'a, A> {
 
     /// Runs a user's closure, which may use the map.
     #[inline(always)]
-    pub(super) fn around<R>(&mut self, work: impl FnOnce() -> R) -> Step<R> {
+    pub(super) fn run<R>(&mut self, work: impl FnOnce() -> R) -> Step<R> {
         let before = self.tx.log.read_point();
         let result = work();
         if self.tx.log.read_point() != before {
@@ -221,7 +221,8 @@ impl<'a, A: Address> Visit<'a, A> {
     #[inline(always)]
     pub(super) fn set(&mut self, value: Option<A::Value>) -> Step<()> {
         let (tx, is_present) = (self.tx, value.is_some());
-        if if is_present { self.value.is_none() } else { self.presence.is_none() } {
+        let lacks_handle = if is_present { self.value.is_none() } else { self.presence.is_none() };
+        if lacks_handle {
             self.fetch_again(value.as_ref())?;
         }
         match (&self.value, value) {
