@@ -153,13 +153,7 @@ impl Round<'_> {
             Incident::Left { written, case } => {
                 case.into_iter().for_each(|case| self.close_case(case, None));
                 // It may have spoiled a trial, or have kept one from being tried.
-                for node in written {
-                    self.forget_at(node, false);
-                    // Letting each go first in turn has got this one to its end, and so was not in vain.
-                    let crowd =
-                        self.engine.nodes.get_mut(node).and_then(|node| node.crowd.as_mut());
-                    crowd.into_iter().for_each(|crowd| crowd.memory.paid_until = Duration::ZERO);
-                }
+                written.into_iter().for_each(|node| self.forget_at(node, false));
             }
             Incident::Published(step) => self.note_published(&step),
             Incident::Stopped(_) | Incident::RolledBack(..) => {}
