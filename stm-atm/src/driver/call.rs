@@ -4,7 +4,6 @@
 
 use std::future::{pending, poll_fn};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-
 use std::task::Poll;
 
 use futures::FutureExt;

@@ -231,14 +231,7 @@ impl Session {
             root.note(Event::Search);
         }
         // A transaction that the engine has rolled back is still under way at the services that it has called.
-        self.root
-            .0
-            .root()
-            .keeps
-            .take()
-            .into_iter()
-            .flatten()
-            .for_each(|one| root.root().keeps.add(one));
+        root.root().keeps.inherit(&self.root.0.root().keeps);
         (self.root, self.phase) = (Actor(root), Phase::Working);
         true
     }

@@ -51,7 +51,6 @@ pub(crate) struct Own {
     pub(crate) is_polled: std::sync::atomic::AtomicBool,
     /// Whether it is a handler, which the supervisor may ping.
     pub(crate) has_place: std::sync::atomic::AtomicBool,
-
     /// The identity of the variable on which it waits for a partner to take its offer, or 0. The supervisor reads
     /// this while the participant is parked.
     pub(crate) receipt: std::sync::atomic::AtomicUsize,
@@ -140,6 +139,11 @@ impl Keeps {
             services.push(service);
             self.has_any.store(true, Ordering::Relaxed);
         }
+    }
+
+    /// Takes over the services of an earlier attempt.
+    pub(crate) fn inherit(&self, earlier: &Self) {
+        earlier.take().into_iter().flatten().for_each(|service| self.add(service));
     }
 
     pub(crate) fn share(&self) -> impl Send + use<> {

@@ -156,7 +156,6 @@ pub(crate) struct Participant {
     pub(super) journal_start: usize,
     /// The stamp at which it entered.
     pub(super) born: u64,
-
     /// The service whose place it has.
     pub(crate) place: Option<NodeId>,
     /// Whether its step retries on committed state plus its group's writes. A wake-up does not change

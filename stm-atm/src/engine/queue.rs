@@ -118,7 +118,6 @@ impl Engine {
     #[inline]
     pub(super) fn rank_at(&self, id: ParticipantId, node: NodeId) -> u64 {
         let rank = self.groups[self.group_of(id)].rank;
-
         let is_in_the_way = |hold| {
             let hold = &self.holds[hold];
             hold.is(Part::Reader)

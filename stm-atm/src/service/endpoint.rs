@@ -115,7 +115,6 @@ impl<A: Clone + Send + Sync + 'static> Reply<A> {
 /// A call, from when it first asks for a place.
 pub(crate) struct Inquiry<'c> {
     cx: &'c Cx,
-
     admitted: OnceLock<Admitted>,
 }
 

@@ -18,7 +18,6 @@ use futures::channel::oneshot;
 use futures::future::BoxFuture;
 use stm_core::seam::explored::{self, Purpose};
 use stm_core::seam::parts::Places;
-
 use stm_core::seam::{self, Host};
 
 use self::closing::Usage;
@@ -48,7 +47,6 @@ pub(crate) struct Serving<Q, A> {
     capacity: usize,
     handler: Handler<Q, A>,
     venue: Option<Arc<dyn Venue>>,
-
     has_stopped: AtomicBool,
     was_called: AtomicBool,
 }
@@ -91,7 +89,6 @@ impl<Q: 'static, A: 'static> Placed<Q, A> {
     #[inline]
     pub(crate) async fn handle(self, cx: &Cx, request: Q) -> Step<A> {
         let (serving, handle) = (&*self.serving, &cx.actor().0);
-
         // The service may have stopped just before the place was taken, and so have missed this call.
         if serving.has_stopped() {
             domain::recall(&serving.places.pool());

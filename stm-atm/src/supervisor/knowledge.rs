@@ -34,10 +34,7 @@ impl Round<'_> {
     fn note_interest(&mut self, waiter: TransactionId, node: NodeId) {
         let engine = &*self.engine;
         let Some(crowd) = &engine.nodes[node].crowd else { return };
-        let has_variable = |node: NodeId| {
-            engine.nodes[node].pool.is_none()
-                && engine.hold_of(engine.transactions[waiter].group, node).is_some()
-        };
+        let has_variable = |node| !self.could_change(engine.transactions[waiter].group, node);
         if has_variable(node)
             || crowd.notes.get(&waiter).is_some_and(|note| note.waits)
             || engine.file(waiter).is_some_and(|file| file.case.is_some())

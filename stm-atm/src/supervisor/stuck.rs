@@ -146,7 +146,7 @@ impl Round<'_> {
     }
 
     /// No commit can change a variable that the group holds itself.
-    fn could_change(&self, id: GroupId, node: NodeId) -> bool {
+    pub(super) fn could_change(&self, id: GroupId, node: NodeId) -> bool {
         self.engine.nodes[node].pool.is_some() || self.engine.hold_of(id, node).is_none()
     }
 

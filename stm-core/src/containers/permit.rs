@@ -11,7 +11,7 @@ use super::Semaphore;
 use crate::parts::Pool;
 use crate::raw::context::{Place, place};
 use crate::tx::attempt::drop_later;
-use crate::tx::run::commit_soon;
+use crate::tx::detached::commit_soon;
 use crate::{Step, Tx};
 
 /// A permit of a [`Semaphore`], which is released once this has been dropped and the transaction that

@@ -9,7 +9,7 @@ use std::task::{Context, Wake};
 use std::time::Duration;
 
 use crate::sync::Instant;
-use crate::tx::run::commit_soon;
+use crate::tx::detached::commit_soon;
 use crate::wait::{Alarm, clock};
 use crate::{Step, TVar, Tx};
 

@@ -1,6 +1,7 @@
 //! The direct style of the isolated language.
 
 pub(crate) mod attempt;
+pub(crate) mod detached;
 pub(crate) mod explored;
 pub(crate) mod itm;
 pub(crate) mod read_only;

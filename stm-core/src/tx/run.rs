@@ -3,8 +3,6 @@
 use std::future::poll_fn;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::panic::Location;
-use std::pin::Pin;
-use std::task::{Context, Wake, Waker};
 
 use crate::diagnostics::Variable;
 use crate::diagnostics::probe::{Event, Probe, Watched};
@@ -14,13 +12,13 @@ use crate::raw::context::{self, Place};
 use crate::raw::log::Refusal;
 use crate::raw::side::{self, Wakeups, Watch};
 use crate::seam::{self, Profile};
-use crate::sync::{Arc, Instant, Mutex, thread};
+use crate::sync::{Instant, thread};
 use crate::tx::Tx;
 use crate::tx::attempt::{Attempt, Ending, Keeping, run_hooks};
 use crate::tx::explored;
 use crate::wait::line::Spots;
 use crate::wait::standing::{GiveWay, Standing};
-use crate::wait::{Alarm, Host, Limited, Limits, block_on, clock};
+use crate::wait::{Host, Limited, Limits, block_on};
 
 /// Checks that a transaction may start here.
 #[inline]
@@ -479,36 +477,5 @@ impl<'a> Run<'a> {
         let (mut adopted, limits) = (seam::engine().adopt(profile), &mut self.limits);
         poll_fn(|cx| adopted.poll(cx, &mut body, limits.as_mut())).await?;
         body.into_result().map_err(Stop::into_exception)
-    }
-}
-
-/// A transaction that nobody awaits, until it has ended.
-struct Detached(Mutex<Option<Pin<Box<dyn Future<Output = ()> + Send>>>>);
-
-/// Commits `action` now if it need not wait. Otherwise the timer's thread goes on with it whenever it
-/// is woken, so that no thread ever blocks on it. Nobody hears what it throws.
-pub fn commit_soon(action: impl FnMut(&Tx) -> Step<()> + Send + 'static) {
-    let transaction = async move { drop(run_plain(DEFAULT, action).await) };
-    Arc::new(Detached(Mutex::new(Some(Box::pin(transaction))))).wake();
-}
-
-impl Wake for Detached {
-    fn wake(self: Arc<Self>) {
-        let waker = Waker::from(Arc::new(Resume(self.clone())));
-        let mut cx = Context::from_waker(&waker);
-        // Such a transaction takes no turn under a model checker.
-        let is_explored = explored::is_on();
-        explored::set(false);
-        self.0.lock().take_if(|transaction| transaction.as_mut().poll(&mut cx).is_ready());
-        explored::set(is_explored);
-    }
-}
-
-/// Sends a wake-up from any thread to the timer's.
-struct Resume(Arc<Detached>);
-
-impl Wake for Resume {
-    fn wake(self: Arc<Self>) {
-        Alarm::wake_at(clock::now(), self.0.clone().into());
     }
 }
